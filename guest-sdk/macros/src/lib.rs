@@ -1,0 +1,1 @@
+//! The derives and the attribute of mullion-sdk.

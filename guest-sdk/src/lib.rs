@@ -1,0 +1,1 @@
+//! Write Mullion operators in Rust.

@@ -1,0 +1,1 @@
+//! Watermarks, workers, windows and swaps.

@@ -1,0 +1,191 @@
+//! What a running pipeline says of itself. These types are the JSON of `mullion status --json`.
+
+use std::collections::BTreeMap;
+
+use mullion_model::operator::{Kind, StateId};
+use mullion_model::source::Backlog;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+/// A pipeline's condition. Counts are since the process started, and times are ISO 8601 in UTC.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    /// The pipeline's name.
+    pub name: String,
+    /// Whether records are being handled.
+    pub state: RunState,
+    /// Why it is paused.
+    pub pause_reason: Option<String>,
+    /// The source records that every step is done with, dead letters included.
+    pub records_processed: u64,
+    /// The dead letters of the source and of all steps.
+    pub dead_letters: u64,
+    /// The source.
+    pub source: SourceStatus,
+    /// The steps, each after its input.
+    pub steps: Vec<StepStatus>,
+    /// The sinks.
+    pub sinks: Vec<SinkStatus>,
+    /// The last checkpoint of this process.
+    pub checkpoint: Option<CheckpointStatus>,
+}
+
+/// Whether records are being handled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RunState {
+    /// They are, as they come.
+    #[default]
+    Running,
+    /// An operator keeps failing, and has to be swapped.
+    Paused,
+}
+
+/// The source's condition.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SourceStatus {
+    /// Absent until every partition has had a record or is idle.
+    pub watermark: Option<String>,
+    /// The partitions.
+    pub partitions: Vec<PartitionStatus>,
+    /// What is still to be read.
+    pub backlog: Option<Backlog>,
+    /// The records that it gave up.
+    pub dead_letters: u64,
+    /// The messages with no value.
+    pub tombstones: u64,
+    /// What it is waiting for.
+    pub trouble: Option<String>,
+}
+
+/// One partition's condition.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartitionStatus {
+    /// Its name.
+    pub name: String,
+    /// Absent until it has had a record.
+    pub watermark: Option<String>,
+    /// It has ended or fallen silent, and does not hold time back.
+    pub idle: bool,
+}
+
+/// One step's condition.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct StepStatus {
+    /// Its name.
+    pub name: String,
+    /// The rows that it took.
+    pub rows_in: u64,
+    /// The rows that it emitted, replacements and withdrawals included.
+    pub rows_out: u64,
+    /// The rows that came too late.
+    pub late: u64,
+    /// The rows that it gave up.
+    pub dead_letters: u64,
+    /// The calls that had no effect.
+    pub faults: u64,
+    /// The accumulators that it holds. One window of one key may count several times until its parts are merged.
+    pub accumulators: u64,
+    /// The stored accumulators that are yet to be migrated.
+    pub unmigrated: u64,
+    /// The windows that could not be finished, and wait for a swap.
+    pub set_aside: u64,
+    /// Why the last of them could not.
+    pub set_aside_reason: Option<String>,
+    /// Its operators.
+    pub operators: Vec<OperatorStatus>,
+}
+
+/// One operator's condition.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OperatorStatus {
+    /// The entry's name, as in `STEP.NAME`.
+    pub name: String,
+    /// Its slot.
+    pub kind: Kind,
+    /// Its state's identity.
+    pub state: Option<StateId>,
+    /// The seconds that the running version has spent in calls.
+    pub guest_seconds: f64,
+    /// The running version's own counters.
+    pub counters: BTreeMap<String, u64>,
+    /// Its latest versions, oldest first. The last is running.
+    pub history: Vec<VersionRecord>,
+    /// Why the pipeline file's entry is not what runs.
+    pub refusal: Option<String>,
+    /// The candidate that runs beside it.
+    pub shadow: Option<ShadowStatus>,
+}
+
+/// One version in an operator's history.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VersionRecord {
+    /// The name that the component gives itself.
+    pub operator: String,
+    /// The version that it gives itself.
+    pub version: String,
+    /// The component's SHA-256, in hex.
+    pub sha256: String,
+    /// When it went live.
+    pub time: String,
+    /// What brought it: `start`, `swap`, `promote`, `rollback` or `file`.
+    pub cause: String,
+}
+
+/// How a candidate compares with the running version.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ShadowStatus {
+    /// The name that the candidate gives itself.
+    pub operator: String,
+    /// The version that it gives itself.
+    pub version: String,
+    /// Its SHA-256, in hex.
+    pub sha256: String,
+    /// The rows that agree in all the columns that both have.
+    pub equal: u64,
+    /// The rows that have the same identity and differ.
+    pub different: u64,
+    /// The rows that only the running version gave.
+    pub only_live: u64,
+    /// The rows that only the candidate gave.
+    pub only_shadow: u64,
+    /// The first few rows that were not equal.
+    pub samples: Vec<Difference>,
+    /// Why it no longer runs.
+    pub dropped: Option<String>,
+}
+
+/// A row as each version gave it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Difference {
+    /// The running version's row.
+    pub live: Option<Value>,
+    /// The candidate's row.
+    pub shadow: Option<Value>,
+}
+
+/// One sink's condition.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SinkStatus {
+    /// Its name.
+    pub name: String,
+    /// The rows that it took.
+    pub rows: u64,
+    /// What it is waiting for.
+    pub trouble: Option<String>,
+}
+
+/// A completed checkpoint.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckpointStatus {
+    /// Its number.
+    pub number: u64,
+    /// When it was complete.
+    pub time: String,
+    /// How long it took to write.
+    pub seconds: f64,
+    /// How long the workers stood still for it.
+    pub pause_seconds: f64,
+    /// The bytes that it wrote, before compression.
+    pub bytes: u64,
+}

@@ -1,0 +1,215 @@
+//! The pipeline file, parsed. Paths are resolved and `${VAR}` and `extends` are applied.
+
+mod step;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use step::{Code, OnError, OperatorSpec, Step, StepKind, WindowStep};
+
+use crate::{DataType, Field, Place, Schema, Timestamp};
+
+/// A value, and where the file says it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Placed<T> {
+    /// The value.
+    pub value: T,
+    /// Where it stands.
+    pub place: Place,
+}
+
+/// A whole pipeline.
+#[derive(Clone, Debug)]
+pub struct Pipeline {
+    /// Names its state folder and its consumer group.
+    pub name: String,
+    /// Where records come from.
+    pub source: SourceSpec,
+    /// In an order in which each step follows its input.
+    pub steps: Vec<Step>,
+    /// Where rows go.
+    pub sinks: Vec<SinkSpec>,
+}
+
+/// Rows that a step or a sink can read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Stream {
+    /// The decoded records.
+    #[default]
+    Source,
+    /// A step's rows.
+    Step(String),
+    /// The rows that came too late for a step. Only a sink reads them.
+    Late(String),
+    /// What the source or any step gave up. Only a sink reads them.
+    DeadLetters,
+}
+
+impl fmt::Display for Stream {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Source => f.write_str("source"),
+            Self::Step(step) => f.write_str(step),
+            Self::Late(step) => write!(f, "{step}.late"),
+            Self::DeadLetters => f.write_str("dead-letters"),
+        }
+    }
+}
+
+/// `[source]`.
+#[derive(Clone, Debug)]
+pub struct SourceSpec {
+    /// What to read.
+    pub input: Placed<Input>,
+    /// Absent where it follows from a file's extension, or is JSON.
+    pub format: Option<Format>,
+    /// The fields to decode, in order.
+    pub fields: Vec<SourceField>,
+    /// How time advances.
+    pub watermark: WatermarkSpec,
+}
+
+impl SourceSpec {
+    /// The columns of the decoded records.
+    pub fn schema(&self) -> Schema {
+        self.fields.iter().map(|field| Field::new(&field.name, field.data_type)).collect()
+    }
+}
+
+/// What a source reads.
+#[derive(Clone, Debug)]
+pub enum Input {
+    /// A file, or a folder with one partition for each file.
+    File(PathBuf),
+    /// Standard input.
+    Stdin,
+    /// A Kafka topic.
+    Kafka {
+        /// Where it is.
+        topic: KafkaTopic,
+        /// Where to begin when there is no state.
+        start: KafkaStart,
+    },
+}
+
+/// A Kafka topic, and how to reach it.
+#[derive(Clone, Debug)]
+pub struct KafkaTopic {
+    /// `host:port`, with commas between several.
+    pub brokers: String,
+    /// The topic's name.
+    pub topic: String,
+    /// Passed to librdkafka.
+    pub properties: BTreeMap<String, Secret>,
+}
+
+/// Where to begin in a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KafkaStart {
+    /// At the oldest message.
+    Earliest,
+    /// After the newest message.
+    Latest,
+    /// At the first message with this timestamp or a later one.
+    At(Timestamp),
+}
+
+/// Text that may hold a password, and so does not print.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("***")
+    }
+}
+
+/// How records are encoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// One JSON object for each line or message.
+    Json,
+    /// Comma-separated values under a header.
+    Csv,
+}
+
+/// An entry of `[source.fields]`.
+#[derive(Clone, Debug)]
+pub struct SourceField {
+    /// The column's name.
+    pub name: String,
+    /// The column's type.
+    pub data_type: DataType,
+    /// Its name in the input. In JSON, dots lead into nested objects.
+    pub from: String,
+    /// A record without it has a null, instead of being a dead letter.
+    pub optional: bool,
+    /// A strftime pattern for a timestamp or a date.
+    pub format: Option<String>,
+    /// The zone of a timestamp that names none.
+    pub zone: Option<String>,
+    /// The unit of a timestamp that is a number.
+    pub unit: TimeUnit,
+}
+
+/// The unit of a timestamp that is a number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TimeUnit {
+    /// `s`
+    Seconds,
+    /// `ms`
+    #[default]
+    Millis,
+    /// `us`
+    Micros,
+    /// `ns`
+    Nanos,
+}
+
+/// `[source.watermark]`, with the defaults of the source's type filled in.
+#[derive(Clone, Debug)]
+pub struct WatermarkSpec {
+    /// The source field that holds event time: a timestamp that is not optional.
+    pub field: String,
+    /// How far out of order records may come.
+    pub delay: Duration,
+    /// How long a partition that is read to its end may be silent and still hold the watermark.
+    pub idle: Option<Duration>,
+    /// Whether time goes on while all partitions are idle.
+    pub advance_when_idle: bool,
+    /// How far past now a record may be.
+    pub max_ahead: Option<Duration>,
+}
+
+/// `[sinks.NAME]`.
+#[derive(Clone, Debug)]
+pub struct SinkSpec {
+    /// Identifies it in checkpoints.
+    pub name: String,
+    /// What it takes, which exists.
+    pub input: Placed<Stream>,
+    /// Where the rows go.
+    pub output: Placed<Output>,
+}
+
+/// Where a sink's rows go.
+#[derive(Clone, Debug)]
+pub enum Output {
+    /// A JSON Lines file.
+    File(PathBuf),
+    /// Standard output: a table on a terminal, and otherwise JSON Lines.
+    Stdout,
+    /// A Kafka topic.
+    Kafka(KafkaTopic),
+    /// Redis hashes.
+    Redis {
+        /// The server.
+        url: Secret,
+        /// The hash's key, with `{column}` for a column's value.
+        key: Placed<String>,
+        /// How long a hash lives after its last write.
+        ttl: Option<Duration>,
+    },
+}

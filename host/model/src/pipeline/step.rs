@@ -1,0 +1,94 @@
+//! `[steps.NAME]`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Placed, Stream};
+use crate::Place;
+use crate::operator::{Kind, Limits, Settings};
+
+/// One step of a pipeline.
+#[derive(Clone, Debug)]
+pub struct Step {
+    /// The step's state belongs to this name.
+    pub name: String,
+    /// Where its table starts.
+    pub place: Place,
+    /// The source or an earlier step.
+    pub input: Placed<Stream>,
+    /// What it does.
+    pub kind: StepKind,
+    /// What each of its guests may use.
+    pub limits: Limits,
+    /// What a fault leads to.
+    pub on_error: OnError,
+}
+
+impl Step {
+    /// Its operators: the transform, or the window and then the aggregates.
+    pub fn operators(&self) -> Vec<(Kind, &OperatorSpec)> {
+        match &self.kind {
+            StepKind::Transform(transform) => vec![(Kind::Transform, transform)],
+            StepKind::Window(step) => std::iter::once((Kind::Window, &step.window))
+                .chain(step.aggregates.iter().map(|aggregate| (Kind::Aggregate, aggregate)))
+                .collect(),
+        }
+    }
+}
+
+/// What a step does.
+#[derive(Clone, Debug)]
+pub enum StepKind {
+    /// It transforms each row.
+    Transform(OperatorSpec),
+    /// It aggregates rows by key and window.
+    Window(WindowStep),
+}
+
+/// A step that aggregates rows by key and window.
+#[derive(Clone, Debug)]
+pub struct WindowStep {
+    /// The key columns. None means one group.
+    pub key: Vec<Placed<String>>,
+    /// Decides which windows a row belongs to.
+    pub window: OperatorSpec,
+    /// At least one, with distinct names.
+    pub aggregates: Vec<OperatorSpec>,
+    /// How long a window that has fired still takes records.
+    pub allowed_lateness: Duration,
+}
+
+/// `on_error`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnError {
+    /// `dead-letter`: the record becomes one, and the pipeline pauses only if faults keep coming.
+    #[default]
+    DeadLetter,
+    /// `pause`: the pipeline pauses at the first fault.
+    Pause,
+}
+
+/// An entry that names an operator.
+#[derive(Clone, Debug)]
+pub struct OperatorSpec {
+    /// Its `name`, or else its `use` as written (for a path, the file's stem).
+    pub name: String,
+    /// Its `use`.
+    pub code: Placed<Code>,
+    /// Goes before the name of each column that it writes.
+    pub prefix: String,
+    /// All its other keys.
+    pub settings: Settings,
+    /// Where each setting stands.
+    pub setting_places: BTreeMap<String, Place>,
+}
+
+/// Where an operator's component is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Code {
+    /// In the binary, under this name, which may turn out to be unknown.
+    BuiltIn(String),
+    /// In a file.
+    File(PathBuf),
+}

@@ -1,0 +1,88 @@
+//! Where rows go.
+//!
+//! Each sink has a thread of its own and may block it: that is back-pressure. It retries an unreachable
+//! service through its [`Link`]. An error ends the run.
+
+use std::fmt;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::Rows;
+use crate::service::Link;
+
+/// Tells one history of checkpoints from another. A new or imported state gets a fresh one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage(pub u64);
+
+impl fmt::Display for Lineage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A checkpoint's number. It rises within a lineage.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct CheckpointId(pub u64);
+
+/// With the sink's name, identifies one commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CommitId {
+    /// The history that the checkpoint belongs to.
+    pub lineage: Lineage,
+    /// The checkpoint.
+    pub checkpoint: CheckpointId,
+}
+
+/// What a checkpoint holds for one sink.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Prepared {
+    /// The commit that was prepared.
+    pub id: CommitId,
+    /// What [`Sink::prepare`] returned.
+    pub token: Vec<u8>,
+}
+
+/// How a run begins, for one sink.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// The run keeps no state, and nothing will resume it.
+    Stateless,
+    /// The state is new or imported, or the sink is new to it. What the sink's target already holds is
+    /// the work of another lineage.
+    Fresh,
+    /// The last checkpoint prepared this. Its commit may or may not have happened, and rows that were
+    /// written after it are about to come again.
+    Resumed(Prepared),
+}
+
+/// A destination for rows. The calls come in the order `open`, then any number of `write`, `flush` and
+/// `prepare`, with each `commit` some time after its `prepare` and before the next.
+pub trait Sink: Send {
+    /// The columns that it cannot do without, which a swap must not drop or retype.
+    fn needs(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Connects, completes the last checkpoint's commit, and undoes what came after it.
+    fn open(&mut self, start: Start, link: Link) -> Result<()>;
+
+    /// Takes rows, in order. A swap can change their schema from one call to the next.
+    fn write(&mut self, rows: &Rows) -> Result<()>;
+
+    /// No more rows are waiting: shows what it may show before a commit.
+    fn flush(&mut self) -> Result<()>;
+
+    /// The bytes that it holds in memory until the next commit. Many bring the checkpoint forward.
+    fn held_bytes(&self) -> usize {
+        0
+    }
+
+    /// Makes sure that all rows so far can be delivered from the returned token alone, after any crash.
+    fn prepare(&mut self, id: CommitId) -> Result<Vec<u8>>;
+
+    /// Delivers what was prepared, now that a checkpoint holds it.
+    fn commit(&mut self, _prepared: &Prepared) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,102 @@
+//! Where records come from.
+//!
+//! A source only fetches. The engine chooses which partition to read, decodes chunks on its workers, and
+//! keeps the watermarks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::service::Link;
+use crate::{DeadLetter, Rows};
+
+/// The most bytes in one record.
+pub const MAX_RECORD_BYTES: usize = 16 << 20;
+/// The deepest nesting in one record.
+pub const MAX_NESTING: usize = 128;
+
+/// Where to go on reading each partition, by its name. The text is the source's own, and is stored in
+/// checkpoints.
+pub type Positions = BTreeMap<String, String>;
+
+/// A stream of records in one or more partitions. One thread calls it.
+pub trait Source: Send {
+    /// Starts from a checkpoint's positions, or afresh. Fails where they no longer fit the input.
+    fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()>;
+
+    /// The partitions' names, such as `0.jsonl` or `events/3`. The list may grow at its end in any call.
+    fn partitions(&self) -> &[String];
+
+    /// The next records of one partition: at most `limit`, and a few MiB unless one record is larger.
+    /// Never waits for a record to arrive.
+    fn read(&mut self, partition: usize, limit: usize) -> Result<Read>;
+
+    /// Returns when there may be more to read, or after `timeout`.
+    fn wait(&mut self, timeout: Duration) -> Result<()>;
+
+    /// Where the partitions stood when they were opened or found, for those whose start depends on when
+    /// that was. A checkpoint holds these until a chunk brings a later one.
+    fn start_positions(&self) -> Positions {
+        Positions::new()
+    }
+
+    /// Learns that a checkpoint holds these positions.
+    fn checkpointed(&mut self, _positions: &Positions) {}
+
+    /// How much there is still to read, where that is known.
+    fn backlog(&self) -> Option<Backlog> {
+        None
+    }
+}
+
+/// What a source has yet to hand over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Backlog {
+    /// A finite input.
+    Bytes {
+        /// The bytes handed over, in this run and before.
+        read: u64,
+        /// The bytes in all.
+        total: u64,
+    },
+    /// The messages between the last one read and the ends of the partitions.
+    Messages(u64),
+}
+
+/// The answer to [`Source::read`].
+pub enum Read {
+    /// Records, or just a new position.
+    Chunk(Chunk),
+    /// There is more, or the source cannot tell, as when it is disconnected. The partition is not idle.
+    Behind,
+    /// The partition is read to its end, and more may come.
+    CaughtUp,
+    /// Nothing more will come.
+    Ended,
+}
+
+/// Records that are fetched but not yet decoded.
+pub struct Chunk {
+    /// Where to go on after them.
+    pub position: String,
+    /// Decodes them, on any thread. A bad record is a dead letter, never an error.
+    pub decode: Box<dyn FnOnce() -> Decoded + Send>,
+}
+
+/// A decoded chunk.
+#[derive(Debug)]
+pub struct Decoded {
+    /// The good records in order, with the declared fields. Their event time is never null, and every
+    /// timestamp is in the years 1 to 9999.
+    pub rows: Rows,
+    /// For each row, its line in a file or its offset in a topic.
+    pub locations: Vec<u64>,
+    /// For each row, its message's timestamp or `i64::MAX`; or empty where records have none.
+    pub sent_at: Vec<i64>,
+    /// The bad records.
+    pub dead: Vec<DeadLetter>,
+    /// The messages with no value, which are skipped.
+    pub tombstones: u64,
+}

@@ -1,0 +1,1 @@
+//! Runs operators in wasmtime, under limits.
