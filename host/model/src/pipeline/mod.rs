@@ -1,12 +1,16 @@
 //! The pipeline file, parsed. Paths are resolved and `${VAR}` and `extends` are applied.
 
+mod parse;
+mod quantity;
 mod step;
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+pub use parse::{Environment, Overrides};
+pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, OnError, OperatorSpec, Step, StepKind, WindowStep};
 
 use crate::{DataType, Field, Place, Schema, Timestamp};
@@ -192,6 +196,23 @@ pub struct SinkSpec {
     pub input: Placed<Stream>,
     /// Where the rows go.
     pub output: Placed<Output>,
+}
+
+impl SinkSpec {
+    /// A sink that no file declares. Its name, `OWNER.STREAM`, cannot be that of a declared one.
+    pub fn implied(owner: &str, input: Stream, output: Output) -> Self {
+        Self {
+            name: format!("{owner}.{input}"),
+            input: Placed { value: input, place: Place::default() },
+            output: Placed { value: output, place: Place::default() },
+        }
+    }
+
+    /// An [implied](Self::implied) sink that writes `STREAM.jsonl` in a folder.
+    pub fn file_in(folder: &Path, owner: &str, input: Stream) -> Self {
+        let path = folder.join(format!("{input}.jsonl"));
+        Self::implied(owner, input, Output::File(path))
+    }
 }
 
 /// Where a sink's rows go.

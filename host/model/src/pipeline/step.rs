@@ -1,7 +1,7 @@
 //! `[steps.NAME]`.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{Placed, Stream};
@@ -26,6 +26,12 @@ pub struct Step {
 }
 
 impl Step {
+    /// What it gives: its rows, and its late records where it has windows.
+    pub fn streams(&self) -> impl Iterator<Item = Stream> + use<> {
+        let late = matches!(self.kind, StepKind::Window(_)).then(|| Stream::Late(self.name.clone()));
+        std::iter::once(Stream::Step(self.name.clone())).chain(late)
+    }
+
     /// Its operators: the transform, or the window and then the aggregates.
     pub fn operators(&self) -> Vec<(Kind, &OperatorSpec)> {
         match &self.kind {
@@ -91,4 +97,15 @@ pub enum Code {
     BuiltIn(String),
     /// In a file.
     File(PathBuf),
+}
+
+impl Code {
+    /// Reads a `use`. One with a `/` or the extension `.wasm` is a path, relative to `folder`.
+    pub fn named(text: &str, folder: &Path) -> Self {
+        if text.ends_with(".wasm") || text.contains('/') {
+            Self::File(folder.join(text))
+        } else {
+            Self::BuiltIn(text.into())
+        }
+    }
 }

@@ -1,0 +1,95 @@
+//! `[sinks.NAME]`, and the files that `--output` puts in their place.
+
+use std::path::Path;
+
+use super::node::{Node, Table};
+use super::{Environment, Result, source};
+use crate::Diagnostic;
+use crate::pipeline::{Output, Pipeline, Placed, Secret, SinkSpec, Step, Stream};
+
+#[derive(Clone, Copy)]
+enum Type {
+    File,
+    Stdout,
+    Kafka,
+    Redis,
+}
+
+const TYPES: [(&str, Type); 4] =
+    [("file", Type::File), ("stdout", Type::Stdout), ("kafka", Type::Kafka), ("redis", Type::Redis)];
+
+impl Type {
+    fn settings(self) -> &'static [&'static str] {
+        match self {
+            Self::File => &["path"],
+            Self::Stdout => &[],
+            Self::Kafka => &["brokers", "topic", "properties"],
+            Self::Redis => &["url", "key", "ttl"],
+        }
+    }
+}
+
+pub(super) fn parse(
+    table: &Table<'_>,
+    steps: &[Step],
+    environment: &dyn Environment,
+) -> Result<Vec<SinkSpec>> {
+    let mut streams = vec![Stream::Source, Stream::DeadLetters];
+    streams.extend(steps.iter().flat_map(Step::streams));
+    let names: Vec<String> = streams.iter().map(Stream::to_string).collect();
+    let inputs: Vec<_> = names.iter().map(String::as_str).zip(streams).collect();
+    let sinks = table.entries().map(|(_, node)| sink(node, &inputs)).collect::<Result<Vec<_>>>()?;
+
+    let mut files = std::collections::HashMap::new();
+    for sink in &sinks {
+        if let Output::File(path) = &sink.output.value
+            && let Some(other) = files.insert(environment.canonical(path), &sink.name)
+        {
+            let message = format!("the sinks `{other}` and `{}` both write {}", sink.name, path.display());
+            return Err(Diagnostic::new(message).at(&sink.output.place).help("give each sink its own file"));
+        }
+    }
+    Ok(sinks)
+}
+
+/// A file in `folder` for each stream. Of the sinks that these replace, only the keys are checked.
+pub(super) fn replace(table: &Table<'_>, pipeline: &Pipeline, folder: &Path) -> Result<Vec<SinkSpec>> {
+    table.entries().try_for_each(|(_, node)| allow(&node.table()?, &TYPES.map(|(_, kind)| kind)))?;
+    let source = pipeline.steps.is_empty().then_some(Stream::Source);
+    let streams =
+        source.into_iter().chain(pipeline.steps.iter().flat_map(Step::streams)).chain([Stream::DeadLetters]);
+    Ok(streams.map(|stream| SinkSpec::file_in(folder, "output", stream)).collect())
+}
+
+fn allow(table: &Table<'_>, types: &[Type]) -> Result<()> {
+    let settings = types.iter().flat_map(|kind| kind.settings());
+    table.allow(&["input", "type"].iter().chain(settings).copied().collect::<Vec<_>>())
+}
+
+fn sink(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<SinkSpec> {
+    let name = node.safe_name(node.key.clone())?;
+    let table = node.table()?;
+    // A wrong type explains unknown settings, and a misspelt `type` explains a missing one.
+    let kind = table.optional("type", |node| node.choice("sink type", &TYPES))?;
+    allow(&table, &kind.map_or(TYPES.map(|(_, kind)| kind).to_vec(), |kind| vec![kind]))?;
+    let input = table.require("input", "input = \"STEP\", with the step whose rows it takes")?;
+    Ok(SinkSpec { name, input: input.placed(input.choice("input", inputs)?), output: output(&table)? })
+}
+
+fn output(table: &Table<'_>) -> Result<Placed<Output>> {
+    let kind = table.require("type", "type = \"file\", \"stdout\", \"kafka\" or \"redis\"")?;
+    Ok(match kind.choice("sink type", &TYPES)? {
+        Type::File => {
+            let path = table.require("path", "path = \"rows.jsonl\"")?;
+            path.placed(Output::File(path.path()?))
+        }
+        Type::Stdout => kind.placed(Output::Stdout),
+        Type::Kafka => kind.placed(Output::Kafka(source::topic(table)?)),
+        Type::Redis => {
+            let url = table.require("url", "url = \"redis://localhost\"")?;
+            let key = table.require("key", "key = \"features:{user_id}\"")?;
+            let ttl = table.optional("ttl", Node::positive_duration)?;
+            url.placed(Output::Redis { url: Secret(url.text()?), key: key.placed(key.text()?), ttl })
+        }
+    })
+}

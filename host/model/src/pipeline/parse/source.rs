@@ -1,0 +1,208 @@
+//! `[source]`, with its fields and its watermark.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use chrono::format::StrftimeItems;
+
+use super::Result;
+use super::node::{Key, Node, Table, Value};
+use crate::pipeline::{
+    Format, Input, KafkaStart, KafkaTopic, Placed, Secret, SourceField, SourceSpec, TimeUnit, WatermarkSpec,
+};
+use crate::time::parse_iso;
+use crate::zone::Zone;
+use crate::{DataType, Diagnostic, Place};
+
+/// The tables that say what records hold, wherever they come from.
+const PARTS: [&str; 2] = ["fields", "watermark"];
+const FILE: &[&str] = &["path"];
+const KAFKA: &[&str] = &["brokers", "topic", "start", "properties"];
+const UNITS: [(&str, TimeUnit); 4] =
+    [("s", TimeUnit::Seconds), ("ms", TimeUnit::Millis), ("us", TimeUnit::Micros), ("ns", TimeUnit::Nanos)];
+const KAFKA_IDLE: Duration = Duration::from_secs(60);
+const KAFKA_MAX_AHEAD: Duration = Duration::from_secs(3600);
+
+/// Lays a source over the one that it extends. What it reads, its fields and its watermark are each replaced
+/// whole, or else inherited.
+pub(super) fn overlay<'a>(base: &Table<'a>, mut source: Table<'a>) -> Table<'a> {
+    let is_part = |key: &Key| PARTS.contains(&key.value.as_str());
+    let has_input = source.entries().any(|(key, _)| !is_part(key));
+    for (key, node) in base.entries() {
+        if source.get(&key.value).is_none() && (is_part(key) || !has_input) {
+            source.set(key, node);
+        }
+    }
+    source
+}
+
+pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<SourceSpec> {
+    allow(table, &[FILE, KAFKA].concat())?;
+    let (input, format) = match replacement {
+        Some(input) => (Placed { value: input.clone(), place: Place::default() }, None),
+        None => input(table)?,
+    };
+    let fields =
+        table.require("fields", "[source.fields], with a line such as time = \"timestamp\"")?.table()?;
+    let fields = fields.entries().map(|(key, node)| field(key, node)).collect::<Result<Vec<_>>>()?;
+    let time =
+        table.require("watermark", "[source.watermark], with the `field` that holds event time")?.table()?;
+    let mut watermark = watermark(&time, &fields, &input.value)?;
+    if let Some(advance) = time.get("advance_when_idle")
+        && watermark.advance_when_idle
+        && watermark.idle.is_none()
+    {
+        if replacement.is_none() {
+            return Err(advance.error("without `idle`, no partition is ever idle").help("add idle = \"1m\""));
+        }
+        watermark.advance_when_idle = false;
+    }
+    Ok(SourceSpec { input, format, fields, watermark })
+}
+
+fn allow(table: &Table<'_>, settings: &[&str]) -> Result<()> {
+    table.allow(&[&["type", "format"], settings, &PARTS].concat())
+}
+
+fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
+    let kind = table.require("type", "type = \"file\" or type = \"kafka\"")?;
+    let settings = kind.choice("source type", &[("file", FILE), ("kafka", KAFKA)])?;
+    allow(table, settings)?;
+    let format = table
+        .optional("format", |node| node.choice("format", &[("json", Format::Json), ("csv", Format::Csv)]))?;
+    if settings == FILE {
+        let path = table.require("path", "path = \"events.jsonl\"")?;
+        return Ok((path.placed(Input::File(path.path()?)), format));
+    }
+    if let (Some(Format::Csv), Some(node)) = (format, table.get("format")) {
+        return Err(node
+            .error("CSV needs a header, which a topic does not have")
+            .help("use format = \"json\""));
+    }
+    let start = table.optional("start", start)?.unwrap_or(KafkaStart::Earliest);
+    Ok((kind.placed(Input::Kafka { topic: topic(table)?, start }), format))
+}
+
+/// The settings that a Kafka source and a Kafka sink share.
+pub(super) fn topic(table: &Table<'_>) -> Result<KafkaTopic> {
+    let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?.text()?;
+    let topic = table.require("topic", "topic = \"events\"")?.text()?;
+    let mut properties = BTreeMap::new();
+    flatten("", &table.table_or_empty("properties")?, &mut properties)?;
+    Ok(KafkaTopic { brokers, topic, properties })
+}
+
+/// TOML reads `sasl.username = …` as nested tables, which librdkafka knows by their dotted name.
+fn flatten(prefix: &str, table: &Table<'_>, properties: &mut BTreeMap<String, Secret>) -> Result<()> {
+    for (key, node) in table.entries() {
+        let name = format!("{prefix}{}", key.value);
+        let value = match &node.value {
+            Value::Table(_) => {
+                flatten(&format!("{name}."), &node.table()?, properties)?;
+                continue;
+            }
+            Value::Integer(number) => number.to_string(),
+            Value::Float(number) => number.to_string(),
+            Value::Boolean(flag) => flag.to_string(),
+            Value::String(_) | Value::List(_) => node.any_text()?,
+        };
+        if properties.insert(name.clone(), Secret(value)).is_some() {
+            return Err(node
+                .error(format!("the property `{name}` is set twice"))
+                .help("remove one of the two"));
+        }
+    }
+    Ok(())
+}
+
+fn start(node: &Node<'_>) -> Result<KafkaStart> {
+    match node.text()?.as_str() {
+        "earliest" => Ok(KafkaStart::Earliest),
+        "latest" => Ok(KafkaStart::Latest),
+        time => parse_iso(time)
+            .map(KafkaStart::At)
+            .ok_or_else(|| node.must_be("\"earliest\", \"latest\" or a time", "\"2024-01-01T00:00:00Z\"")),
+    }
+}
+
+fn field(key: &Key, node: &Node<'_>) -> Result<SourceField> {
+    let name = key.value.clone();
+    if ["", "_op", "_partial"].contains(&name.as_str()) || name.contains(char::is_control) {
+        let error = Diagnostic::new(format!("a column cannot be named {name:?}")).at(&key.place);
+        return Err(error.help("choose another name, and give the input's name in `from`"));
+    }
+    let types = DataType::ALL.map(|data_type| (data_type.name(), data_type));
+    let plain = |data_type| SourceField {
+        name: name.clone(),
+        data_type,
+        from: name.clone(),
+        optional: false,
+        format: None,
+        zone: None,
+        unit: TimeUnit::default(),
+    };
+    if let Value::String(_) = node.value {
+        return node.choice("type", &types).map(plain);
+    }
+    let table = node.table().map_err(|_| node.must_be("a type", "\"string\" or { type = \"string\" }"))?;
+    table.allow(&["type", "from", "optional", "format", "zone", "unit"])?;
+    let data_type = table.require("type", "type = \"string\"")?.choice("type", &types)?;
+    let of_no_use: &[&str] = match data_type {
+        DataType::Timestamp => &[],
+        DataType::Date => &["zone", "unit"],
+        _ => &["format", "zone", "unit"],
+    };
+    if let Some(node) = of_no_use.iter().find_map(|setting| table.get(setting)) {
+        let message = format!("a field of type {data_type} takes no `{}`", node.key);
+        return Err(node.error(message).help("remove it, or make the field a timestamp"));
+    }
+    Ok(SourceField {
+        from: table.optional("from", Node::text)?.unwrap_or_else(|| name.clone()),
+        optional: table.optional("optional", Node::flag)?.unwrap_or(false),
+        format: table.optional("format", pattern)?,
+        zone: table.optional("zone", zone)?,
+        unit: table.optional("unit", |node| node.choice("unit", &UNITS))?.unwrap_or_default(),
+        ..plain(data_type)
+    })
+}
+
+fn pattern(node: &Node<'_>) -> Result<String> {
+    let pattern = node.text()?;
+    StrftimeItems::new(&pattern)
+        .parse()
+        .map_err(|_| node.must_be("a strftime pattern", "\"%Y-%m-%d %H:%M:%S\""))?;
+    Ok(pattern)
+}
+
+fn zone(node: &Node<'_>) -> Result<String> {
+    let name = node.text()?;
+    Zone::named(&name).map_err(|error| error.at(&node.place))?;
+    Ok(name)
+}
+
+fn watermark(table: &Table<'_>, fields: &[SourceField], input: &Input) -> Result<WatermarkSpec> {
+    table.allow(&["field", "delay", "idle", "advance_when_idle", "max_ahead"])?;
+    let node = table.require("field", "field = \"time\"")?;
+    let choices: Vec<_> = fields.iter().map(|field| (field.name.as_str(), field)).collect();
+    if choices.is_empty() {
+        return Err(node.error("the source has no fields").help("declare this one under [source.fields]"));
+    }
+    let field = node.choice("column", &choices)?;
+    if field.data_type != DataType::Timestamp || field.optional {
+        let error = node.error("event time must be a timestamp that every record has");
+        return Err(error.help(format!("declare {} = \"timestamp\", without `optional`", field.name)));
+    }
+    let on_kafka = matches!(input, Input::Kafka { .. });
+    let unless_off = |name: &str, default: Duration| match table.get(name) {
+        None => Ok(on_kafka.then_some(default)),
+        Some(node) if node.text().is_ok_and(|text| text == "off") => Ok(None),
+        Some(node) => node.duration().map(Some),
+    };
+    Ok(WatermarkSpec {
+        field: field.name.clone(),
+        delay: table.optional("delay", Node::duration)?.unwrap_or_default(),
+        idle: unless_off("idle", KAFKA_IDLE)?,
+        advance_when_idle: table.optional("advance_when_idle", Node::flag)?.unwrap_or(false),
+        max_ahead: unless_off("max_ahead", KAFKA_MAX_AHEAD)?,
+    })
+}

@@ -1,0 +1,128 @@
+//! `[steps.NAME]`, and the order of the steps.
+
+use super::node::{Node, Table, Value};
+use super::{Result, operator};
+use crate::Diagnostic;
+use crate::operator::Limits;
+use crate::pipeline::{OnError, Placed, Step, StepKind, Stream, WindowStep};
+
+const ANY_STEP: [&str; 4] = ["input", "transform", "limits", "on_error"];
+const WINDOW_STEP: [&str; 4] = ["key", "window", "aggregate", "allowed_lateness"];
+const ON_ERROR: [(&str, OnError); 2] = [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
+
+pub(super) fn parse(steps: &Table<'_>) -> Result<Vec<Step>> {
+    let mut inputs = vec![("source", Stream::Source)];
+    inputs.extend(steps.entries().map(|(key, _)| (key.value.as_str(), Stream::Step(key.value.clone()))));
+    in_order(steps.entries().map(|(_, node)| step(node, &inputs)).collect::<Result<_>>()?)
+}
+
+fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
+    let name = node.safe_name(node.key.clone())?;
+    if [Stream::Source, Stream::DeadLetters]
+        .iter()
+        .any(|stream| stream.to_string().eq_ignore_ascii_case(&name))
+    {
+        return Err(node.error(format!("the name `{name}` is reserved")).help("give the step another"));
+    }
+    let table = node.table()?;
+    table.allow(&[ANY_STEP, WINDOW_STEP].concat())?;
+    Ok(Step {
+        name,
+        place: node.place.clone(),
+        input: table
+            .optional("input", |node| input(node, inputs))?
+            .unwrap_or_else(|| node.placed(Stream::Source)),
+        kind: kind(&table)?,
+        limits: limits(&table.table_or_empty("limits")?)?,
+        on_error: table.optional("on_error", |node| node.choice("on_error", &ON_ERROR))?.unwrap_or_default(),
+    })
+}
+
+fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
+    let name = node.text()?;
+    if name == Stream::DeadLetters.to_string() || name.ends_with(".late") {
+        let error = node.error("only a sink can read late records and dead letters");
+        return Err(error.help("name \"source\" or another step"));
+    }
+    Ok(node.placed(node.choice("input", inputs)?))
+}
+
+fn kind(table: &Table<'_>) -> Result<StepKind> {
+    if let Some(transform) = table.get("transform") {
+        if let Some(other) = WINDOW_STEP.iter().find_map(|setting| table.get(setting)) {
+            let error = other.error(format!("a step with a `transform` takes no `{}`", other.key));
+            return Err(error.help("put the window in a step of its own, whose `input` is this step"));
+        }
+        return operator::parse(transform).map(StepKind::Transform);
+    }
+    let window =
+        table.require("window", "window = { use = \"tumbling\", size = \"1m\" }, or else a `transform`")?;
+    let window = operator::parse(window)?;
+    Ok(StepKind::Window(WindowStep {
+        key: table.optional("key", key)?.unwrap_or_default(),
+        aggregates: operator::aggregates(
+            table.require("aggregate", "aggregate = { use = \"stats\" }")?,
+            &window,
+        )?,
+        window,
+        allowed_lateness: table.optional("allowed_lateness", Node::duration)?.unwrap_or_default(),
+    }))
+}
+
+fn key(node: &Node<'_>) -> Result<Vec<Placed<String>>> {
+    let mut columns: Vec<Placed<String>> = Vec::new();
+    for item in node.one_or_many() {
+        let column = item.text()?;
+        if columns.iter().any(|earlier| earlier.value == column) {
+            return Err(item.error(format!("`{}` is in the key twice", item.written())).help("name it once"));
+        }
+        columns.push(item.placed(column));
+    }
+    Ok(columns)
+}
+
+fn limits(table: &Table<'_>) -> Result<Limits> {
+    table.allow(&["memory", "call", "configure", "accumulator", "windows"])?;
+    let count = |node: &Node<'_>| match node.value {
+        Value::Integer(count @ 1..=0xffff_ffff) => Ok(count as u32),
+        _ => Err(node.must_be("a count from 1 to 4,294,967,295", "10000")),
+    };
+    let default = Limits::default();
+    Ok(Limits {
+        memory: table.optional("memory", Node::positive_size)?.unwrap_or(default.memory),
+        call: table.optional("call", Node::positive_duration)?.unwrap_or(default.call),
+        configure: table.optional("configure", Node::positive_duration)?.unwrap_or(default.configure),
+        accumulator: table.optional("accumulator", Node::positive_size)?.unwrap_or(default.accumulator),
+        windows: table.optional("windows", count)?.unwrap_or(default.windows),
+    })
+}
+
+/// Puts each step after its input, and otherwise keeps the file's order.
+fn in_order(mut waiting: Vec<Step>) -> Result<Vec<Step>> {
+    let mut ordered = Vec::new();
+    while !waiting.is_empty() {
+        let ready = waiting.iter().position(|step| input_among(step, &waiting).is_none());
+        ordered.push(waiting.remove(ready.ok_or_else(|| circle(&waiting))?));
+    }
+    Ok(ordered)
+}
+
+fn input_among<'a>(step: &Step, steps: &'a [Step]) -> Option<&'a Step> {
+    steps.iter().find(|other| matches!(&step.input.value, Stream::Step(name) if *name == other.name))
+}
+
+fn upstream<'a>(from: &'a Step, steps: &'a [Step]) -> impl Iterator<Item = &'a Step> {
+    std::iter::successors(Some(from), |step| input_among(step, steps))
+}
+
+/// Describes a circle among steps that all read one another.
+fn circle(steps: &[Step]) -> Diagnostic {
+    // After as many hops as there are steps, the walk has left any tail that leads into the circle.
+    let first = upstream(&steps[0], steps).nth(steps.len()).unwrap_or(&steps[0]);
+    let others = upstream(first, steps).skip(1).take_while(|step| step.name != first.name);
+    let names: Vec<&str> =
+        [first].into_iter().chain(others).chain([first]).map(|step| step.name.as_str()).collect();
+    Diagnostic::new(format!("steps read each other in a circle: {}", names.join(" reads ")))
+        .at(&first.input.place)
+        .help("let one of them read \"source\"")
+}
