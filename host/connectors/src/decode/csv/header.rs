@@ -1,0 +1,121 @@
+//! Which cell holds which field.
+
+use mullion_model::Diagnostic;
+
+use super::split::split;
+use crate::decode::field::FieldReader;
+use crate::decode::{Fields, quoted};
+
+const DELIMITERS: [u8; 4] = *b"|;\t,";
+
+/// The layout of a CSV input's records.
+pub struct Columns {
+    pub delimiter: u8,
+    /// The cells in each record.
+    pub(super) width: usize,
+    /// Each field that the input has, and its cell.
+    pub(super) sources: Vec<(usize, usize)>,
+    /// The header has spaces round its names, so those round unquoted values are padding too.
+    pub(super) padded: bool,
+}
+
+impl Columns {
+    /// For records that come with no header.
+    pub fn in_declared_order(fields: &Fields) -> Self {
+        let width = fields.readers.len();
+        Self {
+            delimiter: b',',
+            width,
+            sources: (0..width).map(|field| (field, field)).collect(),
+            padded: false,
+        }
+    }
+
+    /// Reads the header that `text` starts with, and says where it ends. Returns `None` where more text is
+    /// needed. The delimiter is the one under which the header names most fields.
+    pub fn from_header(
+        text: &[u8],
+        complete: bool,
+        fields: &Fields,
+    ) -> Result<Option<(Self, usize)>, Diagnostic> {
+        let headers = DELIMITERS.into_iter().map(|delimiter| Header::read(text, delimiter, complete));
+        let headers: Option<Vec<_>> = headers.collect();
+        let found =
+            |header: &Header| fields.readers.iter().filter(|field| !header.find(field).is_empty()).count();
+        let best = headers.into_iter().flatten().max_by_key(|header| (found(header), header.names.len()));
+        best.map(|header| Ok((header.columns(fields, text)?, header.end))).transpose()
+    }
+}
+
+struct Header {
+    delimiter: u8,
+    names: Vec<String>,
+    padded: bool,
+    broken: bool,
+    end: usize,
+}
+
+impl Header {
+    fn read(text: &[u8], delimiter: u8, complete: bool) -> Option<Self> {
+        let (mut names, mut padded) = (Vec::new(), false);
+        let record = split(text, 0, delimiter, complete, |cell| {
+            let name = String::from_utf8_lossy(&text[cell.range]);
+            padded |= !cell.quoted && name.trim() != name;
+            names.push(if cell.escaped { name.replace("\"\"", "\"") } else { name.into_owned() });
+        })?;
+        Some(Self { delimiter, names, padded, broken: record.broken, end: record.end })
+    }
+
+    /// The cells with the field's exact name, or else with a name that only looks different.
+    fn find(&self, field: &FieldReader) -> Vec<usize> {
+        let alike = |form: fn(&str) -> String| {
+            let wanted = form(&field.from);
+            (0..self.names.len()).filter(|&cell| form(&self.names[cell]) == wanted).collect::<Vec<_>>()
+        };
+        let exact = alike(|name| name.trim().into());
+        if exact.is_empty() {
+            alike(|name| name.trim().to_lowercase().replace([' ', '-'], "_"))
+        } else {
+            exact
+        }
+    }
+
+    fn columns(&self, fields: &Fields, text: &[u8]) -> Result<Columns, Diagnostic> {
+        if self.broken {
+            return Err(Diagnostic::new("the header has a quote that does not close"));
+        }
+        let mut sources = Vec::new();
+        for (index, field) in fields.readers.iter().enumerate() {
+            match self.find(field)[..] {
+                [cell] => sources.push((index, cell)),
+                [] if field.optional && str::from_utf8(&text[..self.end]).is_ok() => {}
+                [] if field.optional && field.from.is_ascii() => {}
+                [] => return Err(self.lacks(field, fields, &text[..self.end])),
+                _ => {
+                    let message = format!("the header has more than one column for {field}");
+                    return Err(Diagnostic::new(message).help("rename all but one"));
+                }
+            }
+        }
+        Ok(Columns { delimiter: self.delimiter, width: self.names.len(), sources, padded: self.padded })
+    }
+
+    fn lacks(&self, field: &FieldReader, fields: &Fields, line: &[u8]) -> Diagnostic {
+        let error = Diagnostic::new(format!("the header has no column for {field}"));
+        let Ok(line) = str::from_utf8(line) else {
+            return error.help("the header is not UTF-8; save the file as UTF-8");
+        };
+        if line.starts_with('{') {
+            return error.help(r#"the file looks like JSON; set `format = "json"`"#);
+        }
+        if fields.readers.iter().all(|field| self.find(field).is_empty()) {
+            let line = quoted(line.trim_end());
+            return error.help(format!(
+                "the first line must name the columns, with no title above it, but it is {line}; \
+                 where the names differ from the fields', set `from`"
+            ));
+        }
+        let names: Vec<_> = self.names.iter().take(30).map(|name| quoted(name.trim())).collect();
+        error.help(format!("set `from` to one of {}, or set `optional = true`", names.join(", ")))
+    }
+}

@@ -1,0 +1,158 @@
+//! What a value's text means for a declared field, whatever format it came in.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::sync::Once;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use mullion_model::pipeline::{SourceField, SourceSpec};
+use mullion_model::{DataType, Diagnostic, Schema, Timestamp};
+
+use super::batch::ColumnBuffer;
+use super::time::TimeReader;
+use super::{number, quoted};
+
+/// What databases, R and pandas write for "no value". In a string field these are ordinary text.
+const NO_VALUE: [&str; 8] = ["", "null", "none", "na", "n/a", "#n/a", "nan", "\\n"];
+
+/// The declared fields of a source, ready to read values.
+pub struct Fields {
+    pub(super) schema: Schema,
+    pub(super) readers: Vec<FieldReader>,
+    event_time: String,
+}
+
+impl Fields {
+    /// Fails on an unknown zone or a format that can match nothing.
+    pub fn new(spec: &SourceSpec) -> Result<Self, Diagnostic> {
+        let reader = |field: &SourceField| {
+            FieldReader::new(field).map_err(|mut error| {
+                error.message = format!("source field `{}`: {}", field.name, error.message);
+                error
+            })
+        };
+        let readers = spec.fields.iter().map(reader).collect::<Result<_, _>>()?;
+        Ok(Self { schema: spec.schema(), readers, event_time: spec.watermark.field.clone() })
+    }
+
+    /// How many there are.
+    pub fn len(&self) -> usize {
+        self.readers.len()
+    }
+
+    /// Why a record with no value for a required field is a dead letter.
+    pub(super) fn missing(&self, reader: &FieldReader) -> String {
+        let hint = if reader.name == self.event_time { "" } else { "; set `optional = true` to allow that" };
+        format!("{reader} is missing or empty{hint}")
+    }
+}
+
+/// Why a text is no value of its field's type. It reads on from the text: `"x" is not a number`.
+pub type Problem = Cow<'static, str>;
+
+/// One declared field.
+pub struct FieldReader {
+    pub name: String,
+    pub from: String,
+    pub data_type: DataType,
+    pub optional: bool,
+    pub time: TimeReader,
+    warned: Once,
+}
+
+impl FieldReader {
+    fn new(field: &SourceField) -> Result<Self, Diagnostic> {
+        Ok(Self {
+            name: field.name.clone(),
+            from: field.from.clone(),
+            data_type: field.data_type,
+            optional: field.optional,
+            time: TimeReader::new(field)?,
+            warned: Once::new(),
+        })
+    }
+
+    /// Appends the value that `text` spells, or nothing where it stands for no value.
+    pub fn read(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), String> {
+        self.convert(text, column).map_err(|problem| format!("{self}: {} {problem}", quoted(text)))
+    }
+
+    fn convert(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), Problem> {
+        let trimmed = text.trim();
+        match self.data_type {
+            DataType::String => column.push_bytes(text.as_bytes(), 0..text.len()),
+            DataType::Bytes => {
+                let bytes = BASE64.decode(trimmed).map_err(|_| "is not base64")?;
+                column.push_bytes(&bytes, 0..bytes.len());
+            }
+            _ if is_one_of(trimmed, &NO_VALUE) => {}
+            DataType::Int => column.push(int(trimmed)?),
+            DataType::Float => column.push_float(float(trimmed)?),
+            DataType::Bool => column.push(bool(trimmed)?.into()),
+            DataType::Timestamp => column.push(self.time.timestamp(trimmed)?.0),
+            DataType::Date => column.push(self.time.date(trimmed)?),
+        }
+        Ok(())
+    }
+
+    /// Warns, once, of a timestamp that is valid but was hardly meant.
+    pub fn warn_if_implausible(&self, value: i64) {
+        if self.data_type == DataType::Timestamp
+            && let Some(hint) = self.time.likelier_reading(value)
+        {
+            self.warned.call_once(|| tracing::warn!("{self} holds the time {}; {hint}", Timestamp(value)));
+        }
+    }
+}
+
+impl fmt::Display for FieldReader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "field `{}`", self.name)?;
+        if self.from != self.name {
+            write!(f, " (from `{}`)", self.from)?;
+        }
+        Ok(())
+    }
+}
+
+fn is_one_of(text: &str, words: &[&str]) -> bool {
+    words.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
+fn int(text: &str) -> Result<i64, Problem> {
+    let floor = number::floor(text, 0).ok_or_else(|| not_a_number(text))?;
+    if number::rounded_by_spreadsheet(text) {
+        return Err("has lost digits in a spreadsheet; export the column as text".into());
+    }
+    if !floor.exact {
+        return Err("is not a whole number; declare the field as a `float`".into());
+    }
+    floor
+        .value
+        .try_into()
+        .map_err(|_| "does not fit an int; declare the field as a `float` or a `string`".into())
+}
+
+fn float(text: &str) -> Result<f64, Problem> {
+    let value: f64 = text.parse().map_err(|_| not_a_number(text))?;
+    if value.is_finite() { Ok(value) } else { Err("is not a finite number".into()) }
+}
+
+fn not_a_number(text: &str) -> &'static str {
+    if text.contains(',') && text.contains(|character: char| character.is_ascii_digit()) {
+        "is not a number; write numbers with a decimal point and no thousands separator"
+    } else {
+        "is not a number"
+    }
+}
+
+fn bool(text: &str) -> Result<bool, Problem> {
+    if is_one_of(text, &["true", "t", "yes", "y", "1"]) {
+        Ok(true)
+    } else if is_one_of(text, &["false", "f", "no", "n", "0"]) {
+        Ok(false)
+    } else {
+        Err("is not true or false".into())
+    }
+}

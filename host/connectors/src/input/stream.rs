@@ -1,0 +1,151 @@
+//! Standard input or a pipe, handled as it arrives. It cannot be read twice, so a resumed run goes on with
+//! whatever comes next.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use mullion_model::pipeline::Format;
+use mullion_model::service::Link;
+use mullion_model::source::{Chunk, Positions, Read, Source};
+
+use super::cutter::Cutter;
+use super::preamble::{Preamble, about};
+use crate::decode::Fields;
+
+const BLOCK_BYTES: usize = 64 << 10;
+const QUEUED_BLOCKS: usize = 32;
+const POSITION: &str = "stream/1";
+
+/// What one read gave. An empty one is the end.
+type Block = io::Result<Vec<u8>>;
+
+/// One partition, fed by a thread of its own because opening and reading a pipe both block.
+pub struct StreamSource {
+    names: [String; 1],
+    format: Format,
+    fields: Arc<Fields>,
+    /// The thread's work, until `open` starts it.
+    pump: Option<Box<dyn FnOnce() + Send>>,
+    blocks: Receiver<Block>,
+    /// The bytes so far, until they hold the preamble.
+    head: Vec<u8>,
+    body: Option<(Arc<Preamble>, Cutter)>,
+    caught_up: bool,
+}
+
+impl StreamSource {
+    pub fn new<R: io::Read>(
+        name: String,
+        format: Format,
+        fields: Arc<Fields>,
+        open: impl FnOnce() -> io::Result<R> + Send + 'static,
+    ) -> Self {
+        let (sender, blocks) = sync_channel(QUEUED_BLOCKS);
+        let pump = Box::new(move || {
+            let last = open().and_then(|input| pump(input, &sender)).map(|()| Vec::new());
+            // Nobody listens once the run has stopped.
+            _ = sender.send(last);
+        });
+        Self {
+            names: [name],
+            format,
+            fields,
+            pump: Some(pump),
+            blocks,
+            head: Vec::new(),
+            body: None,
+            caught_up: false,
+        }
+    }
+
+    /// Takes in one block, if one comes in time.
+    fn receive(&mut self, timeout: Duration) -> Result<bool> {
+        let name = &self.names[0];
+        let mut block = match self.blocks.recv_timeout(timeout) {
+            Ok(block) => block.with_context(|| format!("cannot read {name}"))?,
+            Err(RecvTimeoutError::Timeout) => return Ok(false),
+            Err(RecvTimeoutError::Disconnected) => bail!("cannot read {name} past its end"),
+        };
+        let last = block.is_empty();
+        if self.body.is_none() {
+            self.head.append(&mut block);
+            let preamble = Preamble::read(name, &self.head, last, self.format, &self.fields);
+            if let Some(preamble) = preamble.map_err(|error| about(name, error))? {
+                self.body = Some((preamble.clone(), preamble.cutter(preamble.body)));
+                block = std::mem::take(&mut self.head);
+            }
+        }
+        if let Some((_, cutter)) = &mut self.body {
+            cutter.receive(|buffer| {
+                buffer.append(&mut block);
+                Ok(last)
+            })?;
+        }
+        Ok(true)
+    }
+}
+
+fn pump(mut input: impl io::Read, blocks: &SyncSender<Block>) -> io::Result<()> {
+    let mut buffer = vec![0; BLOCK_BYTES];
+    loop {
+        match input.read(&mut buffer) {
+            Ok(length) if length > 0 && blocks.send(Ok(buffer[..length].to_vec())).is_ok() => {}
+            Ok(_) => return Ok(()),
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            // The program that started this one may have left the descriptor non-blocking.
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                std::thread::sleep(Duration::from_millis(5))
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+impl Source for StreamSource {
+    fn open(&mut self, _: Option<&Positions>, _: Link) -> Result<()> {
+        if let Some(pump) = self.pump.take() {
+            std::thread::Builder::new().name("input".into()).spawn(pump)?;
+        }
+        Ok(())
+    }
+
+    fn partitions(&self) -> &[String] {
+        &self.names
+    }
+
+    fn read(&mut self, _: usize, limit: usize) -> Result<Read> {
+        let limit = limit.max(1);
+        self.caught_up = false;
+        for _ in 0..QUEUED_BLOCKS {
+            if self.body.as_ref().is_some_and(|(_, cutter)| cutter.wants(limit) == 0) {
+                break;
+            }
+            if !self.receive(Duration::ZERO)? {
+                self.caught_up = true;
+                break;
+            }
+        }
+        if let Some((preamble, cutter)) = &mut self.body {
+            if let Some(piece) = cutter.cut(limit) {
+                self.caught_up = false;
+                let preamble = preamble.clone();
+                let decode = Box::new(move || preamble.decode(&piece));
+                return Ok(Read::Chunk(Chunk { position: POSITION.into(), decode }));
+            }
+            if cutter.is_done() {
+                return Ok(Read::Ended);
+            }
+        }
+        Ok(if self.caught_up { Read::CaughtUp } else { Read::Behind })
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Result<()> {
+        if self.caught_up {
+            self.caught_up = !self.receive(timeout)?;
+        }
+        Ok(())
+    }
+}
