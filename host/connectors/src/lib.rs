@@ -2,12 +2,18 @@
 
 pub mod decode;
 mod input;
+#[cfg(feature = "kafka")]
+pub mod kafka;
 mod output;
+#[cfg(feature = "redis")]
+mod redis;
+#[cfg(any(feature = "kafka", feature = "redis"))]
+mod retry;
 
 use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec};
 use mullion_model::sink::Sink;
 use mullion_model::source::Source;
-use mullion_model::{Diagnostic, Place, Shape};
+use mullion_model::{Diagnostic, Shape};
 
 /// The pipeline's source. It checks what it can, and connects to nothing before it is opened.
 pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
@@ -15,22 +21,39 @@ pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
     match &spec.input.value {
         Input::File(path) => input::from_path(path, spec, &pipeline.sinks),
         Input::Stdin => input::from_stdin(spec),
+        #[cfg(feature = "kafka")]
+        Input::Kafka { topic, start } => {
+            let source = kafka::KafkaSource::new(&pipeline.name, topic, *start, spec);
+            Ok(Box::new(source.map_err(|error| error.at(&spec.input.place))?))
+        }
+        #[cfg(not(feature = "kafka"))]
         Input::Kafka { .. } => Err(left_out("kafka", &spec.input.place)),
     }
 }
 
 /// A sink for rows of this shape. It checks what it can, and creates nothing before it is opened.
-pub fn sink(_pipeline_name: &str, spec: &SinkSpec, _shape: &Shape) -> Result<Box<dyn Sink>, Diagnostic> {
+#[cfg_attr(not(feature = "kafka"), expect(unused_variables, reason = "only services need them"))]
+pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<dyn Sink>, Diagnostic> {
     let place = &spec.output.place;
     match &spec.output.value {
         Output::File(path) => Ok(Box::new(output::FileSink::new(path).map_err(|error| error.at(place))?)),
         Output::Stdout => Ok(Box::new(output::StdoutSink::new(&spec.input.value.to_string()))),
+        #[cfg(feature = "kafka")]
+        Output::Kafka(topic) => {
+            let sink = kafka::KafkaSink::new(pipeline_name, &spec.name, topic, shape);
+            Ok(Box::new(sink.map_err(|error| error.at(place))?))
+        }
+        #[cfg(not(feature = "kafka"))]
         Output::Kafka(_) => Err(left_out("kafka", place)),
+        #[cfg(feature = "redis")]
+        Output::Redis { url, key, ttl } => Ok(Box::new(redis::RedisSink::new(url, key, *ttl, shape, place)?)),
+        #[cfg(not(feature = "redis"))]
         Output::Redis { .. } => Err(left_out("redis", place)),
     }
 }
 
-fn left_out(feature: &str, place: &Place) -> Diagnostic {
+#[cfg(not(all(feature = "kafka", feature = "redis")))]
+fn left_out(feature: &str, place: &mullion_model::Place) -> Diagnostic {
     Diagnostic::new(format!("this build of Mullion leaves out {feature}"))
         .at(place)
         .help(format!("build it with `--features {feature}`"))

@@ -1,0 +1,198 @@
+//! Making librdkafka clients, and making sense of their errors.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::KafkaTopic;
+use parking_lot::Mutex;
+use rdkafka::client::Client;
+use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
+use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{BaseProducer, DeliveryResult, ProducerContext};
+use rdkafka::{ClientConfig, ClientContext};
+
+use super::properties::Properties;
+use crate::retry::Fault;
+
+/// How long a broker may take to answer a question.
+pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
+/// A poll of this length serves the events that are waiting. One of no length serves only the first.
+pub(super) const BRIEFLY: Duration = Duration::from_millis(1);
+
+pub(super) type Consumer = BaseConsumer<Listener>;
+pub(super) type Producer = BaseProducer<Listener>;
+
+/// A topic and how to reach it, checked.
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    brokers: String,
+    pub(super) topic: String,
+    pub(super) properties: Arc<Properties>,
+}
+
+impl Endpoint {
+    pub(super) fn new(spec: &KafkaTopic) -> Result<Self, Diagnostic> {
+        let KafkaTopic { brokers, topic, properties } = spec;
+        if brokers.trim().is_empty() || brokers.contains(|c: char| c == '@' || c.is_control()) {
+            return Err(Diagnostic::new("`brokers` must be host:port, with commas between several")
+                .help("credentials go in `properties`"));
+        }
+        let is_legal = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+        if matches!(topic.as_str(), "" | "." | "..") || topic.len() > 249 || !topic.chars().all(is_legal) {
+            return Err(Diagnostic::new(format!("{topic:?} cannot be a Kafka topic's name"))
+                .help("use up to 249 letters, digits, `.`, `_` and `-`"));
+        }
+        Ok(Self {
+            brokers: brokers.clone(),
+            topic: topic.clone(),
+            properties: Arc::new(Properties::new(properties)?),
+        })
+    }
+
+    /// Names it in messages.
+    pub(super) fn title(&self) -> String {
+        format!("Kafka topic `{}` at {}", self.topic, self.brokers)
+    }
+
+    /// Makes a client. The user's properties override `defaults`, and `fixed` overrides those.
+    pub(super) fn client<T: FromClientConfigAndContext<Listener>>(
+        &self,
+        defaults: &[(&str, &str)],
+        fixed: &[(&str, &str)],
+    ) -> Result<T, Fault> {
+        let shared = [
+            ("bootstrap.servers", self.brokers.as_str()),
+            ("client.id", "mullion"),
+            ("reconnect.backoff.max.ms", "2000"),
+            ("socket.keepalive.enable", "true"),
+        ];
+        let mut config = ClientConfig::new();
+        let layers =
+            shared.iter().chain(defaults).copied().chain(self.properties.iter()).chain(fixed.iter().copied());
+        for (name, value) in layers {
+            config.set(name, value);
+        }
+        let is_debugging = self.properties.get("debug").is_some();
+        config.set_log_level(if is_debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
+        let listener = Listener { properties: self.properties.clone(), heard: Mutex::default() };
+        config.create_with_context(listener).map_err(|error| {
+            let reason = match error {
+                KafkaError::ClientConfig(_, reason, ..) | KafkaError::ClientCreation(reason) => reason,
+                other => other.to_string(),
+            };
+            Fault::Refused(format!("`properties` cannot be used: {}", self.properties.redact(&reason)))
+        })
+    }
+
+    /// Asks a broker for the number of partitions, which also renews what the client knows of them.
+    pub(super) fn count_partitions(&self, client: &Client<Listener>) -> Result<usize, KafkaError> {
+        let metadata = client.fetch_metadata(Some(&self.topic), QUERY_TIMEOUT)?;
+        let topic = metadata.topics().first();
+        match (topic.and_then(|topic| topic.error()), topic.map_or(0, |topic| topic.partitions().len())) {
+            (Some(error), _) => Err(KafkaError::MetadataFetch(error.into())),
+            (None, 0) => Err(KafkaError::MetadataFetch(Code::UnknownTopicOrPartition)),
+            (None, count) => Ok(count),
+        }
+    }
+}
+
+/// Takes a client's events. A call that fails mostly says just "timed out": the cause arrives here.
+pub(super) struct Listener {
+    properties: Arc<Properties>,
+    heard: Mutex<Heard>,
+}
+
+#[derive(Default)]
+struct Heard {
+    cause: Option<Fault>,
+    undelivered: Option<Code>,
+    all_down_at: Option<Instant>,
+}
+
+impl Listener {
+    /// What lies behind a failed call. The client must have been polled since.
+    pub(super) fn explain(&self, error: &KafkaError) -> Fault {
+        let code = match error {
+            KafkaError::Transaction(error) => Some(error.code()),
+            KafkaError::AdminOp(code) => Some(*code),
+            other => other.rdkafka_error_code(),
+        };
+        let text = self.properties.redact(&error.to_string());
+        match code {
+            Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => {
+                Fault::Passing("it does not exist".into())
+            }
+            Some(
+                Code::TopicAuthorizationFailed
+                | Code::GroupAuthorizationFailed
+                | Code::TransactionalIdAuthorizationFailed
+                | Code::ClusterAuthorizationFailed
+                | Code::InvalidTransactionTimeout,
+            ) => Fault::Refused(text),
+            Some(
+                Code::OperationTimedOut
+                | Code::TimedOutQueue
+                | Code::BrokerTransportFailure
+                | Code::AllBrokersDown,
+            ) => self.heard.lock().cause.take().unwrap_or_else(|| Fault::Passing("no broker answers".into())),
+            _ => Fault::Passing(text),
+        }
+    }
+
+    /// Why the first message that could not be delivered could not.
+    pub(super) fn undelivered(&self) -> Option<Code> {
+        self.heard.lock().undelivered
+    }
+
+    /// Whether the client has lost all brokers since that moment.
+    pub(super) fn was_cut_off_since(&self, moment: Instant) -> bool {
+        self.heard.lock().all_down_at.is_some_and(|down| down >= moment)
+    }
+}
+
+impl ClientContext for Listener {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        match (level, facility) {
+            (RDKafkaLogLevel::Debug | RDKafkaLogLevel::Info | RDKafkaLogLevel::Notice, _) => {
+                tracing::info!(facility, "{}", self.properties.redact(message));
+            }
+            // Failures also arrive as errors. And one set of properties serves producers and consumers,
+            // each of which warns of the other's.
+            (_, "FAIL" | "ERROR" | "CONFWARN") => {}
+            _ => tracing::warn!(facility, "{}", self.properties.redact(message)),
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        let reason = self.properties.redact(reason);
+        // A broker that goes away during the handshake is reported as a failed authentication too.
+        let is_cut_short =
+            ["Disconnected", "transport failure", "Timed out"].iter().any(|sign| reason.contains(sign));
+        let cause = match error.rdkafka_error_code() {
+            Some(Code::AllBrokersDown) => return self.heard.lock().all_down_at = Some(Instant::now()),
+            Some(Code::Authentication) if !is_cut_short => Fault::Refused(format!(
+                "the credentials were refused: {reason}\n  help: check `sasl.mechanism`, `sasl.username` and \
+                 `sasl.password` in `properties`"
+            )),
+            Some(Code::SSL) if reason.contains("certificate") => Fault::Refused(format!(
+                "a TLS certificate was not accepted: {reason}\n  help: check `ssl.ca.location` in `properties`"
+            )),
+            _ => Fault::Passing(reason),
+        };
+        self.heard.lock().cause = Some(cause);
+    }
+}
+
+impl ConsumerContext for Listener {}
+
+impl ProducerContext for Listener {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        if let Err((error, _)) = result {
+            self.heard.lock().undelivered.get_or_insert(error.rdkafka_error_code().unwrap_or(Code::Fail));
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! Apache Kafka, through librdkafka.
+//!
+//! The source (`source`) reads through a `fetcher`, learns of the topic from a `survey`, and mirrors its
+//! positions to a consumer `group`. The `sink` keeps its rows in a `token` until a checkpoint holds them,
+//! and a `writer` then delivers them exactly once, in a `transaction`.
+
+mod client;
+mod feed;
+mod fetcher;
+mod group;
+mod native;
+mod position;
+mod properties;
+mod sink;
+mod source;
+mod survey;
+mod token;
+mod transaction;
+mod writer;
+
+pub use feed::Feed;
+pub(crate) use sink::KafkaSink;
+pub(crate) use source::KafkaSource;

@@ -1,0 +1,183 @@
+//! The calls of librdkafka that the `rdkafka` crate does not wrap: taking messages in batches, the offset at
+//! which a partition ended, and a topic's id.
+#![allow(unsafe_code, reason = "these calls exist only in the C interface")]
+
+use std::collections::VecDeque;
+use std::ffi::{CStr, CString};
+use std::sync::Arc;
+use std::{ptr, slice};
+
+use rdkafka::bindings as sys;
+use rdkafka::consumer::Consumer as _;
+use rdkafka::consumer::base_consumer::PartitionQueue;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+
+use super::client::{Consumer, Listener, QUERY_TIMEOUT};
+
+/// The messages taken from librdkafka in one call.
+const BATCH: usize = 256;
+
+/// An object of librdkafka's, and the call that frees it.
+struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+
+impl<T> Drop for Owned<T> {
+    fn drop(&mut self) {
+        if !self.0.is_null() {
+            // SAFETY: the pointer came from the call that this destructor belongs to, and has no other owner.
+            unsafe { (self.1)(self.0) }
+        }
+    }
+}
+
+// SAFETY: librdkafka's objects are not tied to the thread that made them.
+unsafe impl<T> Send for Owned<T> {}
+
+/// What a partition's queue holds.
+pub(super) enum Item<'a> {
+    Message {
+        offset: i64,
+        sent_at: Option<i64>,
+        value: Option<&'a [u8]>,
+    },
+    /// There is nothing more to read before this offset, and nothing yet from it on.
+    End(i64),
+    Error(Code),
+}
+
+/// The messages that were fetched for one partition.
+pub(super) struct Queue {
+    // Fields drop in this order, and the first two must go before the consumer.
+    taken: VecDeque<Owned<sys::rd_kafka_message_t>>,
+    raw: Owned<sys::rd_kafka_queue_t>,
+    _split: PartitionQueue<Listener>,
+    consumer: Arc<Consumer>,
+    topic: CString,
+    partition: i32,
+}
+
+impl Queue {
+    /// Gives a partition a queue of its own. `wake` is called whenever that stops being empty.
+    pub(super) fn split(
+        consumer: &Arc<Consumer>,
+        topic: &str,
+        partition: i32,
+        wake: impl Fn() + Send + Sync + 'static,
+    ) -> Option<Self> {
+        let mut split = consumer.split_partition_queue(topic, partition)?;
+        split.set_nonempty_callback(wake);
+        let topic = CString::new(topic).ok()?;
+        // SAFETY: the client is alive, and the name is a C string.
+        let raw = unsafe {
+            sys::rd_kafka_queue_get_partition(consumer.client().native_ptr(), topic.as_ptr(), partition)
+        };
+        (!raw.is_null()).then(|| Self {
+            taken: VecDeque::new(),
+            raw: Owned(raw, sys::rd_kafka_queue_destroy),
+            _split: split,
+            consumer: consumer.clone(),
+            topic,
+            partition,
+        })
+    }
+
+    /// Shows the next item to `look`, and then frees it. Never waits.
+    #[inline]
+    pub(super) fn pop<T>(&mut self, look: impl FnOnce(Item<'_>) -> T) -> Option<T> {
+        if self.taken.is_empty() {
+            self.refill();
+        }
+        let owned = self.taken.pop_front()?;
+        // SAFETY: the message and its payload live until `owned` drops, and `look` cannot keep the borrow.
+        let item = unsafe {
+            let message = &*owned.0;
+            match Code::from(message.err) {
+                Code::NoError => Item::Message {
+                    offset: message.offset,
+                    sent_at: Some(sys::rd_kafka_message_timestamp(message, ptr::null_mut()))
+                        .filter(|&time| time >= 0),
+                    value: (!message.payload.is_null())
+                        .then(|| slice::from_raw_parts(message.payload.cast(), message.len)),
+                },
+                Code::PartitionEOF => Item::End(message.offset),
+                code => Item::Error(code),
+            }
+        };
+        Some(look(item))
+    }
+
+    fn refill(&mut self) {
+        let mut messages = [ptr::null_mut(); BATCH];
+        // SAFETY: the array has room for `BATCH` pointers, and we own the messages that are written to it.
+        let count = unsafe { sys::rd_kafka_consume_batch_queue(self.raw.0, 0, messages.as_mut_ptr(), BATCH) };
+        let filled = &messages[..usize::try_from(count).unwrap_or(0)];
+        self.taken.extend(filled.iter().map(|&message| Owned(message, sys::rd_kafka_message_destroy)));
+    }
+
+    /// The items that are waiting.
+    pub(super) fn len(&self) -> usize {
+        // SAFETY: the queue is alive.
+        self.taken.len() + unsafe { sys::rd_kafka_queue_length(self.raw.0) }
+    }
+
+    /// The partition's end as of the last fetch, or a negative number before the first. Asks no broker.
+    pub(super) fn fetched_end(&self) -> i64 {
+        let (client, mut first, mut end) = (self.consumer.client().native_ptr(), -1, -1);
+        // SAFETY: the client is alive, and the call only writes the two integers.
+        unsafe {
+            sys::rd_kafka_get_watermark_offsets(
+                client,
+                self.topic.as_ptr(),
+                self.partition,
+                &mut first,
+                &mut end,
+            )
+        };
+        end
+    }
+}
+
+/// Asks a broker for a topic's id, which is zero before Kafka 2.8, and for its number of partitions.
+pub(super) fn describe_topic(consumer: &Consumer, topic: &str) -> KafkaResult<(u128, usize)> {
+    let topic = CString::new(topic)?;
+    let client = consumer.client().native_ptr();
+    let failed = |code| Err(KafkaError::MetadataFetch(code));
+    // SAFETY: each object is owned by a guard that outlives its uses, and all that is read belongs to `event`.
+    unsafe {
+        let mut names: [*const _; 1] = [CStr::as_ptr(&topic)];
+        let names = sys::rd_kafka_TopicCollection_of_topic_names(names.as_mut_ptr(), 1);
+        let names = Owned(names, sys::rd_kafka_TopicCollection_destroy);
+        let options = sys::rd_kafka_AdminOptions_new(
+            client,
+            sys::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_DESCRIBETOPICS,
+        );
+        let options = Owned(options, sys::rd_kafka_AdminOptions_destroy);
+        let timeout = QUERY_TIMEOUT.as_millis() as i32;
+        sys::rd_kafka_AdminOptions_set_request_timeout(options.0, timeout, [0; 1].as_mut_ptr(), 1);
+        let replies = Owned(sys::rd_kafka_queue_new(client), sys::rd_kafka_queue_destroy);
+        sys::rd_kafka_DescribeTopics(client, names.0, options.0, replies.0);
+
+        let event = Owned(sys::rd_kafka_queue_poll(replies.0, 2 * timeout), sys::rd_kafka_event_destroy);
+        if event.0.is_null() {
+            return failed(Code::OperationTimedOut);
+        }
+        let (code, result) =
+            (sys::rd_kafka_event_error(event.0).into(), sys::rd_kafka_event_DescribeTopics_result(event.0));
+        if code != Code::NoError || result.is_null() {
+            return failed(code);
+        }
+        let mut count = 0;
+        let descriptions = sys::rd_kafka_DescribeTopics_result_topics(result, &mut count);
+        if count == 0 {
+            return failed(Code::UnknownTopicOrPartition);
+        }
+        let code = sys::rd_kafka_error_code(sys::rd_kafka_TopicDescription_error(*descriptions)).into();
+        if code != Code::NoError {
+            return failed(code);
+        }
+        sys::rd_kafka_TopicDescription_partitions(*descriptions, &mut count);
+        let id = sys::rd_kafka_TopicDescription_topic_id(*descriptions);
+        let halves =
+            [sys::rd_kafka_Uuid_most_significant_bits(id), sys::rd_kafka_Uuid_least_significant_bits(id)];
+        Ok((u128::from(halves[0] as u64) << 64 | u128::from(halves[1] as u64), count))
+    }
+}

@@ -1,0 +1,240 @@
+//! The Kafka source.
+//!
+//! The engine's calls only take what has been fetched. All that waits for a broker runs on two threads of
+//! the source's own: one surveys the topic, and one commits offsets.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::{KafkaStart, KafkaTopic, SourceSpec};
+use mullion_model::service::Link;
+use mullion_model::source::{Backlog, Chunk, Positions, Read, Source};
+use parking_lot::Mutex;
+use rdkafka::consumer::Consumer as _;
+
+use super::client::{BRIEFLY, Endpoint};
+use super::fetcher::{Fetched, Fetcher};
+use super::group;
+use super::position::{Offsets, TopicId, partition_name, position};
+use super::survey::Surveyor;
+use crate::decode::MessageDecoder;
+use crate::retry::{Fault, Retry};
+
+const SHED_EVERY: Duration = Duration::from_millis(100);
+const SURVEY_EVERY: Duration = Duration::from_millis(500);
+/// How long the end of a run waits for the last offsets to be committed.
+const FAREWELL: Duration = Duration::from_secs(5);
+
+/// Reads all partitions of one topic.
+pub(crate) struct KafkaSource {
+    endpoint: Endpoint,
+    group: String,
+    start: KafkaStart,
+    decoder: MessageDecoder,
+    names: Vec<String>,
+    running: Option<Running>,
+    /// Disconnects when the threads have ended.
+    threads: Option<Receiver<Infallible>>,
+}
+
+/// What an open source has. Dropping it ends the threads.
+struct Running {
+    topic: Topic,
+    wakes: Receiver<()>,
+    failure: Receiver<anyhow::Error>,
+    checkpointed: Sender<Offsets>,
+    _keeps_watching: Sender<Infallible>,
+}
+
+/// What the source shares with the thread that watches the topic.
+#[derive(Clone)]
+struct Topic {
+    endpoint: Endpoint,
+    id: TopicId,
+    surveyor: Surveyor,
+    fetcher: Arc<Mutex<Fetcher>>,
+    wake: SyncSender<()>,
+}
+
+impl KafkaSource {
+    pub(crate) fn new(
+        pipeline: &str,
+        topic: &KafkaTopic,
+        start: KafkaStart,
+        spec: &SourceSpec,
+    ) -> Result<Self, Diagnostic> {
+        Ok(Self {
+            endpoint: Endpoint::new(topic)?,
+            group: format!("mullion-{pipeline}"),
+            start,
+            decoder: MessageDecoder::new(spec)?,
+            names: Vec::new(),
+            running: None,
+            threads: None,
+        })
+    }
+
+    fn connect(
+        &self,
+        surveyor: &Surveyor,
+        resume: Option<&Offsets>,
+        wake: &SyncSender<()>,
+    ) -> Result<Topic, Fault> {
+        let survey = surveyor.survey(resume.map(|offsets| offsets.topic_id).unwrap_or_default())?;
+        let starts = match resume {
+            Some(offsets) => surveyor.resume(&survey, offsets)?,
+            None => surveyor.start(&survey, self.start)?,
+        };
+        let on_message = wake.clone();
+        let on_message = Arc::new(move || _ = on_message.try_send(()));
+        let mut fetcher = Fetcher::new(&self.endpoint, &self.group, starts.len(), on_message)?;
+        starts.into_iter().try_for_each(|start| fetcher.add(start))?;
+        fetcher.update(&survey)?;
+        Ok(Topic {
+            endpoint: self.endpoint.clone(),
+            id: survey.topic_id,
+            surveyor: surveyor.clone(),
+            fetcher: Arc::new(Mutex::new(fetcher)),
+            wake: wake.clone(),
+        })
+    }
+
+    /// Takes over what the watching thread has found: a reason to stop, or more partitions.
+    fn catch_up(&mut self) -> Result<&Running> {
+        let running = self.running.as_ref().context("the Kafka source is not open")?;
+        if let Ok(error) = running.failure.try_recv() {
+            return Err(error);
+        }
+        let count = running.topic.fetcher.lock().starts().len();
+        let added = self.names.len()..count;
+        self.names.extend(added.map(|partition| partition_name(&self.endpoint.topic, partition)));
+        Ok(running)
+    }
+}
+
+impl Source for KafkaSource {
+    fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
+        let resume = resume.filter(|positions| !positions.is_empty());
+        let resume = resume.map(|positions| Offsets::parse(&self.endpoint.topic, positions)).transpose()?;
+        let mut retry = Retry::new(self.endpoint.title(), link);
+        let (wake, wakes) = mpsc::sync_channel(1);
+        let surveyor =
+            Surveyor::new(&self.endpoint, &self.group).map_err(|fault| fault.stop(&self.endpoint.title()))?;
+        let topic = retry.until(|| self.connect(&surveyor, resume.as_ref(), &wake))?;
+
+        let (alive, threads) = mpsc::channel();
+        let (keeps_watching, is_wanted) = mpsc::channel();
+        let (fail, failure) = mpsc::channel();
+        let watched = topic.clone();
+        spawn("kafka-watch", alive.clone(), move || {
+            if let Err(error) = watched.watch(retry, &is_wanted) {
+                _ = fail.send(error);
+                _ = watched.wake.try_send(());
+            }
+        })?;
+        let (checkpointed, updates) = mpsc::channel();
+        let name = self.endpoint.topic.clone();
+        spawn("kafka-commit", alive, move || group::mirror(&surveyor.consumer, &name, &updates))?;
+
+        self.threads = Some(threads);
+        self.running = Some(Running { topic, wakes, failure, checkpointed, _keeps_watching: keeps_watching });
+        self.catch_up().map(drop)
+    }
+
+    fn partitions(&self) -> &[String] {
+        &self.names
+    }
+
+    fn read(&mut self, partition: usize, limit: usize) -> Result<Read> {
+        let topic = &self.catch_up()?.topic;
+        let fetched = topic.fetcher.lock().take(partition, limit);
+        let stop = |fault: Fault| fault.stop(&topic.endpoint.title());
+        match fetched.map_err(stop)? {
+            Fetched::Messages(messages, next) => {
+                let position = position(topic.id, next);
+                let (decoder, name) = (self.decoder.clone(), Arc::from(self.names[partition].as_str()));
+                Ok(Read::Chunk(Chunk {
+                    position,
+                    decode: Box::new(move || decoder.decode(&name, &messages)),
+                }))
+            }
+            Fetched::Behind => Ok(Read::Behind),
+            Fetched::CaughtUp => Ok(Read::CaughtUp),
+            Fetched::Lost(next) => Err(stop(topic.surveyor.explain_loss(topic.id, partition, next))),
+        }
+    }
+
+    fn wait(&mut self, timeout: Duration) -> Result<()> {
+        _ = self.catch_up()?.wakes.recv_timeout(timeout);
+        self.catch_up().map(drop)
+    }
+
+    fn start_positions(&self) -> Positions {
+        let Some(Running { topic, .. }) = &self.running else { return Positions::new() };
+        self.names
+            .iter()
+            .cloned()
+            .zip(topic.fetcher.lock().starts().map(|start| position(topic.id, start)))
+            .collect()
+    }
+
+    fn checkpointed(&mut self, positions: &Positions) {
+        if let (Some(running), Ok(offsets)) = (&self.running, Offsets::parse(&self.endpoint.topic, positions))
+        {
+            _ = running.checkpointed.send(offsets);
+        }
+    }
+
+    fn backlog(&self) -> Option<Backlog> {
+        Some(Backlog::Messages(self.running.as_ref()?.topic.fetcher.lock().backlog()))
+    }
+}
+
+impl Drop for KafkaSource {
+    fn drop(&mut self) {
+        // The threads close the clients, which takes long when no broker answers.
+        self.running = None;
+        if let Some(threads) = &self.threads {
+            _ = threads.recv_timeout(FAREWELL);
+        }
+    }
+}
+
+impl Topic {
+    /// Surveys the topic and tends the queues until the source is dropped, or cannot go on.
+    fn watch(&self, mut retry: Retry, is_wanted: &Receiver<Infallible>) -> Result<()> {
+        let consumer = self.fetcher.lock().consumer.clone();
+        let mut surveyed_at = Instant::now();
+        while let Err(RecvTimeoutError::Timeout) = is_wanted.recv_timeout(SHED_EVERY) {
+            while consumer.poll(BRIEFLY).is_some() {}
+            self.fetcher.lock().shed().map_err(|fault| fault.stop(&self.endpoint.title()))?;
+            if surveyed_at.elapsed() < SURVEY_EVERY {
+                continue;
+            }
+            retry.note(self.surveyor.survey(self.id).and_then(|survey| {
+                if survey.ends.len() > self.fetcher.lock().starts().len() {
+                    let renewed = self.endpoint.count_partitions(consumer.client());
+                    renewed.map_err(|error| consumer.context().explain(&error))?;
+                }
+                self.fetcher.lock().update(&survey)
+            }))?;
+            surveyed_at = Instant::now();
+            _ = self.wake.try_send(());
+        }
+        Ok(())
+    }
+}
+
+/// Starts a thread that holds `alive` until `work` and all that it owns are gone.
+fn spawn(name: &str, alive: Sender<Infallible>, work: impl FnOnce() + Send + 'static) -> Result<()> {
+    let thread = thread::Builder::new().name(name.into()).spawn(move || {
+        work();
+        drop(alive);
+    });
+    thread.map(drop).context("cannot start a thread for the Kafka source")
+}

@@ -1,0 +1,141 @@
+//! The Redis sink: one hash for each row, written at once and at least once.
+
+mod server;
+mod template;
+mod text;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use mullion_model::pipeline::{Placed, Secret};
+use mullion_model::schema::{WINDOW_END, WINDOW_START};
+use mullion_model::service::Link;
+use mullion_model::sink::{CommitId, Sink, Start};
+use mullion_model::time::millis;
+use mullion_model::{Blobs, Change, Diagnostic, Place, Rows, Shape};
+use redis::Cmd;
+
+use self::server::Server;
+use self::template::Template;
+use self::text::Cells;
+use crate::retry::Retry;
+
+/// Sent with every call, which costs little beside its rows, so that no restart or failover can lose it.
+const SCRIPT: &str = include_str!("write.lua");
+/// Redis serves no one else during a call, so each is kept to about a millisecond.
+const CALL_ROWS: usize = 128;
+const CALL_BYTES: usize = 256 << 10;
+/// The calls that are sent before their answers are awaited.
+const PIPELINE_CALLS: usize = 16;
+
+/// Keeps the newest window of each key in a hash.
+pub(crate) struct RedisSink {
+    server: Server,
+    template: Template,
+    has_windows: bool,
+    /// In milliseconds, or 0.
+    ttl: i64,
+    /// The call that is being put together, as `write.lua` describes it.
+    keys: Blobs,
+    arguments: Blobs,
+    calls: Vec<Cmd>,
+    retry: Option<Retry>,
+}
+
+impl RedisSink {
+    pub(crate) fn new(
+        url: &Secret,
+        key: &Placed<String>,
+        ttl: Option<Duration>,
+        shape: &Shape,
+        place: &Place,
+    ) -> Result<Self, Diagnostic> {
+        Ok(Self {
+            server: Server::new(url).map_err(|error| error.at(place))?,
+            template: Template::new(&key.value, shape).map_err(|error| error.at(&key.place))?,
+            has_windows: shape.window_key.is_some(),
+            // Redis refuses a time of expiry that overflows.
+            ttl: ttl.map_or(0, |ttl| millis(ttl).clamp(1, i64::MAX / 2)),
+            keys: Blobs::default(),
+            arguments: Blobs::default(),
+            calls: Vec::new(),
+            retry: None,
+        })
+    }
+
+    fn end_call(&mut self) {
+        let mut call = redis::cmd("EVAL");
+        call.arg(SCRIPT).arg(self.keys.len());
+        self.keys.iter().fold(&mut call, Cmd::arg).arg(self.ttl);
+        self.arguments.iter().fold(&mut call, Cmd::arg);
+        self.calls.push(call);
+        self.keys.truncate(0);
+        self.arguments.truncate(0);
+    }
+
+    fn send(&mut self) -> Result<()> {
+        self.retry.as_mut().context("the Redis sink is not open")?.until(|| self.server.run(&mut self.calls))
+    }
+}
+
+impl Sink for RedisSink {
+    fn needs(&self) -> Vec<String> {
+        let bounds = [WINDOW_START, WINDOW_END].into_iter().filter(|_| self.has_windows);
+        self.template.columns().chain(bounds).map(String::from).collect()
+    }
+
+    fn open(&mut self, _: Start, link: Link) -> Result<()> {
+        self.retry = Some(Retry::new(self.server.title(), link));
+        // A call with no rows shows that the credentials are good for running scripts.
+        self.end_call();
+        self.send()
+    }
+
+    fn write(&mut self, rows: &Rows) -> Result<()> {
+        let named = |name: &str| {
+            rows.column(name).map(Cells::new).with_context(|| format!("the rows have no column `{name}`"))
+        };
+        let key_cells = self.template.columns().map(named).collect::<Result<Vec<_>>>()?;
+        let bounds = if self.has_windows { Some([named(WINDOW_START)?, named(WINDOW_END)?]) } else { None };
+        let fields: Vec<_> = rows.schema.names().zip(rows.columns.iter().map(Cells::new)).collect();
+        for row in 0..rows.len {
+            self.keys.push_with(|key| self.template.write(&key_cells, row, key));
+            for side in 0..2 {
+                self.arguments
+                    .push_with(|text| bounds.iter().for_each(|bounds| bounds[side].write(row, text)));
+            }
+            let mark = rows.mark(row);
+            let is_kept = mark.change != Change::Withdraw;
+            let present = fields.iter().filter(|(_, cells)| is_kept && !cells.is_null(row));
+            let is_partial = is_kept && mark.partial;
+            let count = present.clone().count() + usize::from(is_partial);
+            self.arguments.push(itoa::Buffer::new().format(count).as_bytes());
+            for (name, cells) in present {
+                self.arguments.push(name.as_bytes());
+                self.arguments.push_with(|text| cells.write(row, text));
+            }
+            if is_partial {
+                self.arguments.push(b"_partial");
+                self.arguments.push(b"true");
+            }
+            if self.keys.len() == CALL_ROWS || self.arguments.bytes().len() >= CALL_BYTES {
+                self.end_call();
+            }
+            if self.calls.len() == PIPELINE_CALLS {
+                self.send()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if !self.keys.is_empty() {
+            self.end_call();
+        }
+        if self.calls.is_empty() { Ok(()) } else { self.send() }
+    }
+
+    fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
+        self.flush().map(|()| Vec::new())
+    }
+}
