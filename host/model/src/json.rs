@@ -10,25 +10,49 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use serde_json::Value;
 
-use crate::time::{write_date, write_timestamp};
+use crate::time::{DAY_MILLIS, set_time_of_day, write_date, write_timestamp};
 use crate::{Change, Column, Rows};
 
 /// Writes the rows of one batch as JSON objects.
 pub struct RowEncoder<'a> {
     rows: &'a Rows,
-    /// For each column, `,"name":` and its cells.
-    members: Vec<(Vec<u8>, CellEncoder<'a>)>,
+    members: Vec<(Label, CellEncoder<'a>)>,
+}
+
+/// `,"name":`
+struct Label {
+    /// Padded, because a copy of fixed size needs no call.
+    bytes: Vec<u8>,
+    len: usize,
+}
+
+impl Label {
+    const BLOCK: usize = 32;
+
+    fn new(name: &str) -> Self {
+        let mut bytes = vec![b','];
+        write_string(name, &mut bytes);
+        bytes.push(b':');
+        let len = bytes.len();
+        bytes.resize(len.max(Self::BLOCK), 0);
+        Self { bytes, len }
+    }
+
+    #[inline]
+    fn write(&self, out: &mut Vec<u8>) {
+        let end = out.len() + self.len;
+        match <&[u8; Self::BLOCK]>::try_from(&self.bytes[..]) {
+            Ok(block) => out.extend_from_slice(block),
+            Err(_) => out.extend_from_slice(&self.bytes),
+        }
+        out.truncate(end);
+    }
 }
 
 impl<'a> RowEncoder<'a> {
     /// Prepares everything that is the same for all rows.
     pub fn new(rows: &'a Rows) -> Self {
-        let member = |(name, column): (&str, &'a Column)| {
-            let mut label = vec![b','];
-            write_string(name, &mut label);
-            label.push(b':');
-            (label, CellEncoder::new(column))
-        };
+        let member = |(name, column)| (Label::new(name), CellEncoder::new(column));
         Self { rows, members: rows.schema.names().zip(&rows.columns).map(member).collect() }
     }
 
@@ -39,7 +63,7 @@ impl<'a> RowEncoder<'a> {
         let withdrawn = mark.change == Change::Withdraw;
         for (label, cells) in &self.members {
             if !(withdrawn && cells.is_null(row)) {
-                out.extend_from_slice(label);
+                label.write(out);
                 cells.write_json(row, out);
             }
         }
@@ -68,7 +92,7 @@ pub fn to_value(rows: &Rows, row: usize) -> Value {
 pub struct CellEncoder<'a> {
     column: &'a Column,
     nulls: Option<&'a NullBuffer>,
-    /// Windows fire together, so one row's bounds are mostly those of the row before.
+    /// Neighbouring rows mostly share their day, so the text of the last time on a new day is kept.
     last_time: Cell<(i64, [u8; 24])>,
 }
 
@@ -108,7 +132,7 @@ impl<'a> CellEncoder<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_value(&self, row: usize, out: &mut Vec<u8>) {
         match self.column {
             Column::String(values) => out.extend_from_slice(values.value(row).as_bytes()),
@@ -128,8 +152,12 @@ impl<'a> CellEncoder<'a> {
     #[inline]
     fn write_time(&self, millis: i64, out: &mut Vec<u8>) {
         let (last, text) = self.last_time.get();
-        if millis == last {
-            return out.extend_from_slice(&text);
+        if millis.div_euclid(DAY_MILLIS) == last.div_euclid(DAY_MILLIS) {
+            out.extend_from_slice(&text);
+            if let Some(time) = out.last_chunk_mut() {
+                set_time_of_day(millis, time);
+            }
+            return;
         }
         let start = out.len();
         write_timestamp(millis, out);
@@ -203,6 +231,17 @@ mod tests {
         ];
         assert_eq!(to_value(&rows, 0), json!({"a\"b": 1, "_op": "delete"}));
         assert_eq!(to_value(&rows, 1), json!({"a\"b": 2, "n": null, "_partial": true}));
+    }
+
+    #[test]
+    fn each_time_is_its_own_whatever_came_before_it() {
+        let times = vec![1, 86_399_999, 86_400_000, 86_400_001, i64::MAX, i64::MAX, -1];
+        let name = "a name that is too long for one block";
+        let schema = [Field::new(name, DataType::Timestamp)].into_iter().collect();
+        let rows = Rows::new(schema, vec![Column::Timestamp(times.clone().into())], times.len());
+        let expected =
+            times.into_iter().map(|time| json!({name: crate::Timestamp(time).to_string()}).to_string());
+        assert_eq!(lines(&rows), expected.collect::<Vec<_>>());
     }
 
     #[test]

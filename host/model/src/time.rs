@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use iso::{ClockReading, DAY_MILLIS, days_from_civil, parse_iso};
-pub(crate) use iso::{write_date, write_timestamp};
+pub(crate) use iso::{set_time_of_day, write_date, write_timestamp};
 
 /// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates, so that [`Timestamp::MIN`] and
 /// [`Timestamp::MAX`] can stand for "before everything" and "after everything".

@@ -31,11 +31,10 @@ fn leading_digits(word: u64) -> (u64, usize) {
 fn digits(text: &[u8], mut at: usize, mut value: u64) -> (u64, usize) {
     loop {
         let (part, count) = leading_digits(word::load(text, at));
-        value = value.wrapping_mul(POWERS_OF_TEN[count]).wrapping_add(part);
-        at += count;
         if count < 8 {
-            return (value, at);
+            return (value.wrapping_mul(POWERS_OF_TEN[count]).wrapping_add(part), at + count);
         }
+        (value, at) = (value.wrapping_mul(POWERS_OF_TEN[8]).wrapping_add(part), at + 8);
     }
 }
 
@@ -43,7 +42,12 @@ fn digits(text: &[u8], mut at: usize, mut value: u64) -> (u64, usize) {
 #[inline(always)]
 fn whole_part(text: &[u8], at: usize) -> Option<(bool, u64, usize, usize)> {
     let negative = *text.get(at)? == b'-';
-    let start = at + usize::from(negative);
+    let mut start = at;
+    if negative {
+        // A branch, so that the digits can be loaded without waiting for the sign.
+        std::hint::cold_path();
+        start += 1;
+    }
     let (value, end) = digits(text, start, 0);
     let count = end - start;
     (count == 1 || (count > 1 && text[start] != b'0')).then_some((negative, value, count, end))

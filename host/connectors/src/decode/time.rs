@@ -76,7 +76,7 @@ impl TimeReader {
     }
 
     /// The valid time that `text` gives in ISO 8601.
-    #[inline]
+    #[inline(always)]
     pub fn of_iso(&self, text: &[u8]) -> Option<i64> {
         let time = self.instant(ClockReading::parse(text)?);
         time.is_valid().then_some(time.0)

@@ -24,7 +24,7 @@ pub struct ClockReading {
 impl ClockReading {
     /// Reads `YYYY-MM-DD`, then optionally `T` or a space and `hh:mm[:ss[.fff]]`, then optionally a zone:
     /// `Z`, `UTC`, `GMT` or an offset. Digits past the millisecond are dropped.
-    #[inline]
+    #[inline(always)]
     pub fn parse(text: &[u8]) -> Option<Self> {
         let (&[y0, y1, y2, y3, b'-', m0, m1, b'-', d0, d1], rest) = text.split_first_chunk()? else {
             return None;
@@ -38,7 +38,7 @@ impl ClockReading {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_day(days: i32, time: &[u8]) -> Option<Self> {
         let (&[h0, h1, b':', m0, m1], mut rest) = time.split_first_chunk()? else { return None };
         let (hour, minute) = (two_digits(h0, h1)?, two_digits(m0, m1)?);
@@ -108,7 +108,7 @@ fn offset_seconds(zone: &[u8]) -> Option<i32> {
 }
 
 /// The days from 1970-01-01 to a date in the years 0 to 9999, if there is such a date.
-#[inline]
+#[inline(always)]
 pub fn days_from_civil(year: u32, month: u32, day: u32) -> Option<i32> {
     let last_day = match month {
         1 | 3 | 5 | 7 | 8 | 10 | 12 => 31,
@@ -156,11 +156,21 @@ pub(crate) fn write_date(days: i64, out: &mut Vec<u8>) {
 /// Appends `YYYY-MM-DDThh:mm:ss.fffZ`.
 pub(crate) fn write_timestamp(millis: i64, out: &mut Vec<u8>) {
     write_date(millis.div_euclid(DAY_MILLIS), out);
+    out.extend_from_slice(b"T00:00:00.000Z");
+    if let Some(text) = out.last_chunk_mut() {
+        set_time_of_day(millis, text);
+    }
+}
+
+/// Overwrites `hh:mm:ss.fffZ`.
+#[inline]
+pub(crate) fn set_time_of_day(millis: i64, text: &mut [u8; 13]) {
     let in_day = millis.rem_euclid(DAY_MILLIS) as u32;
-    let ([h0, h1], [m0, m1]) = (pair(in_day / 3_600_000), pair(in_day / 60_000 % 60));
-    let ([s0, s1], [_, f0], [f1, f2]) =
-        (pair(in_day / 1000 % 60), pair(in_day / 100 % 10), pair(in_day % 100));
-    out.extend_from_slice(&[b'T', h0, h1, b':', m0, m1, b':', s0, s1, b'.', f0, f1, f2, b'Z']);
+    [text[0], text[1]] = pair(in_day / 3_600_000);
+    [text[3], text[4]] = pair(in_day / 60_000 % 60);
+    [text[6], text[7]] = pair(in_day / 1000 % 60);
+    [_, text[9]] = pair(in_day / 100 % 10);
+    [text[10], text[11]] = pair(in_day % 100);
 }
 
 impl fmt::Display for Timestamp {

@@ -81,6 +81,9 @@ impl Header {
     }
 
     fn columns(&self, fields: &Fields, text: &[u8]) -> Result<Columns, Diagnostic> {
+        if text.starts_with(b"{\"") {
+            return Err(Diagnostic::new("it looks like JSON, not CSV").help(r#"set `format = "json"`"#));
+        }
         if self.broken {
             return Err(Diagnostic::new("the header has a quote that does not close"));
         }
@@ -105,9 +108,6 @@ impl Header {
         let Ok(line) = str::from_utf8(line) else {
             return error.help("the header is not UTF-8; save the file as UTF-8");
         };
-        if line.starts_with('{') {
-            return error.help(r#"the file looks like JSON; set `format = "json"`"#);
-        }
         if fields.readers.iter().all(|field| self.find(field).is_empty()) {
             let line = quoted(line.trim_end());
             return error.help(format!(

@@ -1,0 +1,16 @@
+//! Formats, files and pipes, through the interface that the daemon uses.
+
+#[cfg(test)]
+mod csv;
+#[cfg(test)]
+mod files;
+#[cfg(test)]
+mod folder;
+#[cfg(test)]
+mod json;
+#[cfg(test)]
+mod pipes;
+#[cfg(test)]
+mod sink;
+#[cfg(test)]
+mod values;
