@@ -74,11 +74,6 @@ fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
         let path = table.require("path", "path = \"events.jsonl\"")?;
         return Ok((path.placed(Input::File(path.path()?)), format));
     }
-    if let (Some(Format::Csv), Some(node)) = (format, table.get("format")) {
-        return Err(node
-            .error("CSV needs a header, which a topic does not have")
-            .help("use format = \"json\""));
-    }
     let start = table.optional("start", start)?.unwrap_or(KafkaStart::Earliest);
     Ok((kind.placed(Input::Kafka { topic: topic(table)?, start }), format))
 }
