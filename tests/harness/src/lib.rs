@@ -2,6 +2,7 @@
 //!
 //! Everything here panics where it cannot do its job, as a failed assertion does.
 
+mod events;
 mod process;
 mod rows;
 mod scratch;
@@ -9,8 +10,9 @@ mod scratch;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use events::{SOURCE, SUMS, events};
 pub use process::{Ended, Mullion, Running, Signal};
-pub use rows::{Table, assert_same_table, final_table, json_lines, millis, same};
+pub use rows::{Table, assert_same_table, assert_windows, final_table, json_lines, millis, same};
 pub use scratch::Scratch;
 
 /// How long a wait may last. It only ends a test that hangs, and says nothing about speed.

@@ -67,3 +67,16 @@ pub fn assert_same_table(got: &Table, expected: &Table) {
         }
     }
 }
+
+/// Asserts the final table of a step keyed by `key`: each row's key, start in seconds, and value in one column.
+#[track_caller]
+pub fn assert_windows(changes: &[Value], column: &str, expected: &[(&str, i64, f64)]) {
+    let table = final_table(changes, &["key"]);
+    let got: Vec<_> =
+        table.iter().map(|((key, start, _), row)| (key[0].as_str(), *start, &row[column])).collect();
+    let agree = got.len() == expected.len()
+        && got.iter().zip(expected).all(|(got, (key, seconds, value))| {
+            (got.0, got.1) == (*key, seconds * 1000) && same(got.2, &Value::from(*value))
+        });
+    assert!(agree, "{column} is {got:?}, and not {expected:?}");
+}
