@@ -140,8 +140,10 @@ impl<'a> Batch<'a> {
         let row = self.rows();
         for (column, reader) in self.columns.iter_mut().zip(&self.fields.readers) {
             match column.cells.len() - row {
-                0 if reader.optional => column.push_null(),
-                0 => return Err(self.fields.missing(reader)),
+                0 => {
+                    reader.allow_missing("its key is absent or null (`from` can name another key)")?;
+                    column.push_null();
+                }
                 1 => {}
                 _ => return Err(format!("{reader} appears more than once in the record")),
             }

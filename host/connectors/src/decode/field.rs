@@ -20,31 +20,24 @@ const NO_VALUE: [&str; 8] = ["", "null", "none", "na", "n/a", "#n/a", "nan", "\\
 pub struct Fields {
     pub(super) schema: Schema,
     pub(super) readers: Vec<FieldReader>,
-    event_time: String,
 }
 
 impl Fields {
     /// Fails on an unknown zone or a format that can match nothing.
     pub fn new(spec: &SourceSpec) -> Result<Self, Diagnostic> {
         let reader = |field: &SourceField| {
-            FieldReader::new(field).map_err(|mut error| {
+            FieldReader::new(field, field.name == spec.watermark.field).map_err(|mut error| {
                 error.message = format!("source field `{}`: {}", field.name, error.message);
                 error
             })
         };
         let readers = spec.fields.iter().map(reader).collect::<Result<_, _>>()?;
-        Ok(Self { schema: spec.schema(), readers, event_time: spec.watermark.field.clone() })
+        Ok(Self { schema: spec.schema(), readers })
     }
 
     /// How many there are.
     pub fn len(&self) -> usize {
         self.readers.len()
-    }
-
-    /// Why a record with no value for a required field is a dead letter.
-    pub(super) fn missing(&self, reader: &FieldReader) -> String {
-        let hint = if reader.name == self.event_time { "" } else { "; set `optional = true` to allow that" };
-        format!("{reader} is missing or empty{hint}")
     }
 }
 
@@ -58,23 +51,38 @@ pub struct FieldReader {
     pub data_type: DataType,
     pub optional: bool,
     pub time: TimeReader,
+    is_event_time: bool,
     warned: Once,
 }
 
 impl FieldReader {
-    fn new(field: &SourceField) -> Result<Self, Diagnostic> {
+    fn new(field: &SourceField, is_event_time: bool) -> Result<Self, Diagnostic> {
         Ok(Self {
             name: field.name.clone(),
             from: field.from.clone(),
             data_type: field.data_type,
             optional: field.optional,
             time: TimeReader::new(field)?,
+            is_event_time,
             warned: Once::new(),
         })
     }
 
+    /// Succeeds if the field may have no value. `how` says what stands in its place.
+    pub fn allow_missing(&self, how: impl fmt::Display) -> Result<(), String> {
+        if self.optional {
+            return Ok(());
+        }
+        let hint = if self.is_event_time { "" } else { "; set `optional = true` to allow that" };
+        Err(format!("{self} is missing: {how}{hint}"))
+    }
+
     /// Appends the value that `text` spells, or nothing where it stands for no value.
     pub fn read(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), String> {
+        if !matches!(self.data_type, DataType::String | DataType::Bytes) && is_one_of(text.trim(), &NO_VALUE)
+        {
+            return self.allow_missing(format_args!("{:?} stands for no value", text.trim()));
+        }
         self.convert(text, column).map_err(|problem| format!("{self}: {} {problem}", quoted(text)))
     }
 
@@ -86,9 +94,8 @@ impl FieldReader {
                 let bytes = BASE64.decode(trimmed).map_err(|_| "is not base64")?;
                 column.push_bytes(&bytes, 0..bytes.len());
             }
-            _ if is_one_of(trimmed, &NO_VALUE) => {}
-            DataType::Int => column.push(int(trimmed)?),
-            DataType::Float => column.push_float(float(trimmed)?),
+            DataType::Int => column.push(int(&with_ascii_minus(trimmed))?),
+            DataType::Float => column.push_float(float(&with_ascii_minus(trimmed))?),
             DataType::Bool => column.push(bool(trimmed)?.into()),
             DataType::Timestamp => column.push(self.time.timestamp(trimmed)?.0),
             DataType::Date => column.push(self.time.date(trimmed)?),
@@ -118,6 +125,10 @@ impl fmt::Display for FieldReader {
 
 fn is_one_of(text: &str, words: &[&str]) -> bool {
     words.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
+fn with_ascii_minus(text: &str) -> Cow<'_, str> {
+    text.strip_prefix('\u{2212}').map_or(text.into(), |digits| format!("-{digits}").into())
 }
 
 fn int(text: &str) -> Result<i64, Problem> {

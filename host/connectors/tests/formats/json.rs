@@ -30,7 +30,7 @@ fn a_bad_record_is_a_dead_letter_and_leaves_no_trace_in_the_next_row() {
         (2, r#"field `n`: "x" is not a number"#),
         (3, "field `t` is missing"),
         (4, "not valid JSON: EOF while parsing an object at column 20"),
-        (5, "trailing characters"),
+        (5, r#"trailing characters at column 22, where it reads "{\"v"#),
         (6, "field `v` appears more than once"),
         (7, "field `v` is a list"),
         (8, "not UTF-8 (byte 10 is 0xe9)"),

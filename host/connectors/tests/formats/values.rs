@@ -56,6 +56,7 @@ fn a_float_is_finite_and_has_a_decimal_point() {
     let float = "type = 'float'";
     assert_read(float, &["0.3", ".3", "+0.3", "3E-1", "0.299999999999999988897769753748"], json!(0.3));
     assert_read(float, &["9007199254740993"], json!(9_007_199_254_740_992.0));
+    assert_read(float, &["-0.3", "−0.3"], json!(-0.3));
     assert_dead(float, &["1e999", "-inf", "Infinity"], "not a finite number");
     assert_dead(float, &["1,5", "1,234.5"], "decimal point");
     assert_dead(float, &["$5", "5%"], "not a number");
@@ -86,7 +87,7 @@ fn words_for_no_value_are_missing_values() {
     );
     assert_says(
         &read("type = 'int'", "NA").unwrap_err(),
-        "field `v` is missing or empty; set `optional = true`",
+        r#"field `v` is missing: "NA" stands for no value; set `optional = true`"#,
     );
 }
 

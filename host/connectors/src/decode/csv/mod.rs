@@ -93,12 +93,12 @@ impl<'a> RecordReader<'a> {
         self.columns.sources.iter().try_for_each(|&(field, cell)| {
             let (reader, column) = (&batch.fields.readers[field], &mut batch.columns[field]);
             let cell = &self.cells[cell];
-            if cell.range.is_empty() || self.shortcut(cell, reader, column).is_some() {
+            if !cell.range.is_empty() && self.shortcut(cell, reader, column).is_some() {
                 return Ok(());
             }
             let text = check_utf8(&self.text[cell.range.clone()])?;
             match if self.columns.padded && !cell.quoted { text.trim() } else { text } {
-                "" => Ok(()),
+                "" => reader.allow_missing("its cell is empty"),
                 text if cell.escaped => reader.read(&text.replace("\"\"", "\""), column),
                 text => reader.read(text, column),
             }

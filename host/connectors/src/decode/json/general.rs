@@ -73,10 +73,7 @@ impl Object<'_> {
     fn read(self, text: &str) -> Result<(), String> {
         let mut parser = serde_json::Deserializer::from_str(text);
         let outcome = parser.deserialize_map(self).and_then(|values| parser.end().map(|()| values));
-        outcome.map_err(|error| {
-            // The record's line is the dead letter's to give.
-            format!("the record is not valid JSON: {error}").replace(" at line 1 column ", " at column ")
-        })?
+        outcome.map_err(|error| syntax_error(text, &error))?
     }
 }
 
@@ -96,6 +93,18 @@ impl<'de> Visitor<'de> for Object<'_> {
             }
         }
         Ok(outcome)
+    }
+}
+
+fn syntax_error(text: &str, error: &serde_json::Error) -> String {
+    // The record's line is the dead letter's to give.
+    let reason =
+        format!("the record is not valid JSON: {error}").replace(" at line 1 column ", " at column ");
+    match text.get(error.column().saturating_sub(1)..) {
+        Some(rest) if error.line() == 1 && !error.is_eof() => {
+            format!("{reason}, where it reads {}", quoted(rest))
+        }
+        _ => reason,
     }
 }
 
