@@ -62,6 +62,10 @@ pub mod prelude {
     };
 }
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sdk.md")]
+struct Manual;
+
 /// What the macros expand to. It may change in any release.
 #[doc(hidden)]
 pub mod __private {

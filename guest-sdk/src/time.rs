@@ -126,7 +126,7 @@ impl FromStr for Duration {
         let unit = unsigned.trim_start_matches(|c: char| c.is_ascii_digit());
         let digits = unsigned.strip_suffix(unit).filter(|digits| !digits.is_empty()).ok_or_else(malformed)?;
         let number = digits.parse().unwrap_or(i64::MAX);
-        let length = match unit {
+        let length = match unit.trim_start() {
             "ms" => Self(number),
             "s" => Self::seconds(number),
             "m" => Self::minutes(number),

@@ -1,10 +1,14 @@
 //! Settings as they arrive.
 
-use std::fmt;
+use std::borrow::Cow;
 
-use serde::de::{Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use hifijson::SliceLexer;
+use hifijson::token::Lex;
+use hifijson::value::{Value, parse_bounded};
 
-use crate::{Error, Result};
+use crate::{Blame, Error, Result};
+
+const DEEPEST_NESTING: usize = 128;
 
 /// A value as it is written in the pipeline file. A setting of this type takes anything, for an operator to
 /// [parse](crate::Setting::parse) once it knows the type of a column.
@@ -26,11 +30,34 @@ pub enum Literal {
 }
 
 impl Literal {
+    /// serde_json would double the size of a component.
     pub(crate) fn from_json(json: &str) -> Result<Self> {
-        match serde_json::from_str(json) {
-            Ok(Json(literal)) => Ok(literal),
-            Err(error) => Err(format!("the settings cannot be read: {error}").into()),
-        }
+        let value = SliceLexer::new(json.as_bytes())
+            .exactly_one(Lex::ws_peek, |next, lexer| parse_bounded(DEEPEST_NESTING, next, lexer))
+            .map_err(|error| format!("the settings are not JSON: {error}"))?;
+        Self::from_value(value)
+    }
+
+    fn from_value(value: Value<&str, Cow<'_, str>>) -> Result<Self> {
+        Ok(match value {
+            Value::Null => return Err(Error::new("a setting cannot be null")),
+            Value::Bool(truth) => Self::Bool(truth),
+            Value::Number((text, _)) => {
+                text.parse().map(Self::Int).or_else(|_| text.parse().map(Self::Float))?
+            }
+            Value::String(text) => Self::Text(text.into_owned()),
+            Value::Array(items) => {
+                Self::List(items.into_iter().map(Self::from_value).collect::<Result<_>>()?)
+            }
+            Value::Object(members) => {
+                let mut entries = Vec::new();
+                for (name, value) in members {
+                    let value = Self::from_value(value).blame(&name)?;
+                    entries.push((name.into_owned(), value));
+                }
+                Self::Table(entries)
+            }
+        })
     }
 
     /// The error for finding this where `expected` should be.
@@ -45,60 +72,5 @@ impl Literal {
             Self::Table(_) => "a table".to_owned(),
         };
         Error::new(format!("expected {expected}, found {found}"))
-    }
-}
-
-/// Keeps serde out of the public interface.
-struct Json(Literal);
-
-impl<'de> Deserialize<'de> for Json {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(LiteralVisitor).map(Self)
-    }
-}
-
-struct LiteralVisitor;
-
-impl<'de> Visitor<'de> for LiteralVisitor {
-    type Value = Literal;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a value that TOML can hold")
-    }
-
-    fn visit_bool<E>(self, value: bool) -> Result<Literal, E> {
-        Ok(Literal::Bool(value))
-    }
-
-    fn visit_i64<E>(self, value: i64) -> Result<Literal, E> {
-        Ok(Literal::Int(value))
-    }
-
-    fn visit_u64<E>(self, value: u64) -> Result<Literal, E> {
-        Ok(value.try_into().map_or(Literal::Float(value as f64), Literal::Int))
-    }
-
-    fn visit_f64<E>(self, value: f64) -> Result<Literal, E> {
-        Ok(Literal::Float(value))
-    }
-
-    fn visit_str<E>(self, value: &str) -> Result<Literal, E> {
-        Ok(Literal::Text(value.to_owned()))
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Literal, A::Error> {
-        let mut items = Vec::new();
-        while let Some(Json(item)) = list.next_element()? {
-            items.push(item);
-        }
-        Ok(Literal::List(items))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut table: A) -> Result<Literal, A::Error> {
-        let mut entries = Vec::new();
-        while let Some((name, Json(value))) = table.next_entry()? {
-            entries.push((name, value));
-        }
-        Ok(Literal::Table(entries))
     }
 }

@@ -1,0 +1,9 @@
+//! The SDK, through the interface that operators have.
+
+mod aggregates;
+mod settings;
+mod short_form;
+mod state;
+mod time;
+mod transforms;
+mod windows;
