@@ -20,8 +20,6 @@ use crate::retry::Fault;
 /// What the queues aim to hold together, and the most that one aims for.
 const PREFETCH_BYTES: usize = 96 << 20;
 const PARTITION_PREFETCH_BYTES: usize = 16 << 20;
-/// Past this, queues are dropped.
-const BUDGET_BYTES: usize = 256 << 20;
 /// What librdkafka allocates for a queued message, besides its payload.
 const MESSAGE_OVERHEAD: usize = 320;
 const CHUNK_BYTES: usize = 4 << 20;
@@ -180,8 +178,8 @@ impl Fetcher {
             .is_some_and(|at| at.elapsed() < SURVEY_LIFE && !self.consumer.context().was_cut_off_since(at))
     }
 
-    /// Keeps the queues within the budget. To be called often, also while nothing is read.
-    pub(super) fn shed(&mut self) -> Result<(), Fault> {
+    /// Keeps the queues within `budget` bytes. To be called often, also while nothing is read.
+    pub(super) fn shed(&mut self, budget: usize) -> Result<(), Fault> {
         let weight = self.message_bytes + MESSAGE_OVERHEAD;
         let mut holders: Vec<_> = (self.partitions.iter().enumerate())
             .map(|(index, partition)| (partition.asked_at, index, partition.queue.len() * weight))
@@ -192,7 +190,7 @@ impl Fetcher {
         // The latest one asked for keeps its queue, however large, or it might never be read.
         holders.pop();
         for (_, index, bytes) in holders {
-            if total <= BUDGET_BYTES {
+            if total <= budget {
                 break;
             }
             self.assign(index, false).map_err(|error| Fault::Lasting(error.to_string()))?;
@@ -239,5 +237,52 @@ impl Partition {
             self.trouble = None;
         }
         error
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use mullion_model::pipeline::KafkaTopic;
+
+    use super::*;
+    use crate::kafka::Feed;
+
+    const MESSAGES: i64 = 5000;
+
+    #[test]
+    fn queues_past_the_budget_are_dropped_and_fetched_again_with_no_gap() {
+        let brokers = std::env::var("KAFKA_BROKERS").expect("eval \"$(scripts/services up)\" first");
+        let topic = format!("fetcher-{}", fastrand::u64(..));
+        let mut feed = Feed::open(&brokers, &topic).unwrap();
+        (0..4 * MESSAGES).for_each(|_| feed.send(None, &[b'x'; 100]).unwrap());
+        feed.finish().unwrap();
+        let endpoint = Endpoint::new(&KafkaTopic { brokers, topic, properties: BTreeMap::new() }).unwrap();
+        let mut fetcher = Fetcher::new(&endpoint, "unused", 4, Arc::new(|| ())).unwrap();
+        (0..4).for_each(|_| fetcher.add(0).unwrap());
+
+        let (mut read, started) = ([0; 4], Instant::now());
+        for index in (0..4).cycle() {
+            while read[index] < MESSAGES {
+                assert!(started.elapsed().as_secs() < 180, "stuck at {read:?}");
+                if let Fetched::Messages(messages, next) = fetcher.take(index, 999).unwrap() {
+                    read[index] += messages.len() as i64;
+                    assert_eq!(next, read[index]);
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            fetcher.shed(0).unwrap();
+            if read == [MESSAGES; 4] {
+                break;
+            }
+            // A queue may still get an end-of-partition event, but no message.
+            let holders = fetcher
+                .partitions
+                .iter()
+                .filter(|partition| partition.is_assigned && partition.queue.len() > 1);
+            assert!(holders.count() <= 1);
+        }
     }
 }

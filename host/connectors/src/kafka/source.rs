@@ -25,6 +25,8 @@ use super::survey::Surveyor;
 use crate::decode::MessageDecoder;
 use crate::retry::{Fault, Retry};
 
+/// What all fetched messages may take together.
+const QUEUE_BUDGET: usize = 256 << 20;
 const SHED_EVERY: Duration = Duration::from_millis(100);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 /// How long the end of a run waits for the last offsets to be committed.
@@ -212,7 +214,7 @@ impl Topic {
         let mut surveyed_at = Instant::now();
         while let Err(RecvTimeoutError::Timeout) = is_wanted.recv_timeout(SHED_EVERY) {
             while consumer.poll(BRIEFLY).is_some() {}
-            self.fetcher.lock().shed().map_err(|fault| fault.stop(&self.endpoint.title()))?;
+            self.fetcher.lock().shed(QUEUE_BUDGET).map_err(|fault| fault.stop(&self.endpoint.title()))?;
             if surveyed_at.elapsed() < SURVEY_EVERY {
                 continue;
             }
