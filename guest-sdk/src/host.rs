@@ -40,7 +40,8 @@ pub fn log(level: Level, message: impl Display) {
 }
 
 /// Adds to one of the operator's counters. It is cheap enough for every row: the host gets one sum for each
-/// batch. A call that the host repeats, as it does when an aggregate or a window rejects a row, counts nothing.
+/// batch. A call that the host repeats, as it does when an aggregate or a window rejects a row, counts
+/// nothing.
 pub fn count(name: &str, amount: u64) {
     COUNTS.with_borrow_mut(|counts| {
         match counts.iter_mut().find(|(known, _)| same_bytes(known.as_bytes(), name.as_bytes())) {

@@ -63,7 +63,8 @@ impl fmt::Display for DataType {
 
 /// A Rust type that a column can be read and written as: those listed at [`DataType`], or an `Option` of one.
 ///
-/// Where a column is named by its type, as in `InputColumn<str>`, `str` and `[u8]` stand for the borrowed forms.
+/// Where a column is named by its type, as in `InputColumn<str>`, `str` and `[u8]` stand for the borrowed
+/// forms.
 #[diagnostic::on_unimplemented(
     message = "a column cannot hold `{Self}`",
     note = "use i64, f64, bool, Timestamp, Date, &str, String, &[u8], Vec<u8>, or an Option of one"

@@ -1,5 +1,7 @@
 //! Windows as columns, and the collecting of a batch's windows so that each is listed about once.
 
+use std::ops::Range;
+
 use crate::bindings::types::{self, Blobs};
 use crate::bindings::window_calls::Assignment;
 use crate::blobs::same_bytes;
@@ -18,6 +20,8 @@ pub struct Windows {
     /// An open-addressed set of indices into `listed`, emptied whenever it is half full. `None` where windows
     /// seldom repeat.
     recent: Option<Box<[u32; SLOTS]>>,
+    /// The times whose one window is the last pick.
+    covered: Range<i64>,
 }
 
 impl Windows {
@@ -29,7 +33,7 @@ impl Windows {
     /// Lists every window that is pushed.
     pub(crate) fn verbatim(rows: usize) -> Self {
         let listed = types::Windows::with_capacity(rows);
-        Self { listed, picks: Vec::with_capacity(rows), offsets: Vec::new(), recent: None }
+        Self { listed, picks: Vec::with_capacity(rows), offsets: Vec::new(), recent: None, covered: 0..0 }
     }
 
     /// Adds a window.
@@ -52,6 +56,30 @@ impl Windows {
         }
         self.picks.push(self.listed.len() as u32);
         self.listed.push(&window);
+    }
+
+    /// Adds a window that is the only one of this row, and of every row whose time it contains. The operator
+    /// is then not asked about such rows if they come next, which is several times faster.
+    #[inline(always)]
+    pub fn push_covering(&mut self, window: Window<'_>) {
+        self.push(window);
+        self.covered = window.start.0..window.end.0;
+    }
+
+    /// If the row before `row` was given a covering window, gives it to those that follow for as long as it
+    /// contains them. Returns the first row that is left.
+    #[inline]
+    pub(crate) fn take_covered(&mut self, times: &[i64], row: usize) -> usize {
+        let covered = std::mem::take(&mut self.covered);
+        let run = times[row..].iter().take_while(|time| covered.contains(time)).count();
+        if run > 0 {
+            let picked = self.picks.len();
+            self.picks.resize(picked + run, self.picks[picked - 1]);
+            if !self.offsets.is_empty() {
+                self.offsets.extend(picked as u32 + 1..=self.picks.len() as u32);
+            }
+        }
+        row + run
     }
 
     /// Notes that all the windows of `row` have been pushed.

@@ -56,8 +56,8 @@ impl ZoneRules {
         Date(days.clamp(i32::MIN.into(), i32::MAX.into()) as i32)
     }
 
-    /// The first instant at which the zone's clocks show at least `time_of_day` on `date`. So a time that comes
-    /// twice means its first coming, and one that is skipped means the moment of the jump.
+    /// The first instant at which the zone's clocks show at least `time_of_day` on `date`. So a time that
+    /// comes twice means its first coming, and one that is skipped means the moment of the jump.
     pub fn instant(&self, date: Date, time_of_day: Duration) -> Timestamp {
         let on_the_clock = Timestamp(i64::from(date.0) * MILLIS_PER_DAY) + time_of_day;
         let mut instant = on_the_clock - self.initial;

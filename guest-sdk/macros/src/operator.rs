@@ -40,6 +40,9 @@ pub fn expand(arguments: TokenStream, mut item: ItemImpl) -> Result<TokenStream>
             const SUMMARY: &'static str = ::core::env!("CARGO_PKG_DESCRIPTION");
         }
 
+        // A native build exports nothing, and would otherwise find the whole operator unused.
+        const _: ::core::marker::PhantomData<#operator> = ::core::marker::PhantomData;
+
         #[cfg(target_arch = "wasm32")]
         const _: () = {
             type __Exports = #sdk::Exports<#operator>;

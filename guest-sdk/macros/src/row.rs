@@ -37,8 +37,13 @@ pub fn expand(item: &DeriveInput) -> Result<TokenStream> {
             const COLUMNS: &'static [(&'static str, ::mullion_sdk::DataType)] = &[#((#names, #values::TYPE)),*];
 
             #[inline(always)]
-            fn read(columns: &[#sdk::ColumnView<#batch>], row: usize) -> ::core::result::Result<Self, &'static str> {
-                ::core::result::Result::Ok(Self { #(#members: #values::read(&columns[#indices], row).ok_or(#names)?),* })
+            fn read(
+                columns: &[#sdk::ColumnView<#batch>],
+                row: usize,
+            ) -> ::core::result::Result<Self, &'static str> {
+                ::core::result::Result::Ok(Self {
+                    #(#members: #values::read(&columns[#indices], row).ok_or(#names)?),*
+                })
             }
 
             #[inline]

@@ -97,7 +97,8 @@ impl<A: AggregateOperator> AggregateRunner<A> {
     }
 }
 
-/// Not inlined, so that the compiler knows from the signature that writing a state changes no column or setting.
+/// Not inlined, so that the compiler knows from the signature that writing a state changes no column or
+/// setting.
 #[inline(never)]
 fn add_rows<A: AggregateOperator>(
     operator: &mut A,

@@ -1,7 +1,7 @@
 //! The glue between the host's columnar calls and an operator's typed methods.
 //!
-//! The exports and the native tests both come through here. Everything is generic over the operator, so that its
-//! methods are inlined into the loops over rows, which neither allocate nor dispatch.
+//! The exports and the native tests both come through here. Everything is generic over the operator, so that
+//! its methods are inlined into the loops over rows, which neither allocate nor dispatch.
 
 mod aggregate;
 mod transform;

@@ -41,7 +41,8 @@ impl<W: WindowOperator> WindowRunner<W> {
                 _ => Windows::deduplicated(times.len()),
             };
             let mut rejections = Vec::new();
-            for (row, &time) in times.iter().enumerate() {
+            let mut row = 0;
+            while let Some(&time) = times.get(row) {
                 let record = Record { columns: &columns, row, time: Timestamp(time) };
                 let assigned =
                     record.typed().and_then(|input| self.operator.assign(input, &record, &mut windows));
@@ -49,6 +50,7 @@ impl<W: WindowOperator> WindowRunner<W> {
                     reject(&mut rejections, row, error);
                 }
                 windows.end_row(row);
+                row = windows.take_covered(times, row + 1);
             }
             if rejections.is_empty() { Ok(windows.into_assignment()) } else { Err(rejections) }
         })

@@ -99,7 +99,8 @@ macro_rules! maps {
             const FINGERPRINT: Fingerprint = Fingerprint::of("map").part(K::FINGERPRINT).part(V::FINGERPRINT);
 
             fn size(&self) -> usize {
-                length_size(self.len()) + self.iter().map(|(key, value)| key.size() + value.size()).sum::<usize>()
+                let entries: usize = self.iter().map(|(key, value)| key.size() + value.size()).sum();
+                length_size(self.len()) + entries
             }
 
             fn encode(&self, out: &mut &mut [u8]) {

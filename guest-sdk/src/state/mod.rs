@@ -78,8 +78,8 @@ pub(crate) fn decode_accumulator<S: State + Default>(mut bytes: &[u8]) -> Result
     }
 }
 
-/// Measures first and then writes, so that there is one allocation. Where `size` is a constant, so is the length
-/// of `out`, and the compiler drops every check in `encode`.
+/// Measures first and then writes, so that there is one allocation. Where `size` is a constant, so is the
+/// length of `out`, and the compiler drops every check in `encode`.
 pub(crate) fn encode_accumulators<S: State>(states: &[S]) -> Blobs {
     let mut end = 0;
     let mut offsets = Vec::with_capacity(states.len() + 1);

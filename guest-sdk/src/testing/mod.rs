@@ -1,8 +1,8 @@
 //! Test an operator natively, with plain `cargo test`.
 //!
-//! A [`Harness`] stands in for the host. Rows and state pass through the same columns and bytes as in the sandbox.
-//! A panic, which the host would count as a fault, fails the test. Zone rules come from chrono-tz, and may be older
-//! than the host's.
+//! A [`Harness`] stands in for the host. Rows and state pass through the same columns and bytes as in the
+//! sandbox. A panic, which the host would count as a fault, fails the test. Zone rules come from chrono-tz,
+//! and may be older than the host's.
 
 mod calls;
 pub(crate) mod host;

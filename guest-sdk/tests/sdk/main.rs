@@ -1,5 +1,7 @@
 //! The SDK, through the interface that operators have.
 
+#![cfg(test)]
+
 mod aggregates;
 mod settings;
 mod short_form;

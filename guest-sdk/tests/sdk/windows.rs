@@ -1,5 +1,5 @@
 use mullion_sdk::prelude::*;
-use mullion_sdk::testing::{Harness, Rows};
+use mullion_sdk::testing::{Harness, Rows, take_counters};
 
 /// Puts the time `t` in `t % 3` windows.
 #[derive(Default)]
@@ -79,4 +79,38 @@ fn windows_that_differ_only_in_label_or_keeping_stay_apart() {
         assert_eq!((window.label, window.keep_until.0), wish);
     }
     assert_eq!(windows.listed().len(), 5);
+}
+
+/// Windows of 10 ms from the epoch on, and none before.
+struct Tens;
+
+#[operator]
+impl WindowOperator for Tens {
+    type Settings = ();
+    type Input = ();
+
+    fn configure((): (), _: &mut Setup) -> Result<Self> {
+        Ok(Self)
+    }
+
+    fn assign(&mut self, (): (), record: &Record, windows: &mut Windows) -> Result<()> {
+        count("asked", 1);
+        let start = record.time().floor(Duration(10), Duration::ZERO);
+        if start >= Timestamp(0) {
+            windows.push_covering(Window::new(start, start + Duration(10)));
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn a_covering_window_takes_the_rows_that_follow_within_it() {
+    let times = [5, 0, 9, 10, 19, -1, 11, 12, 13, 3, 4];
+    let windows = Harness::<Tens>::new::<()>("{}").unwrap().assign(&Rows::at(times)).unwrap();
+    for (row, time) in times.into_iter().enumerate() {
+        let expected =
+            Vec::from_iter([(0, 10), (10, 20)].into_iter().filter(|(a, b)| (a..b).contains(&&time)));
+        assert_eq!(windows.bounds(row), expected, "at {time}");
+    }
+    assert_eq!(take_counters()["asked"], 5);
 }

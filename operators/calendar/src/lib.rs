@@ -38,7 +38,7 @@ impl WindowOperator for Calendar {
     }
 
     fn assign(&mut self, (): (), record: &Record, windows: &mut Windows) -> Result<()> {
-        windows.push(self.periods.window_at(record.time())?);
+        windows.push_covering(self.periods.window_at(record.time())?);
         Ok(())
     }
 

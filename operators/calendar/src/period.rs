@@ -41,7 +41,8 @@ impl Period {
         Self { first: self.first.plus_days(self.days()), ..self }
     }
 
-    /// Its name in ISO 8601: `2024-02-29`, `2024-W09` or `2024-02`. Labels are stored, so this must not change.
+    /// Its name in ISO 8601: `2024-02-29`, `2024-W09` or `2024-02`. Labels are stored, so this must not
+    /// change.
     pub fn label(self) -> String {
         let (year, month, day) = self.first.ymd();
         match self.unit {

@@ -9,7 +9,8 @@ fn calendar(unit: &str, zone: &str) -> Harness<Calendar> {
     Harness::new::<()>(&format!(r#"{{"unit": "{unit}", "zone": "{zone}"}}"#)).unwrap()
 }
 
-/// Checks the period at its first and last millisecond and at `within`, each on an instance that has cached nothing.
+/// Checks the period at its first and last millisecond and at `within`, each on an instance that has cached
+/// nothing.
 #[track_caller]
 fn assert_period(unit: &str, zone: &str, label: &str, (start, end): (i64, i64), within: &[i64]) {
     for &time in [start, end - 1].iter().chain(within) {

@@ -1,7 +1,7 @@
 //! Where a zone's periods begin and end.
 //!
-//! A period runs from the first instant of its first day up to that of the next period. So every instant is in
-//! exactly one, whatever the clocks do around midnight, and a day that the zone skipped holds none.
+//! A period runs from the first instant of its first day up to that of the next period. So every instant is
+//! in exactly one, whatever the clocks do around midnight, and a day that the zone skipped holds none.
 
 use mullion_sdk::prelude::*;
 
@@ -18,8 +18,6 @@ pub struct ZonedPeriods {
     zone: Zone,
     /// In order of time.
     cached: Vec<Span>,
-    /// Where in `cached` the last row was, and the next most likely is.
-    current: usize,
 }
 
 struct Span {
@@ -30,35 +28,22 @@ struct Span {
 
 impl ZonedPeriods {
     pub fn new(unit: Unit, zone: Zone) -> Self {
-        Self { unit, zone, cached: Vec::new(), current: 0 }
+        Self { unit, zone, cached: Vec::new() }
     }
 
-    #[inline]
     pub fn window_at(&mut self, time: Timestamp) -> Result<Window<'_>> {
-        if !self.is_at(time) {
-            self.move_to(time)?;
-        }
-        let span = &self.cached[self.current];
-        Ok(Window::new(span.start, span.end).labelled(&span.label))
-    }
-
-    #[inline]
-    fn is_at(&self, time: Timestamp) -> bool {
-        self.cached.get(self.current).is_some_and(|span| span.start <= time && time < span.end)
-    }
-
-    #[inline(never)]
-    fn move_to(&mut self, time: Timestamp) -> Result<()> {
         if self.cached.len() == MOST_CACHED {
             self.cached.clear();
         }
-        self.current = self.cached.partition_point(|span| span.end <= time);
-        if !self.is_at(time) {
-            self.cached.insert(self.current, self.work_out(time)?);
+        let index = self.cached.partition_point(|span| span.end <= time);
+        if self.cached.get(index).is_none_or(|span| time < span.start) {
+            self.cached.insert(index, self.work_out(time)?);
         }
-        Ok(())
+        let span = &self.cached[index];
+        Ok(Window::new(span.start, span.end).labelled(&span.label))
     }
 
+    #[cold]
     fn work_out(&self, time: Timestamp) -> Result<Span> {
         let rules = self.zone.rules(time - REACH, time + REACH)?;
         let start_of = |period: Period| rules.instant(period.first, Duration::ZERO);

@@ -1,8 +1,8 @@
 //! Version 2 of `shop-user-features`, as an example of changing an operator's state while it runs.
 //!
-//! It adds the column `conversion_rate_1h`, and regroups the state into a [`Mean`] and a [`Funnel`]. The stored bytes
-//! of version 1 would be misread as that, so the host refuses the swap unless the operator says how to convert them.
-//! That takes [`Activity::state`] and the module [`v1`].
+//! It adds the column `conversion_rate_1h`, and regroups the state into a [`Mean`] and a [`Funnel`]. The
+//! stored bytes of version 1 would be misread as that, so the host refuses the swap unless the operator says
+//! how to convert them. That takes [`Activity::state`] and the module [`v1`].
 
 mod v1;
 

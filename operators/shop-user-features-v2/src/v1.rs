@@ -4,8 +4,8 @@ use mullion_sdk::prelude::*;
 
 use crate::{Activity, Funnel, Mean};
 
-/// A copy of version 1's state. The type's name is free, but its fields must keep their names, types and order, or
-/// the host will not recognise it.
+/// A copy of version 1's state. The type's name is free, but its fields must keep their names, types and
+/// order, or the host will not recognise it.
 #[derive(Default, State)]
 pub struct V1 {
     views: i64,

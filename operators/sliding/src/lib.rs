@@ -1,7 +1,8 @@
 //! Windows of one size that start at a fixed interval.
 //!
-//! Time is cut into slices wherever a window starts or ends. That makes one slice for each slide where the size is a
-//! multiple of it, and otherwise two. Where the size is less than the slide, the second is in no window.
+//! Time is cut into slices wherever a window starts or ends. That makes one slice for each slide where the
+//! size is a multiple of it, and otherwise two. Where the size is less than the slide, the second is in no
+//! window.
 
 use mullion_sdk::prelude::*;
 
@@ -20,8 +21,6 @@ struct Sliding {
     size: Duration,
     slide: Duration,
     offset: Duration,
-    /// The last slice that a row fell in, which spares most rows a division.
-    current: Window<'static>,
 }
 
 impl Sliding {
@@ -42,12 +41,7 @@ impl WindowOperator for Sliding {
     type Input = ();
 
     fn configure(Options { size, slide, offset }: Options, _: &mut Setup) -> Result<Self> {
-        Ok(Self {
-            size: size.positive().blame("size")?,
-            slide: slide.positive().blame("slide")?,
-            offset,
-            current: Window::new(Timestamp::MIN, Timestamp::MIN),
-        })
+        Ok(Self { size: size.positive().blame("size")?, slide: slide.positive().blame("slide")?, offset })
     }
 
     fn kind(&self) -> WindowKind {
@@ -55,11 +49,9 @@ impl WindowOperator for Sliding {
     }
 
     fn assign(&mut self, (): (), record: &Record, slices: &mut Windows) -> Result<()> {
-        if !self.current.contains(record.time()) {
-            let Some(slice) = self.slice_at(record.time()) else { return Ok(()) };
-            self.current = slice;
+        if let Some(slice) = self.slice_at(record.time()) {
+            slices.push_covering(slice);
         }
-        slices.push(self.current);
         Ok(())
     }
 

@@ -1,7 +1,8 @@
 //! The accumulator.
 //!
-//! The deviation follows Welford for a value and Chan for a merge. Both subtract means, and a mean near 1e9 has only
-//! seven decimal places. So the mean is kept relative to the first value, where it has all its digits.
+//! The deviation follows Welford for a value and Chan for a merge. Both subtract means, and a mean near 1e9
+//! has only seven decimal places. So the mean is kept relative to the first value, where it has all its
+//! digits.
 
 use mullion_sdk::prelude::*;
 
@@ -60,7 +61,8 @@ impl Summary {
         self.sum += value;
         let shifted = value - self.first.value;
         let distance = shifted - self.shifted_mean;
-        // The reciprocal does not depend on the mean, so the rows of one key need not wait for each other's division.
+        // The reciprocal does not depend on the mean, so the rows of one key need not wait for each other's
+        // division.
         self.shifted_mean += distance * (1.0 / self.count as f64);
         self.squares += distance * (shifted - self.shifted_mean);
     }

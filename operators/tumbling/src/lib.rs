@@ -14,8 +14,6 @@ struct Options {
 struct Tumbling {
     size: Duration,
     offset: Duration,
-    /// The last row's window, which spares most rows a division.
-    current: Window<'static>,
 }
 
 #[operator(name = "tumbling")]
@@ -24,16 +22,12 @@ impl WindowOperator for Tumbling {
     type Input = ();
 
     fn configure(Options { size, offset }: Options, _: &mut Setup) -> Result<Self> {
-        let size = size.positive().blame("size")?;
-        Ok(Self { size, offset, current: Window::new(Timestamp::MIN, Timestamp::MIN) })
+        Ok(Self { size: size.positive().blame("size")?, offset })
     }
 
     fn assign(&mut self, (): (), record: &Record, windows: &mut Windows) -> Result<()> {
-        if !self.current.contains(record.time()) {
-            let start = record.time().floor(self.size, self.offset);
-            self.current = Window::new(start, start + self.size);
-        }
-        windows.push(self.current);
+        let start = record.time().floor(self.size, self.offset);
+        windows.push_covering(Window::new(start, start + self.size));
         Ok(())
     }
 }
