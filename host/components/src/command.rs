@@ -38,7 +38,8 @@ fn builder() -> Result<Builder> {
 fn check() -> Result<()> {
     ensure!(
         Prebuilt::of(workspace()).is_fresh()?,
-        "operators/prebuilt does not match its sources\n  help: run `scripts/components refresh` and commit the result"
+        "operators/prebuilt does not match its sources\n  \
+         help: run `scripts/components refresh` and commit the result"
     );
     Ok(())
 }

@@ -94,7 +94,7 @@ fn sources(folder: &Path) -> Vec<PathBuf> {
     let mut files = Vec::new();
     for path in entries(folder) {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        if name.starts_with('.') || ["node_modules", "target", "tests"].contains(&&*name) {
+        if name.starts_with('.') || ["node_modules", "target", "tests", "tests.rs"].contains(&&*name) {
             continue;
         }
         if path.is_dir() {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
@@ -69,7 +70,11 @@ impl Component {
         bytes: Arc<[u8]>,
         sha256: String,
     ) -> Result<Self, Diagnostic> {
-        let compiled = wasmtime::component::Component::from_binary(linker.engine(), &bytes);
+        // The compiler is a large program, and a panic in it must cost only the upload that caused it.
+        let compile =
+            AssertUnwindSafe(|| wasmtime::component::Component::from_binary(linker.engine(), &bytes));
+        let compiled =
+            catch_unwind(compile).map_err(|_| Diagnostic::new("this component crashed the compiler"))?;
         let compiled = compiled.map_err(|error| interface::invalid(&error))?;
         let interfaces = Interfaces::of(&compiled)?;
         let linked = linker.instantiate_pre(&compiled).map_err(|error| interface::unlinkable(&error))?;

@@ -235,3 +235,84 @@ fn emptied<T>(buffer: &mut Vec<T>) -> &mut Vec<T> {
     buffer.shrink_to(KEPT_BYTES / size_of::<T>());
     buffer
 }
+
+#[cfg(test)]
+mod tests {
+    use arrow_array::{BinaryArray, Int64Array};
+
+    use super::*;
+    use crate::{reply, wire};
+
+    const ROWS: usize = 150;
+
+    /// Columns of every type with nulls, which begin part-way into their buffers.
+    fn every_type() -> Rows {
+        let numbers = || (0..ROWS as i64 + 3).map(|row| (row % 5 != 0).then_some(row * 7 - 40));
+        let texts =
+            || numbers().map(|number| number.map(|number| "é".repeat(number.unsigned_abs() as usize % 23)));
+        let columns = [
+            Column::String(texts().collect()),
+            Column::Int(numbers().collect()),
+            Column::Float(numbers().map(|number| number.map(|number| number as f64 / 4.0)).collect()),
+            Column::Bool(numbers().map(|number| number.map(|number| number % 3 == 0)).collect()),
+            Column::Timestamp(numbers().collect()),
+            Column::Date(numbers().map(|number| number.map(|number| number as i32)).collect()),
+            Column::Bytes(texts().collect()),
+        ];
+        let schema = DataType::ALL.map(|data_type| Field::new(data_type.name(), data_type));
+        Rows::new(schema.into_iter().collect(), columns.map(|column| column.slice(3, ROWS)).into(), ROWS)
+    }
+
+    fn single(field: Field, column: Column) -> Rows {
+        let len = column.array().len();
+        Rows::new([field].into_iter().collect(), vec![column], len)
+    }
+
+    #[test]
+    fn any_selection_gives_the_rows_that_arrow_takes() {
+        let (rows, times): (_, Vec<i64>) = (every_type(), (0..ROWS as i64).collect());
+        let mut gatherer = Gatherer::default();
+        let all = || 0..ROWS as u32;
+        let selections = [
+            all().collect(),
+            all().rev().collect(),
+            (9..80).collect(),
+            vec![],
+            vec![2],
+            vec![4, 4, 6],
+            vec![149, 0],
+        ];
+        for picks in selections {
+            let selection = Selection { rows: &rows, times: &times, picks: &picks };
+            let (batch, times) = gatherer.selection(selection, rows.schema.fields(), 1 << 20).unwrap();
+            assert!(times.iter().map(|&time| time as u32).eq(picks.iter().copied()));
+
+            let owned = |column: &ColumnRef<'_>| {
+                let ColumnRef { validity, offsets, data } = *column;
+                wire::Column { validity: validity.into(), offsets: offsets.into(), data: data.into() }
+            };
+            let batch = wire::Batch { rows: batch.rows, columns: batch.columns.iter().map(owned).collect() };
+            let columns = reply::batch(batch, rows.schema.fields(), picks.len()).unwrap();
+            assert_eq!(columns, rows.take(&picks).unwrap().columns, "{picks:?}");
+        }
+    }
+
+    #[test]
+    fn an_int_is_widened_and_has_no_bitmap_when_no_picked_row_is_null() {
+        let rows =
+            single(Field::new("n", DataType::Int), Column::Int(Int64Array::from(vec![Some(-3), None])));
+        let (selection, mut gatherer) =
+            (Selection { rows: &rows, times: &[0, 0], picks: &[0] }, Gatherer::default());
+        let (batch, _) = gatherer.selection(selection, &[Field::new("n", DataType::Float)], 1024).unwrap();
+        assert_eq!((batch.columns[0].data, batch.columns[0].validity), (&(-3f64).to_le_bytes()[..], &[][..]));
+    }
+
+    #[test]
+    fn more_text_than_the_guest_could_hold_is_never_gathered() {
+        let rows =
+            single(Field::new("b", DataType::Bytes), Column::Bytes(BinaryArray::from(vec![&[0; 600][..]])));
+        let selection = Selection { rows: &rows, times: &[0], picks: &[0, 0] };
+        let fault = Gatherer::default().selection(selection, rows.schema.fields(), 1024).err().unwrap();
+        assert_eq!(fault.reason, "asked for more than its 1 KiB");
+    }
+}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mullion_model::operator::{Fault, Limits};
-use wasmtime::component::InstancePre;
+use wasmtime::component::{InstancePre, ResourceTableError};
 use wasmtime::{Store, Trap};
 use wasmtime_wasi::I32Exit;
 
@@ -101,6 +101,8 @@ fn fault(error: &wasmtime::Error, host: &mut Host) -> Fault {
         }
     } else if let Some(I32Exit(status)) = error.downcast_ref() {
         format!("exited with status {status}")
+    } else if let Some(ResourceTableError::Full) = error.downcast_ref() {
+        format!("held more than {MAX_HANDLES} handles")
     } else if error.root_cause().to_string().contains("fuel allocated for hostcalls") {
         // Wasmtime does not export this error's type.
         "handed the host more data than it may".to_owned()

@@ -88,7 +88,9 @@ pub(crate) fn check_header(bytes: &[u8]) -> Result<(), Diagnostic> {
 /// Explains why a component did not compile.
 pub(crate) fn invalid(error: &wasmtime::Error) -> Diagnostic {
     let cause = plain(&error.root_cause().to_string());
-    if cause.contains("unexpected end") {
+    if cause.contains("unexpected end")
+        || (cause.starts_with("section range") && cause.contains("out of bounds"))
+    {
         Diagnostic::new(format!("this component is truncated: {cause}"))
             .help("build or copy the operator again")
     } else {
