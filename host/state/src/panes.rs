@@ -1,0 +1,295 @@
+//! The accumulators of windows and slices that all keys share.
+//!
+//! A pane is three layers, oldest first: runs on disk, sealed tables that wait for a checkpoint, and the live
+//! table. Records only ever touch the live table, so an update never reads the disk, and a checkpoint or a swap
+//! costs the workers one pointer move for each pane. The layers meet when the pane is read.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::Result;
+use mullion_model::key::KeyGroup;
+use mullion_model::{Bounds, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::flush::{PaneFlush, PaneUpdate, Rewrite, runs_to_merge};
+use crate::join::Join;
+use crate::run::Run;
+use crate::{Address, Joined, KeySet, Snapshot, StateTag, StepId, Table};
+
+/// Names one of the window operators that a step has had.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RuleId(pub u32);
+
+impl RuleId {
+    /// The rule of panes that hold the host's own notes. Of a key's parts there, the last alone counts.
+    pub const NOTES: Self = Self(u32::MAX);
+}
+
+/// A window or a slice, as one window operator assigned it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PaneId {
+    /// The operator that assigned it.
+    pub rule: RuleId,
+    /// Its span.
+    pub bounds: Bounds,
+    /// The end that counts for its expiry.
+    pub kept_until: Timestamp,
+    /// Its label, or no bytes.
+    pub label: Arc<[u8]>,
+}
+
+#[derive(Default)]
+struct Pane {
+    runs: BTreeMap<KeyGroup, Vec<Arc<Run>>>,
+    sealed: Vec<Arc<Table>>,
+    /// How many of `sealed` the current checkpoint is writing.
+    writing: usize,
+    live: Option<Table>,
+}
+
+impl Pane {
+    fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.sealed.iter().map(Arc::as_ref).chain(&self.live)
+    }
+
+    fn runs_of(&self, groups: &Range<usize>) -> impl Iterator<Item = &Arc<Run>> {
+        let end = groups.end;
+        let from = self.runs.range(KeyGroup(groups.start as u8)..);
+        from.take_while(move |(group, _)| usize::from(group.0) < end).flat_map(|(_, runs)| runs)
+    }
+}
+
+/// What the runs on disk hold.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    /// All their entries.
+    pub stored: u64,
+    /// The entries, sealed ones included, that the sweep has yet to bring to the running versions.
+    pub stale: u64,
+    /// The entries that a merge or a migration failed on.
+    pub stuck: u64,
+}
+
+/// One worker's share of a step's panes.
+pub struct Panes {
+    step: StepId,
+    tags: Arc<[StateTag]>,
+    panes: BTreeMap<PaneId, Pane>,
+    snapshot: Snapshot,
+    /// The runs of panes that are gone, for the next checkpoint to remove.
+    garbage: Vec<Arc<Run>>,
+    /// The bytes of the tables that no checkpoint has taken yet.
+    unwritten: usize,
+    /// The entries of all tables.
+    in_memory: u64,
+    census: Census,
+    /// A swap came since the last checkpoint, so runs that are stuck get another try.
+    retry_stuck: bool,
+}
+
+impl Panes {
+    /// The panes that `snapshot` holds for some key groups. Only their directory is read.
+    pub fn open(step: StepId, groups: Range<usize>, tags: Arc<[StateTag]>, snapshot: Snapshot) -> Result<Self> {
+        let prefixes = groups.map(|group| Address::runs(step).then(&[group as u8]));
+        let runs: Vec<Run> = prefixes.flat_map(|prefix| snapshot.values(prefix)).collect::<Result<_>>()?;
+        let (panes, garbage, census) = (BTreeMap::new(), Vec::new(), Census::default());
+        let mut opened = Self { step, tags, panes, snapshot, garbage, unwritten: 0, in_memory: 0, census, retry_stuck: false };
+        for run in runs {
+            opened.panes.entry(run.place.pane.clone()).or_default();
+            opened.add_run(Arc::new(run));
+        }
+        opened.take_census();
+        Ok(opened)
+    }
+
+    /// From now on, new accumulators are in these versions.
+    pub fn retag(&mut self, tags: Arc<[StateTag]>) {
+        self.retry_stuck = true;
+        if self.tags != tags {
+            self.tags = tags;
+            self.panes.values_mut().for_each(|pane| pane.sealed.extend(pane.live.take().map(Arc::new)));
+        }
+        self.take_census();
+    }
+
+    /// All panes, by rule and then by start.
+    pub fn ids(&self) -> impl Iterator<Item = &PaneId> {
+        self.panes.keys()
+    }
+
+    /// The panes of one rule that start within `bounds`, in time order.
+    pub fn within(&self, rule: RuleId, bounds: Bounds) -> impl Iterator<Item = &PaneId> {
+        let first = Bounds { start: bounds.start, end: Timestamp::MIN };
+        let from = PaneId { rule, bounds: first, kept_until: Timestamp::MIN, label: Arc::default() };
+        self.panes.range(from..).map(|(id, _)| id).take_while(move |id| id.rule == rule && id.bounds.start < bounds.end)
+    }
+
+    /// Lends out a pane's live table for one update. [`Panes::check_in`] takes it back.
+    pub fn check_out(&mut self, id: &PaneId) -> Table {
+        let live = self.panes.get_mut(id).and_then(|pane| pane.live.take());
+        live.inspect(|table| self.forget(table)).unwrap_or_else(|| Table::new(tags_of(id, &self.tags)))
+    }
+
+    /// Takes back a live table. A pane exists from its first key on.
+    pub fn check_in(&mut self, id: PaneId, table: Table) {
+        if table.len() > 0 {
+            self.unwritten += table.memory();
+            self.in_memory += table.len() as u64;
+            self.panes.entry(id).or_default().live = Some(table);
+        }
+    }
+
+    /// Drops a pane that has expired.
+    pub fn remove(&mut self, id: &PaneId) {
+        let Some(pane) = self.panes.remove(id) else { return };
+        pane.tables().skip(pane.writing).for_each(|table| self.forget(table));
+        self.in_memory -= pane.tables().take(pane.writing).map(|table| table.len() as u64).sum::<u64>();
+        for run in pane.runs.into_values().flatten() {
+            self.census.stored -= run.entries;
+            self.garbage.push(run);
+        }
+    }
+
+    fn forget(&mut self, table: &Table) {
+        self.unwritten -= table.memory();
+        self.in_memory -= table.len() as u64;
+    }
+
+    /// The first of `groups`, and as many more as keep a join of `ids` to about `entries` and `bytes`.
+    pub fn groups_that_fit(&self, ids: &[PaneId], groups: Range<usize>, entries: usize, bytes: usize) -> Range<usize> {
+        let (mut all_entries, mut all_bytes) = (0, 0);
+        for pane in ids.iter().filter_map(|id| self.panes.get(id)) {
+            for table in pane.tables() {
+                let share = table.entries_of(groups.clone()).len();
+                (all_entries, all_bytes) = (all_entries + share, all_bytes + table.memory() / table.len() * share);
+            }
+            for run in pane.runs_of(&groups) {
+                (all_entries, all_bytes) = (all_entries + run.entries as usize, all_bytes + run.bytes as usize);
+            }
+        }
+        let joins = all_entries.div_ceil(entries).max(all_bytes.div_ceil(bytes)).max(1);
+        groups.start..groups.start + groups.len().div_ceil(joins)
+    }
+
+    /// Joins all the keys that some panes hold in some key groups.
+    pub fn join_groups(&self, ids: &[PaneId], groups: Range<usize>) -> Result<Joined> {
+        let panes = || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)));
+        let tables = panes().flat_map(|(_, pane)| pane.tables());
+        let mut join = Join::new(&self.tags, None, tables.map(|table| table.entries_of(groups.clone()).len()).sum());
+        for (position, pane) in panes() {
+            for run in pane.runs_of(&groups) {
+                if join.wants(&run.tags) {
+                    join.add_loaded(position, &run.tags, run.load(&self.snapshot, None)?);
+                }
+            }
+            pane.tables().for_each(|table| join.add_table(position, table, table.entries_of(groups.clone()).iter().copied()));
+        }
+        Ok(join.finish())
+    }
+
+    /// Joins those of `keys` that some panes hold. The panes are all notes, or none is.
+    pub fn join_keys(&self, ids: &[PaneId], keys: &KeySet) -> Result<Joined> {
+        let mut hashes = keys.hashes().to_vec();
+        hashes.sort_unstable();
+        let group = |hash: Option<&_>| hash.map_or(0, |hash: &mullion_model::key::KeyHash| usize::from(hash.group().0));
+        let groups = group(hashes.first())..group(hashes.last()) + 1;
+        let tags = ids.first().map_or_else(|| self.tags.clone(), |id| tags_of(id, &self.tags));
+        let mut join = Join::new(&tags, Some(keys), keys.len());
+        for (position, pane) in ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?))) {
+            for run in pane.runs_of(&groups) {
+                if join.wants(&run.tags) {
+                    join.add_loaded(position, &run.tags, run.load(&self.snapshot, Some(&hashes))?);
+                }
+            }
+            for table in pane.tables() {
+                let wanted = keys.hashes().iter().zip(keys.keys().iter());
+                join.add_table(position, table, wanted.filter_map(|(&hash, key)| table.keys.find(hash, key)));
+            }
+        }
+        Ok(join.finish())
+    }
+
+    /// Hands over what changed, and runs worth rewriting. [`Panes::install`] must come before the next call.
+    pub fn freeze(&mut self, spare_bytes: u64) -> PaneFlush {
+        let retry_stuck = std::mem::take(&mut self.retry_stuck);
+        // Rewriting has to keep up with new data, and must not hold a checkpoint back for long.
+        let mut budget = spare_bytes + 2 * std::mem::take(&mut self.unwritten) as u64;
+        let (mut tables, mut rewrites) = (Vec::new(), Vec::new());
+        for (id, pane) in &mut self.panes {
+            pane.sealed.extend(pane.live.take().map(Arc::new));
+            pane.writing = pane.sealed.len();
+            tables.extend(pane.sealed.iter().map(|table| (id.clone(), table.clone())));
+            let tags = tags_of(id, &self.tags);
+            for runs in pane.runs.values_mut() {
+                if retry_stuck {
+                    runs.iter_mut().filter(|run| run.stuck).for_each(|run| Arc::make_mut(run).stuck = false);
+                }
+                let chosen = if budget > 0 { runs_to_merge(runs, &tags) } else { &[] };
+                if !chosen.is_empty() {
+                    budget = budget.saturating_sub(chosen.iter().map(|run| run.bytes).sum());
+                    rewrites.push(Rewrite { runs: chosen.to_vec(), tags: tags.clone() });
+                }
+            }
+        }
+        let (step, snapshot, garbage) = (self.step, self.snapshot.clone(), std::mem::take(&mut self.garbage));
+        PaneFlush { step, snapshot, tables, rewrites, garbage }
+    }
+
+    /// Lets go of the tables that a checkpoint wrote, and reads their runs from now on.
+    pub fn install(&mut self, update: PaneUpdate, snapshot: Snapshot) {
+        self.snapshot = snapshot;
+        for pane in self.panes.values_mut() {
+            let written = pane.sealed.drain(..std::mem::take(&mut pane.writing));
+            self.in_memory -= written.map(|table| table.len() as u64).sum::<u64>();
+        }
+        for old in update.replaced {
+            let runs = self.panes.get_mut(&old.place.pane).and_then(|pane| pane.runs.get_mut(&old.place.group));
+            runs.into_iter().for_each(|runs| runs.retain(|run| run.id != old.id));
+        }
+        update.added.into_iter().for_each(|run| self.add_run(run));
+        self.take_census();
+    }
+
+    fn add_run(&mut self, run: Arc<Run>) {
+        let Some(pane) = self.panes.get_mut(&run.place.pane) else { return self.garbage.push(run) };
+        let runs = pane.runs.entry(run.place.group).or_default();
+        runs.insert(runs.partition_point(|other| (other.place.age, other.id) < (run.place.age, run.id)), run);
+    }
+
+    fn take_census(&mut self) {
+        let mut census = Census::default();
+        for (id, pane) in &self.panes {
+            let tags = tags_of(id, &self.tags);
+            for run in pane.runs.values().flatten() {
+                let stuck = run.stuck && !self.retry_stuck;
+                census.stored += run.entries;
+                census.stuck += if stuck { run.entries } else { 0 };
+                census.stale += if !stuck && run.tags != tags { run.entries } else { 0 };
+            }
+            census.stale += pane.tables().filter(|table| table.tags != tags).map(|table| table.len() as u64).sum::<u64>();
+        }
+        self.census = census;
+    }
+
+    /// What the runs held at the last checkpoint or swap.
+    pub fn census(&self) -> Census {
+        self.census
+    }
+
+    /// The entries of all layers. A key counts once for each layer that has it.
+    pub fn entries(&self) -> u64 {
+        self.census.stored + self.in_memory
+    }
+
+    /// The memory that the next checkpoint will free.
+    pub fn unwritten_bytes(&self) -> usize {
+        self.unwritten
+    }
+}
+
+fn tags_of(id: &PaneId, running: &Arc<[StateTag]>) -> Arc<[StateTag]> {
+    let notes = StateTag { slot: crate::SlotId(u32::MAX), version: 0 };
+    if id.rule == RuleId::NOTES { Arc::new([notes]) } else { running.clone() }
+}

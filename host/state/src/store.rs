@@ -1,0 +1,302 @@
+//! The durable store, on fjall. What it holds is always exactly one checkpoint, plus pages that nothing refers to.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable, Slice};
+use mullion_model::sink::{CheckpointId, Lineage};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use crate::folder::Folder;
+use crate::run::{Run, RunId};
+use crate::{Address, StepId};
+
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. The journal is read again at each start.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+/// Stored state that cannot be what was written.
+#[derive(Debug, thiserror::Error)]
+#[error("the state is damaged: {0}\n  help: restore a backup into an empty folder with `mullion state import`")]
+pub struct Damaged(String);
+
+impl Damaged {
+    /// Says what is wrong.
+    pub fn new(what: impl Into<String>) -> Self {
+        Self(what.into())
+    }
+}
+
+/// Says which checkpoint a store holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    /// The history that it belongs to.
+    pub lineage: Lineage,
+    /// Its number.
+    pub checkpoint: CheckpointId,
+    /// Whether every sink is known to have delivered all its rows.
+    pub delivered: bool,
+}
+
+impl Header {
+    /// The header before a new lineage's first checkpoint.
+    pub fn fresh() -> Result<Self> {
+        let lineage = Lineage(getrandom::u64().map_err(|error| anyhow!("no source of randomness: {error}"))?);
+        Ok(Self { lineage, checkpoint: CheckpointId(0), delivered: true })
+    }
+}
+
+/// The database, and its two keyspaces.
+#[derive(Clone)]
+pub(crate) struct Spaces {
+    index: Keyspace,
+    large: Keyspace,
+    database: Database,
+}
+
+impl Spaces {
+    pub(crate) fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
+        let builder = Database::builder(path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
+        let database = builder.manual_journal_persist(true).open().map_err(explain)?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true);
+        let index = database.keyspace("index", options).map_err(explain)?;
+        let separated = || options().with_kv_separation(Some(KvSeparationOptions::default()));
+        let large = database.keyspace("large", separated).map_err(explain)?;
+        Ok(Self { index, large, database })
+    }
+
+    fn of(&self, address: &Address) -> &Keyspace {
+        if address.is_large() { &self.large } else { &self.index }
+    }
+
+    /// Writes one entry, outside any checkpoint.
+    pub(crate) fn put(&self, address: Address, value: &[u8]) -> Result<()> {
+        self.of(&address).insert(address.0, value).map_err(explain)
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        self.database.persist(PersistMode::SyncAll).map_err(explain)
+    }
+}
+
+/// Turns fjall's errors into causes that a user can act on.
+fn explain(error: fjall::Error) -> anyhow::Error {
+    use std::io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    match error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
+            if !matches!(cause.kind(), InvalidData | NotFound | UnexpectedEof) =>
+        {
+            cause.into()
+        }
+        fjall::Error::Poisoned => anyhow!("a write failed in the background, as it does when the disk is full"),
+        other => Damaged::new(format!("{other:?}")).into(),
+    }
+}
+
+enum Home {
+    Folder(Folder),
+    Temporary { _removed_on_drop: TempDir },
+}
+
+/// Where checkpoints go.
+pub struct Store {
+    spaces: Spaces,
+    home: Arc<Home>,
+}
+
+impl Store {
+    /// Opens a state folder, or creates it, for this process alone.
+    pub fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
+        let open = || Self::open_claimed(Folder::claim(path)?, cache_bytes);
+        open().with_context(|| format!("cannot open the state folder {}", path.display()))
+    }
+
+    fn open_claimed(folder: Folder, cache_bytes: u64) -> Result<Self> {
+        let reached = folder.reached();
+        if !folder.store().exists() && reached.is_none() {
+            folder.create_store(|draft| Spaces::open(draft, cache_bytes)?.sync())?;
+        }
+        // Without this file fjall would start a new database over the old one.
+        if !folder.store().join("version").exists() {
+            bail!(Damaged::new("`store/version` is missing"));
+        }
+        let spaces = Spaces::open(&folder.store(), cache_bytes)?;
+        let store = Self { spaces, home: Arc::new(Home::Folder(folder)) };
+        let snapshot = store.snapshot();
+        let held = snapshot.header()?.map(|header| header.checkpoint);
+        if let Some(reached) = reached.filter(|&reached| held < Some(reached)) {
+            bail!(Damaged::new(format!("checkpoint {} was complete, and is no longer there", reached.0)));
+        }
+        // A crash leaves the pages of the checkpoint that it interrupted.
+        let interrupted = CheckpointId(held.unwrap_or_default().0 + 1);
+        for address in snapshot.addresses(Address::pages(interrupted)..Address::pages(CheckpointId(u64::MAX))) {
+            store.spaces.large.remove(address?.0).map_err(explain)?;
+        }
+        Ok(store)
+    }
+
+    /// A store that lasts as long as the process, for state that does not fit in memory.
+    pub fn temporary(cache_bytes: u64) -> Result<Self> {
+        let folder = TempDir::with_prefix("mullion-").context("cannot create a temporary folder for state")?;
+        let spaces = Spaces::open(folder.path(), cache_bytes)?;
+        Ok(Self { spaces, home: Arc::new(Home::Temporary { _removed_on_drop: folder }) })
+    }
+
+    /// The last checkpoint. Call it only between commits.
+    pub fn snapshot(&self) -> Snapshot {
+        let (view, spaces) = (self.spaces.database.snapshot(), self.spaces.clone());
+        Snapshot(Some(Arc::new(View { view, spaces, _home: self.home.clone() })))
+    }
+
+    /// Starts the next checkpoint. Nothing of it counts until it is finished.
+    pub fn begin(&self, header: Header) -> Commit<'_> {
+        Commit { store: self, header, changes: Changes::default(), runs: 0, page_bytes: 0 }
+    }
+}
+
+/// Writes and removals for a checkpoint. No address may be in it twice.
+#[derive(Default)]
+pub struct Changes(Vec<(Address, Option<Vec<u8>>)>);
+
+impl Changes {
+    /// Sets an entry to these bytes.
+    pub fn put_bytes(&mut self, address: Address, value: Vec<u8>) {
+        self.0.push((address, Some(value)));
+    }
+
+    /// Sets an entry to a value that [`Snapshot::get`] can read.
+    pub fn put(&mut self, address: Address, value: &impl Serialize) -> Result<()> {
+        self.put_bytes(address, postcard::to_stdvec(value)?);
+        Ok(())
+    }
+
+    /// Removes an entry, if it exists.
+    pub fn remove(&mut self, address: Address) {
+        self.0.push((address, None));
+    }
+
+    /// Takes over all of `other`.
+    pub fn append(&mut self, mut other: Self) {
+        self.0.append(&mut other.0);
+    }
+
+    /// Removes all that `snapshot` holds for a step.
+    pub fn remove_step(&mut self, step: StepId, snapshot: &Snapshot) -> Result<()> {
+        for run in snapshot.values::<Run>(Address::runs(step)) {
+            run?.remove_pages(self);
+        }
+        snapshot.addresses_under(Address::step(step)).try_for_each(|address| address.map(|address| self.remove(address)))
+    }
+}
+
+/// A checkpoint that is being written.
+pub struct Commit<'a> {
+    store: &'a Store,
+    header: Header,
+    /// What becomes visible at once when it is finished.
+    pub changes: Changes,
+    runs: u32,
+    page_bytes: u64,
+}
+
+impl Commit<'_> {
+    pub(crate) fn checkpoint(&self) -> CheckpointId {
+        self.header.checkpoint
+    }
+
+    pub(crate) fn next_run(&mut self) -> RunId {
+        self.runs += 1;
+        RunId { checkpoint: self.header.checkpoint, ordinal: self.runs }
+    }
+
+    /// Pages go ahead of the atomic write that refers to them, so that they never pile up in memory.
+    pub(crate) fn put_page(&mut self, address: Address, page: &[u8]) -> Result<()> {
+        self.page_bytes += page.len() as u64;
+        self.store.spaces.put(address, page)
+    }
+
+    /// Makes it durable in one atomic write, and returns the bytes written.
+    pub fn finish(mut self) -> Result<u64> {
+        self.changes.put(Address::header(), &self.header)?;
+        let spaces = &self.store.spaces;
+        let durability = matches!(*self.store.home, Home::Folder(_)).then_some(PersistMode::SyncData);
+        let mut batch = spaces.database.batch().durability(durability);
+        let mut bytes = self.page_bytes;
+        for (address, value) in self.changes.0 {
+            let space = spaces.of(&address);
+            bytes += (address.0.len() + value.as_ref().map_or(0, Vec::len)) as u64;
+            match value {
+                Some(value) => batch.insert(space, address.0, value),
+                None => batch.remove(space, address.0),
+            }
+        }
+        batch.commit().map_err(explain)?;
+        if let Home::Folder(folder) = &*self.store.home {
+            folder.note_reached(self.header.checkpoint)?;
+        }
+        Ok(bytes)
+    }
+}
+
+struct View {
+    view: fjall::Snapshot,
+    spaces: Spaces,
+    _home: Arc<Home>,
+}
+
+/// One checkpoint, unchanged by later ones. The default holds nothing.
+#[derive(Clone, Default)]
+pub struct Snapshot(Option<Arc<View>>);
+
+impl Snapshot {
+    /// Which checkpoint it is, unless there has been none.
+    pub fn header(&self) -> Result<Option<Header>> {
+        self.get(&Address::header())
+    }
+
+    /// The bytes of one entry.
+    pub fn bytes(&self, address: &Address) -> Result<Option<impl AsRef<[u8]> + use<>>> {
+        let Some(stored) = &self.0 else { return Ok(None) };
+        stored.view.get(stored.spaces.of(address), &address.0).map_err(explain)
+    }
+
+    /// The value that [`Changes::put`] wrote.
+    pub fn get<T: DeserializeOwned>(&self, address: &Address) -> Result<Option<T>> {
+        self.bytes(address)?.map(|bytes| decode(bytes.as_ref())).transpose()
+    }
+
+    /// The values of the entries under a prefix, in order.
+    pub fn values<T: DeserializeOwned>(&self, prefix: Address) -> impl Iterator<Item = Result<T>> + use<T> {
+        self.scan(prefix.clone()..prefix.after_prefix()).map(|entry| decode(&entry?.1))
+    }
+
+    /// The addresses under a prefix, in order.
+    pub fn addresses_under(&self, prefix: Address) -> impl Iterator<Item = Result<Address>> + use<> {
+        self.addresses(prefix.clone()..prefix.after_prefix())
+    }
+
+    fn addresses(&self, range: Range<Address>) -> impl Iterator<Item = Result<Address>> + use<> {
+        self.guards(range).map(|guard| Ok(Address(guard.key().map_err(explain)?.to_vec())))
+    }
+
+    /// The entries in a range, whose ends must both be large or both not.
+    pub(crate) fn scan(&self, range: Range<Address>) -> impl Iterator<Item = Result<(Address, Slice)>> + use<> {
+        self.guards(range).map(|guard| {
+            let (address, value) = guard.into_inner().map_err(explain)?;
+            Ok((Address(address.to_vec()), value))
+        })
+    }
+
+    fn guards(&self, range: Range<Address>) -> impl Iterator<Item = fjall::Guard> + use<> {
+        let entries = |stored: &Arc<View>| stored.view.range(stored.spaces.of(&range.start), range.start.0..range.end.0);
+        self.0.as_ref().map(entries).into_iter().flatten()
+    }
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    Ok(postcard::from_bytes(bytes).map_err(|error| Damaged::new(format!("an entry is unreadable ({error})")))?)
+}
