@@ -1,1 +1,34 @@
-//! Watermarks, workers, windows and swaps.
+//! The engine: it takes records from a source through a pipeline's steps to its sinks, and swaps operators on the way.
+//!
+//! Work goes in rounds. The [`feed`] has chunks decoded and stamps them with watermarks; the [`driver`] takes the
+//! chunks that are ready through every step, with all workers on one step at a time; each sink's [`outlet`] takes
+//! the rows on a thread of its own. Between two rounds nothing is in flight, so a checkpoint or a swap is simply
+//! something that the driver does there.
+
+mod batch;
+mod board;
+mod checkpoint;
+mod driver;
+mod engine;
+mod feed;
+mod handle;
+mod outlet;
+mod output;
+mod plan;
+mod program;
+pub mod request;
+mod roster;
+mod shadow;
+pub mod status;
+mod step;
+mod swap;
+mod transform;
+mod watermarks;
+mod window;
+mod workers;
+mod worklist;
+
+pub use engine::{Engine, Options, Outcome};
+pub use handle::Handle;
+pub use outlet::NamedSink;
+pub use plan::Plan;

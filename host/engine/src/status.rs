@@ -20,6 +20,8 @@ pub struct Status {
     pub records_processed: u64,
     /// The dead letters of the source and of all steps.
     pub dead_letters: u64,
+    /// The longest that records have had to wait for a swap, a migration or a checkpoint.
+    pub longest_standstill_seconds: f64,
     /// The source.
     pub source: SourceStatus,
     /// The steps, each after its input.
@@ -82,7 +84,7 @@ pub struct StepStatus {
     pub late: u64,
     /// The rows that it gave up.
     pub dead_letters: u64,
-    /// The calls that had no effect.
+    /// The rows and windows that a guest's fault was traced to.
     pub faults: u64,
     /// The accumulators that it holds. One window of one key may count several times until its parts are merged.
     pub accumulators: u64,

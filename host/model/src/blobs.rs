@@ -105,5 +105,7 @@ impl<T: AsRef<[u8]>> FromIterator<T> for Blobs {
 
 /// Whether `offsets` start at 0, never fall, and end at `total`.
 pub fn delimits(offsets: &[u32], total: usize) -> bool {
-    offsets.first() == Some(&0) && offsets.last().map(|&end| end as usize) == Some(total) && offsets.is_sorted()
+    offsets.first() == Some(&0)
+        && offsets.last().map(|&end| end as usize) == Some(total)
+        && offsets.is_sorted()
 }

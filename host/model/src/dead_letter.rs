@@ -24,6 +24,15 @@ pub struct Origin {
     pub location: Location,
 }
 
+impl std::fmt::Display for Origin {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.location {
+            Location::Line(line) => write!(f, "{}, line {line}", self.partition),
+            Location::Offset(offset) => write!(f, "{}, offset {offset}", self.partition),
+        }
+    }
+}
+
 /// A record that could not be handled, and why.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DeadLetter {
@@ -57,12 +66,15 @@ impl DeadLetter {
 
     /// The letters as rows of [`DeadLetter::schema`].
     pub fn rows(letters: &[Self]) -> Rows {
-        let texts = |text: fn(&Self) -> Option<&str>| Column::String(StringArray::from_iter(letters.iter().map(text)));
+        let texts = |text: fn(&Self) -> Option<&str>| {
+            Column::String(StringArray::from_iter(letters.iter().map(text)))
+        };
         let numbers = |number: fn(Location) -> Option<u64>| {
             let values = letters.iter().map(|letter| Some(number(letter.origin.as_ref()?.location)? as i64));
             Column::Int(Int64Array::from_iter(values))
         };
-        let binary = letters.iter().map(|letter| str::from_utf8(&letter.record).is_err().then_some(&letter.record));
+        let binary =
+            letters.iter().map(|letter| str::from_utf8(&letter.record).is_err().then_some(&letter.record));
         let columns = vec![
             texts(|letter| Some(&letter.step)),
             texts(|letter| Some(&letter.reason)),

@@ -53,7 +53,9 @@ impl Diagnostic {
         let distance = |name: &str| strsim::damerau_levenshtein(&wrong.to_lowercase(), &name.to_lowercase());
         match known.iter().min_by_key(|name| distance(name)) {
             None => self,
-            Some(name) if distance(name) <= wrong.len().div_ceil(3) => self.help(format!("did you mean `{name}`?")),
+            Some(name) if distance(name) <= wrong.len().div_ceil(3) => {
+                self.help(format!("did you mean `{name}`?"))
+            }
             Some(_) => self.help(format!("use one of `{}`", known.join("`, `"))),
         }
     }

@@ -7,11 +7,11 @@
 
 use std::ops::Range;
 
+use arrow_array::Array;
 use arrow_array::builder::{
     BinaryBuilder, BooleanBuilder, Date32Builder, Float64Builder, Int64Builder, StringBuilder,
     TimestampMillisecondBuilder,
 };
-use arrow_array::Array;
 use serde::{Deserialize, Serialize};
 
 use crate::{Blobs, Column, DataType, Rows, Schema};
@@ -192,7 +192,8 @@ mod tests {
 
     #[test]
     fn floats_that_mean_the_same_are_one_key() {
-        let keys = Keys::encode(&[&Column::Float(Float64Array::from(vec![0.0, -0.0, f64::NAN, -f64::NAN]))], 4);
+        let keys =
+            Keys::encode(&[&Column::Float(Float64Array::from(vec![0.0, -0.0, f64::NAN, -f64::NAN]))], 4);
         assert_eq!(keys.bytes.get(0), keys.bytes.get(1));
         assert_eq!(keys.bytes.get(2), keys.bytes.get(3));
     }
@@ -207,7 +208,8 @@ mod tests {
     #[test]
     fn every_group_has_the_one_owner_that_lists_it() {
         for workers in 1..=KeyGroup::COUNT {
-            let owners = (0..workers).flat_map(|worker| KeyGroup::owned_by(worker, workers).map(move |_| worker));
+            let owners =
+                (0..workers).flat_map(|worker| KeyGroup::owned_by(worker, workers).map(move |_| worker));
             assert!(owners.eq((0..=255).map(|group| KeyGroup(group).owner(workers))));
         }
     }

@@ -70,7 +70,10 @@ impl Address {
     }
 
     pub(crate) fn run(step: StepId, group: KeyGroup, run: RunId) -> Self {
-        Self::runs(step).then(&[group.0]).then(&run.checkpoint.0.to_be_bytes()).then(&run.ordinal.to_be_bytes())
+        Self::runs(step)
+            .then(&[group.0])
+            .then(&run.checkpoint.0.to_be_bytes())
+            .then(&run.ordinal.to_be_bytes())
     }
 
     pub(crate) fn records(step: StepId) -> Self {
@@ -101,7 +104,11 @@ impl Address {
 
     /// One window that could not be finished.
     pub fn set_aside(step: StepId, group: KeyGroup, key: &[u8], start: Timestamp, end: Timestamp) -> Self {
-        Self::all_set_aside(step).then(&[group.0]).then(&start.0.to_be_bytes()).then(&end.0.to_be_bytes()).then_key(key)
+        Self::all_set_aside(step)
+            .then(&[group.0])
+            .then(&start.0.to_be_bytes())
+            .then(&end.0.to_be_bytes())
+            .then_key(key)
     }
 
     /// The first address past all of `group`'s under this prefix.
@@ -127,7 +134,11 @@ impl Address {
     }
 
     fn then_key(self, key: &[u8]) -> Self {
-        if key.len() <= LONGEST_PLAIN_KEY { self.then(&[0]).then(key) } else { self.then(&[1]).then(&Sha256::digest(key)) }
+        if key.len() <= LONGEST_PLAIN_KEY {
+            self.then(&[0]).then(key)
+        } else {
+            self.then(&[1]).then(&Sha256::digest(key))
+        }
     }
 }
 

@@ -4,8 +4,15 @@
 #[derive(Clone, Debug)]
 pub(crate) enum Cells {
     /// Most accumulators have one size. Then a cell is found with no look-up, and costs only its bytes.
-    Fixed { width: usize, len: usize, bytes: Vec<u8> },
-    Varying { cells: Vec<Box<[u8]>>, bytes: usize },
+    Fixed {
+        width: usize,
+        len: usize,
+        bytes: Vec<u8>,
+    },
+    Varying {
+        cells: Vec<Box<[u8]>>,
+        bytes: usize,
+    },
 }
 
 impl Default for Cells {
@@ -19,7 +26,9 @@ impl Cells {
     #[inline]
     pub(crate) fn get(&self, index: usize) -> &[u8] {
         match self {
-            Self::Fixed { width, bytes, .. } => bytes.get(index * width..(index + 1) * width).unwrap_or_default(),
+            Self::Fixed { width, bytes, .. } => {
+                bytes.get(index * width..(index + 1) * width).unwrap_or_default()
+            }
             Self::Varying { cells, .. } => cells.get(index).map_or(&[], |cell| cell),
         }
     }
@@ -45,7 +54,10 @@ impl Cells {
 
     fn set_varying(&mut self, index: usize, value: &[u8]) {
         if let Self::Fixed { width, len, .. } = *self {
-            *self = Self::Varying { cells: (0..len).map(|cell| self.get(cell).into()).collect(), bytes: width * len };
+            *self = Self::Varying {
+                cells: (0..len).map(|cell| self.get(cell).into()).collect(),
+                bytes: width * len,
+            };
         }
         if let Self::Varying { cells, bytes } = self {
             cells.resize_with(cells.len().max(index + 1), Box::default);

@@ -23,7 +23,8 @@ const LONGEST_ADDRESS: usize = 1024;
 pub fn export(folder: &Path, file: &Path) -> Result<()> {
     ensure!(folder.join("format").exists(), "{} is not a state folder", folder.display());
     let snapshot = Store::open(folder, CACHE_BYTES)?.snapshot();
-    let header = snapshot.header()?.with_context(|| format!("{} holds no checkpoint yet", folder.display()))?;
+    let header =
+        snapshot.header()?.with_context(|| format!("{} holds no checkpoint yet", folder.display()))?;
     if !header.delivered {
         tracing::warn!(
             "the last run did not stop cleanly, so its last rows may not have reached their sinks, and an import \
@@ -58,13 +59,17 @@ pub fn import(file: &Path, folder: &Path) -> Result<()> {
     let read = || -> Result<()> {
         let mut input = BufReader::new(File::open(file)?);
         let (mut magic, mut version) = ([0; MAGIC.len()], [0; 4]);
-        if input.read_exact(&mut magic).and_then(|()| input.read_exact(&mut version)).is_err() || magic != *MAGIC {
+        if input.read_exact(&mut magic).and_then(|()| input.read_exact(&mut version)).is_err()
+            || magic != *MAGIC
+        {
             bail!("it is not a file that `mullion state export` wrote");
         }
         check_format(u32::from_le_bytes(version))?;
         let folder = Folder::claim(folder).context("cannot use the folder")?;
         ensure!(!folder.store().exists(), "the folder already holds state\n  help: import into a new folder");
-        folder.create_store(|draft| fill(&Spaces::open(draft, CACHE_BYTES)?, zstd::Decoder::with_buffer(input)?))
+        folder.create_store(|draft| {
+            fill(&Spaces::open(draft, CACHE_BYTES)?, zstd::Decoder::with_buffer(input)?)
+        })
     };
     read().with_context(|| format!("cannot import {} into {}", file.display(), folder.display()))
 }
@@ -80,7 +85,10 @@ fn fill(spaces: &Spaces, mut input: impl Read) -> Result<()> {
         let mut value = read_item(&mut input).map_err(damaged)?;
         if address == Address::header() {
             // The number stays, since pages are named after it.
-            value = postcard::to_stdvec(&Header { checkpoint: decode::<Header>(&value)?.checkpoint, ..Header::fresh()? })?;
+            value = postcard::to_stdvec(&Header {
+                checkpoint: decode::<Header>(&value)?.checkpoint,
+                ..Header::fresh()?
+            })?;
         }
         spaces.put(address, &value)?;
     }

@@ -52,7 +52,10 @@ struct KeepLast;
 impl Fold for KeepLast {
     fn fold(&mut self, parts: &Parts) -> Folded {
         let columns = parts.columns.iter().map(|column| {
-            column.partials.offsets[1..].iter().map(|&end| column.partials.accumulators.get(end as usize - 1)).collect()
+            column.partials.offsets[1..]
+                .iter()
+                .map(|&end| column.partials.accumulators.get(end as usize - 1))
+                .collect()
         });
         Folded { rows: (0..parts.len() as u32).collect(), columns: columns.collect() }
     }
@@ -90,24 +93,54 @@ impl PaneFlush {
         for rewrite in &self.rewrites {
             self.rewrite(commit, rewrite, guests, &mut update)?;
         }
-        self.garbage.iter().chain(&update.replaced).for_each(|run| run.remove(self.step, &mut commit.changes));
+        self.garbage
+            .iter()
+            .chain(&update.replaced)
+            .for_each(|run| run.remove(self.step, &mut commit.changes));
         Ok(update)
     }
 
-    fn write_table(&self, commit: &mut Commit<'_>, pane: &PaneId, table: &Table, update: &mut PaneUpdate) -> Result<()> {
+    /// Only the memory that it holds, for dropping where that disturbs nobody.
+    pub fn into_tables(self) -> impl Send + 'static {
+        self.tables
+    }
+
+    fn write_table(
+        &self,
+        commit: &mut Commit<'_>,
+        pane: &PaneId,
+        table: &Table,
+        update: &mut PaneUpdate,
+    ) -> Result<()> {
         let field = |entry: u32, column: usize| match column.checked_sub(1) {
             Some(column) => table.get(column, entry),
             None => table.keys.keys().get(entry as usize),
         };
         for group in (0..KeyGroup::COUNT).filter(|&group| !table.entries_of(group..group + 1).is_empty()) {
-            let entries = table.entries_of(group..group + 1).iter().map(|&entry| (table.keys.hashes()[entry as usize], entry));
+            let entries = table
+                .entries_of(group..group + 1)
+                .iter()
+                .map(|&entry| (table.keys.hashes()[entry as usize], entry));
             let place = Place { pane: pane.clone(), group: KeyGroup(group as u8), age: commit.checkpoint() };
-            update.added.push(Arc::new(Run::write(commit, self.step, place, table.tags.clone(), entries.collect(), field)?));
+            update.added.push(Arc::new(Run::write(
+                commit,
+                self.step,
+                place,
+                table.tags.clone(),
+                entries.collect(),
+                field,
+            )?));
         }
         Ok(())
     }
 
-    fn rewrite(&self, commit: &mut Commit<'_>, rewrite: &Rewrite, guests: &mut dyn Fold, update: &mut PaneUpdate) -> Result<()> {
+    fn rewrite(
+        &self,
+        commit: &mut Commit<'_>,
+        rewrite: &Rewrite,
+        guests: &mut dyn Fold,
+        update: &mut PaneUpdate,
+    ) -> Result<()> {
         let Some(Run { place, entries, .. }) = rewrite.runs.last().map(Arc::as_ref) else { return Ok(()) };
         let mut join = Join::new(&rewrite.tags, None, *entries as usize);
         for run in &rewrite.runs {
@@ -115,20 +148,27 @@ impl PaneFlush {
                 join.add_loaded(0, &run.tags, run.load(&self.snapshot, None)?);
             }
         }
-        let folded = if place.pane.rule == RuleId::NOTES { KeepLast.fold(&join.parts()) } else { guests.fold(&join.parts()) };
+        let folded = if place.pane.rule == RuleId::NOTES {
+            KeepLast.fold(&join.parts())
+        } else {
+            guests.fold(&join.parts())
+        };
         let (keys, hashes) = (join.keys.keys(), join.keys.hashes());
 
         // A key that failed keeps its parts as they were, in runs of their own.
         if folded.rows.len() < join.keys.len() {
-            let failed: Vec<_> = join.found.iter().filter(|found| folded.rows.binary_search(&found.key).is_err()).collect();
+            let failed: Vec<_> =
+                join.found.iter().filter(|found| folded.rows.binary_search(&found.key).is_err()).collect();
             for left in failed.chunk_by(|one, next| one.source == next.source) {
                 let source: &Entries<'_> = &join.sources[left[0].source as usize].1;
-                let entries = left.iter().zip(0..).map(|(found, at)| (hashes[found.key as usize], at)).collect();
+                let entries =
+                    left.iter().zip(0..).map(|(found, at)| (hashes[found.key as usize], at)).collect();
                 let field = |at: u32, column: usize| match column.checked_sub(1) {
                     Some(column) => source.accumulator(column, left[at as usize].entry),
                     None => keys.get(left[at as usize].key as usize),
                 };
-                let run = Run::write(commit, self.step, place.clone(), source.tags().clone(), entries, field)?;
+                let run =
+                    Run::write(commit, self.step, place.clone(), source.tags().clone(), entries, field)?;
                 update.added.push(Arc::new(run.into_stuck()));
             }
         }
@@ -138,7 +178,14 @@ impl PaneFlush {
                 Some(column) => folded.columns[column].get(at as usize),
                 None => keys.get(folded.rows[at as usize] as usize),
             };
-            update.added.push(Arc::new(Run::write(commit, self.step, place.clone(), rewrite.tags.clone(), entries, field)?));
+            update.added.push(Arc::new(Run::write(
+                commit,
+                self.step,
+                place.clone(),
+                rewrite.tags.clone(),
+                entries,
+                field,
+            )?));
         }
         update.replaced.extend(rewrite.runs.iter().cloned());
         Ok(())

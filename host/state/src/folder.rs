@@ -26,13 +26,17 @@ impl Folder {
         let lock = File::options().create(true).append(true).open(path.join("lock"))?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
-                bail!("it is in use by another process\n  help: stop that one, or name another folder with --state")
+                bail!(
+                    "it is in use by another process\n  help: stop that one, or name another folder with --state"
+                )
             }
             other => other.context("cannot lock it")?,
         }
         let folder = Self { path: path.to_owned(), _lock: lock };
         match fs::read(path.join("format")) {
-            Ok(text) => check_format(parse_format(&text).ok_or_else(|| Damaged::new("its `format` file is unreadable"))?)?,
+            Ok(text) => check_format(
+                parse_format(&text).ok_or_else(|| Damaged::new("its `format` file is unreadable"))?,
+            )?,
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error.into()),
             Err(_) if folder.store().exists() => bail!(Damaged::new("its `format` file is missing")),
             Err(_) => {

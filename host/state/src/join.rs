@@ -96,10 +96,12 @@ impl<'a> Join<'a> {
                 let (column, version) = places[found.source as usize]?;
                 Some((version, self.sources[found.source as usize].1.accumulator(column, found.entry)))
             };
-            let typical = self.found.first().and_then(accumulator).map_or(0, |(_, bytes)| bytes.len().min(256));
+            let typical =
+                self.found.first().and_then(accumulator).map_or(0, |(_, bytes)| bytes.len().min(256));
             let mut parts = PartsColumn::new(tag, self.keys.len(), order.len(), order.len() * typical);
             for row in starts.windows(2) {
-                let found = order[row[0] as usize..row[1] as usize].iter().map(|&at| &self.found[at as usize]);
+                let found =
+                    order[row[0] as usize..row[1] as usize].iter().map(|&at| &self.found[at as usize]);
                 found.filter_map(accumulator).for_each(|(version, bytes)| parts.push(version, bytes));
                 parts.end_row();
             }

@@ -91,11 +91,26 @@ pub struct Panes {
 
 impl Panes {
     /// The panes that `snapshot` holds for some key groups. Only their directory is read.
-    pub fn open(step: StepId, groups: Range<usize>, tags: Arc<[StateTag]>, snapshot: Snapshot) -> Result<Self> {
+    pub fn open(
+        step: StepId,
+        groups: Range<usize>,
+        tags: Arc<[StateTag]>,
+        snapshot: Snapshot,
+    ) -> Result<Self> {
         let prefixes = groups.map(|group| Address::runs(step).then(&[group as u8]));
         let runs: Vec<Run> = prefixes.flat_map(|prefix| snapshot.values(prefix)).collect::<Result<_>>()?;
         let (panes, garbage, census) = (BTreeMap::new(), Vec::new(), Census::default());
-        let mut opened = Self { step, tags, panes, snapshot, garbage, unwritten: 0, in_memory: 0, census, retry_stuck: false };
+        let mut opened = Self {
+            step,
+            tags,
+            panes,
+            snapshot,
+            garbage,
+            unwritten: 0,
+            in_memory: 0,
+            census,
+            retry_stuck: false,
+        };
         for run in runs {
             opened.panes.entry(run.place.pane.clone()).or_default();
             opened.add_run(Arc::new(run));
@@ -123,7 +138,10 @@ impl Panes {
     pub fn within(&self, rule: RuleId, bounds: Bounds) -> impl Iterator<Item = &PaneId> {
         let first = Bounds { start: bounds.start, end: Timestamp::MIN };
         let from = PaneId { rule, bounds: first, kept_until: Timestamp::MIN, label: Arc::default() };
-        self.panes.range(from..).map(|(id, _)| id).take_while(move |id| id.rule == rule && id.bounds.start < bounds.end)
+        self.panes
+            .range(from..)
+            .map(|(id, _)| id)
+            .take_while(move |id| id.rule == rule && id.bounds.start < bounds.end)
     }
 
     /// Lends out a pane's live table for one update. [`Panes::check_in`] takes it back.
@@ -158,15 +176,23 @@ impl Panes {
     }
 
     /// The first of `groups`, and as many more as keep a join of `ids` to about `entries` and `bytes`.
-    pub fn groups_that_fit(&self, ids: &[PaneId], groups: Range<usize>, entries: usize, bytes: usize) -> Range<usize> {
+    pub fn groups_that_fit(
+        &self,
+        ids: &[PaneId],
+        groups: Range<usize>,
+        entries: usize,
+        bytes: usize,
+    ) -> Range<usize> {
         let (mut all_entries, mut all_bytes) = (0, 0);
         for pane in ids.iter().filter_map(|id| self.panes.get(id)) {
             for table in pane.tables() {
                 let share = table.entries_of(groups.clone()).len();
-                (all_entries, all_bytes) = (all_entries + share, all_bytes + table.memory() / table.len() * share);
+                (all_entries, all_bytes) =
+                    (all_entries + share, all_bytes + table.memory() / table.len() * share);
             }
             for run in pane.runs_of(&groups) {
-                (all_entries, all_bytes) = (all_entries + run.entries as usize, all_bytes + run.bytes as usize);
+                (all_entries, all_bytes) =
+                    (all_entries + run.entries as usize, all_bytes + run.bytes as usize);
             }
         }
         let joins = all_entries.div_ceil(entries).max(all_bytes.div_ceil(bytes)).max(1);
@@ -175,16 +201,20 @@ impl Panes {
 
     /// Joins all the keys that some panes hold in some key groups.
     pub fn join_groups(&self, ids: &[PaneId], groups: Range<usize>) -> Result<Joined> {
-        let panes = || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)));
+        let panes =
+            || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)));
         let tables = panes().flat_map(|(_, pane)| pane.tables());
-        let mut join = Join::new(&self.tags, None, tables.map(|table| table.entries_of(groups.clone()).len()).sum());
+        let mut join =
+            Join::new(&self.tags, None, tables.map(|table| table.entries_of(groups.clone()).len()).sum());
         for (position, pane) in panes() {
             for run in pane.runs_of(&groups) {
                 if join.wants(&run.tags) {
                     join.add_loaded(position, &run.tags, run.load(&self.snapshot, None)?);
                 }
             }
-            pane.tables().for_each(|table| join.add_table(position, table, table.entries_of(groups.clone()).iter().copied()));
+            pane.tables().for_each(|table| {
+                join.add_table(position, table, table.entries_of(groups.clone()).iter().copied())
+            });
         }
         Ok(join.finish())
     }
@@ -193,11 +223,15 @@ impl Panes {
     pub fn join_keys(&self, ids: &[PaneId], keys: &KeySet) -> Result<Joined> {
         let mut hashes = keys.hashes().to_vec();
         hashes.sort_unstable();
-        let group = |hash: Option<&_>| hash.map_or(0, |hash: &mullion_model::key::KeyHash| usize::from(hash.group().0));
+        let group = |hash: Option<&_>| {
+            hash.map_or(0, |hash: &mullion_model::key::KeyHash| usize::from(hash.group().0))
+        };
         let groups = group(hashes.first())..group(hashes.last()) + 1;
         let tags = ids.first().map_or_else(|| self.tags.clone(), |id| tags_of(id, &self.tags));
         let mut join = Join::new(&tags, Some(keys), keys.len());
-        for (position, pane) in ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?))) {
+        for (position, pane) in
+            ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)))
+        {
             for run in pane.runs_of(&groups) {
                 if join.wants(&run.tags) {
                     join.add_loaded(position, &run.tags, run.load(&self.snapshot, Some(&hashes))?);
@@ -245,7 +279,8 @@ impl Panes {
             self.in_memory -= written.map(|table| table.len() as u64).sum::<u64>();
         }
         for old in update.replaced {
-            let runs = self.panes.get_mut(&old.place.pane).and_then(|pane| pane.runs.get_mut(&old.place.group));
+            let runs =
+                self.panes.get_mut(&old.place.pane).and_then(|pane| pane.runs.get_mut(&old.place.group));
             runs.into_iter().for_each(|runs| runs.retain(|run| run.id != old.id));
         }
         update.added.into_iter().for_each(|run| self.add_run(run));
@@ -268,7 +303,8 @@ impl Panes {
                 census.stuck += if stuck { run.entries } else { 0 };
                 census.stale += if !stuck && run.tags != tags { run.entries } else { 0 };
             }
-            census.stale += pane.tables().filter(|table| table.tags != tags).map(|table| table.len() as u64).sum::<u64>();
+            census.stale +=
+                pane.tables().filter(|table| table.tags != tags).map(|table| table.len() as u64).sum::<u64>();
         }
         self.census = census;
     }

@@ -41,7 +41,11 @@ impl PartsColumn {
     pub(crate) fn new(tag: StateTag, rows: usize, parts: usize, bytes: usize) -> Self {
         let mut offsets = Vec::with_capacity(rows + 1);
         offsets.push(0);
-        Self { tag, partials: Partials { accumulators: Blobs::with_capacity(parts, bytes), offsets }, stale: Vec::new() }
+        Self {
+            tag,
+            partials: Partials { accumulators: Blobs::with_capacity(parts, bytes), offsets },
+            stale: Vec::new(),
+        }
     }
 
     #[inline]
@@ -66,7 +70,10 @@ impl PartsColumn {
     fn row(&self, row: usize) -> impl Iterator<Item = (u32, &[u8])> {
         (self.partials.offsets[row]..self.partials.offsets[row + 1]).map(|index| {
             let stale = self.stale.binary_search_by_key(&index, |&(index, _)| index);
-            (stale.map_or(self.tag.version, |at| self.stale[at].1), self.partials.accumulators.get(index as usize))
+            (
+                stale.map_or(self.tag.version, |at| self.stale[at].1),
+                self.partials.accumulators.get(index as usize),
+            )
         })
     }
 
@@ -116,7 +123,10 @@ impl Parts {
         }
         for column in &mut self.columns {
             let slot = column.tag.slot;
-            cells.iter().filter(|cell| cell.tag.slot == slot).for_each(|cell| column.push(cell.tag.version, &cell.bytes));
+            cells
+                .iter()
+                .filter(|cell| cell.tag.slot == slot)
+                .for_each(|cell| column.push(cell.tag.version, &cell.bytes));
             column.end_row();
         }
         true
@@ -126,7 +136,9 @@ impl Parts {
     pub fn cells(&self, row: usize) -> Vec<Cell> {
         let cells = self.columns.iter().flat_map(|column| {
             let slot = column.tag.slot;
-            column.row(row).map(move |(version, bytes)| Cell { tag: StateTag { slot, version }, bytes: bytes.to_vec() })
+            column
+                .row(row)
+                .map(move |(version, bytes)| Cell { tag: StateTag { slot, version }, bytes: bytes.to_vec() })
         });
         cells.collect()
     }

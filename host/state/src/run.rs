@@ -78,10 +78,14 @@ impl Run {
 
     fn load_page(&self, snapshot: &Snapshot, number: usize, loaded: &mut Loaded) -> Result<()> {
         let page = snapshot.bytes(&Address::page(self.id, number))?;
-        let mut rest = page.as_ref().ok_or_else(|| Damaged::new("a page of accumulators is missing"))?.as_ref();
+        let mut rest =
+            page.as_ref().ok_or_else(|| Damaged::new("a page of accumulators is missing"))?.as_ref();
         while !rest.is_empty() {
             for column in std::iter::once(&mut loaded.keys).chain(&mut loaded.columns) {
-                column.push(read_sized(&mut rest).ok_or_else(|| Damaged::new("a page of accumulators is cut short"))?);
+                column.push(
+                    read_sized(&mut rest)
+                        .ok_or_else(|| Damaged::new("a page of accumulators is cut short"))?,
+                );
             }
         }
         Ok(())
@@ -112,7 +116,15 @@ impl Run {
     ) -> Result<Self> {
         entries.sort_unstable();
         let id = commit.next_run();
-        let mut run = Self { id, place, tags, entries: entries.len() as u64, bytes: 0, fences: Vec::new(), stuck: false };
+        let mut run = Self {
+            id,
+            place,
+            tags,
+            entries: entries.len() as u64,
+            bytes: 0,
+            fences: Vec::new(),
+            stuck: false,
+        };
         let mut page = Vec::new();
         for (position, &(hash, entry)) in entries.iter().enumerate() {
             (0..=run.tags.len()).for_each(|column| write_sized(field(entry, column), &mut page));

@@ -21,7 +21,9 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 
 /// Stored state that cannot be what was written.
 #[derive(Debug, thiserror::Error)]
-#[error("the state is damaged: {0}\n  help: restore a backup into an empty folder with `mullion state import`")]
+#[error(
+    "the state is damaged: {0}\n  help: restore a backup into an empty folder with `mullion state import`"
+)]
 pub struct Damaged(String);
 
 impl Damaged {
@@ -62,7 +64,9 @@ impl Spaces {
     pub(crate) fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
         let builder = Database::builder(path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
         let database = builder.manual_journal_persist(true).open().map_err(explain)?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true);
+        let options = || {
+            KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true)
+        };
         let index = database.keyspace("index", options).map_err(explain)?;
         let separated = || options().with_kv_separation(Some(KvSeparationOptions::default()));
         let large = database.keyspace("large", separated).map_err(explain)?;
@@ -92,7 +96,9 @@ fn explain(error: fjall::Error) -> anyhow::Error {
         {
             cause.into()
         }
-        fjall::Error::Poisoned => anyhow!("a write failed in the background, as it does when the disk is full"),
+        fjall::Error::Poisoned => {
+            anyhow!("a write failed in the background, as it does when the disk is full")
+        }
         other => Damaged::new(format!("{other:?}")).into(),
     }
 }
@@ -133,7 +139,8 @@ impl Store {
         }
         // A crash leaves the pages of the checkpoint that it interrupted.
         let interrupted = CheckpointId(held.unwrap_or_default().0 + 1);
-        for address in snapshot.addresses(Address::pages(interrupted)..Address::pages(CheckpointId(u64::MAX))) {
+        for address in snapshot.addresses(Address::pages(interrupted)..Address::pages(CheckpointId(u64::MAX)))
+        {
             store.spaces.large.remove(address?.0).map_err(explain)?;
         }
         Ok(store)
@@ -141,7 +148,8 @@ impl Store {
 
     /// A store that lasts as long as the process, for state that does not fit in memory.
     pub fn temporary(cache_bytes: u64) -> Result<Self> {
-        let folder = TempDir::with_prefix("mullion-").context("cannot create a temporary folder for state")?;
+        let folder =
+            TempDir::with_prefix("mullion-").context("cannot create a temporary folder for state")?;
         let spaces = Spaces::open(folder.path(), cache_bytes)?;
         Ok(Self { spaces, home: Arc::new(Home::Temporary { _removed_on_drop: folder }) })
     }
@@ -189,7 +197,9 @@ impl Changes {
         for run in snapshot.values::<Run>(Address::runs(step)) {
             run?.remove_pages(self);
         }
-        snapshot.addresses_under(Address::step(step)).try_for_each(|address| address.map(|address| self.remove(address)))
+        snapshot
+            .addresses_under(Address::step(step))
+            .try_for_each(|address| address.map(|address| self.remove(address)))
     }
 }
 
@@ -258,6 +268,11 @@ impl Snapshot {
         self.get(&Address::header())
     }
 
+    /// Whether it holds any state of a step.
+    pub fn holds_step(&self, step: StepId) -> Result<bool> {
+        Ok(self.addresses_under(Address::step(step)).next().transpose()?.is_some())
+    }
+
     /// The bytes of one entry.
     pub fn bytes(&self, address: &Address) -> Result<Option<impl AsRef<[u8]> + use<>>> {
         let Some(stored) = &self.0 else { return Ok(None) };
@@ -284,7 +299,10 @@ impl Snapshot {
     }
 
     /// The entries in a range, whose ends must both be large or both not.
-    pub(crate) fn scan(&self, range: Range<Address>) -> impl Iterator<Item = Result<(Address, Slice)>> + use<> {
+    pub(crate) fn scan(
+        &self,
+        range: Range<Address>,
+    ) -> impl Iterator<Item = Result<(Address, Slice)>> + use<> {
         self.guards(range).map(|guard| {
             let (address, value) = guard.into_inner().map_err(explain)?;
             Ok((Address(address.to_vec()), value))
@@ -292,11 +310,14 @@ impl Snapshot {
     }
 
     fn guards(&self, range: Range<Address>) -> impl Iterator<Item = fjall::Guard> + use<> {
-        let entries = |stored: &Arc<View>| stored.view.range(stored.spaces.of(&range.start), range.start.0..range.end.0);
+        let entries = |stored: &Arc<View>| {
+            stored.view.range(stored.spaces.of(&range.start), range.start.0..range.end.0)
+        };
         self.0.as_ref().map(entries).into_iter().flatten()
     }
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    Ok(postcard::from_bytes(bytes).map_err(|error| Damaged::new(format!("an entry is unreadable ({error})")))?)
+    Ok(postcard::from_bytes(bytes)
+        .map_err(|error| Damaged::new(format!("an entry is unreadable ({error})")))?)
 }

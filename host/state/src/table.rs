@@ -27,14 +27,19 @@ pub struct KeySet {
 
 impl KeySet {
     pub(crate) fn with_capacity(keys: usize) -> Self {
-        Self { index: HashTable::with_capacity(keys), keys: Blobs::with_capacity(keys, keys * 16), hashes: Vec::with_capacity(keys) }
+        Self {
+            index: HashTable::with_capacity(keys),
+            keys: Blobs::with_capacity(keys, keys * 16),
+            hashes: Vec::with_capacity(keys),
+        }
     }
 
     /// The key's number, which is the next one if the key is new.
     #[inline]
     pub fn insert(&mut self, hash: KeyHash, key: &[u8]) -> u32 {
         let Self { index, keys, hashes } = self;
-        match index.entry(spread(hash), |&at| keys.get(at as usize) == key, |&at| spread(hashes[at as usize])) {
+        match index.entry(spread(hash), |&at| keys.get(at as usize) == key, |&at| spread(hashes[at as usize]))
+        {
             Entry::Occupied(known) => *known.get(),
             Entry::Vacant(vacant) => {
                 vacant.insert(hashes.len() as u32);
@@ -110,7 +115,15 @@ impl Table {
     pub(crate) fn new(tags: Arc<[StateTag]>) -> Self {
         let columns = vec![Cells::default(); tags.len()];
         let (claims, claimed) = (Vec::new(), Vec::new());
-        Self { tags, keys: KeySet::default(), columns, claims, claimed, accepted: 0, by_group: OnceLock::new() }
+        Self {
+            tags,
+            keys: KeySet::default(),
+            columns,
+            claims,
+            claimed,
+            accepted: 0,
+            by_group: OnceLock::new(),
+        }
     }
 
     /// Takes a key into the current update. Returns its entry, and the number under which the update knows it,
@@ -182,14 +195,18 @@ struct GroupOrder {
 
 impl GroupOrder {
     fn of(hashes: &[KeyHash]) -> Self {
-        let (starts, entries) = order_by(KeyGroup::COUNT, hashes.iter().map(|hash| u32::from(hash.group().0)));
+        let (starts, entries) =
+            order_by(KeyGroup::COUNT, hashes.iter().map(|hash| u32::from(hash.group().0)));
         Self { entries, starts }
     }
 }
 
 /// A stable counting sort. Returns where each of `buckets` starts and the last ends, and the items' positions in
 /// sorted order.
-pub(crate) fn order_by(buckets: usize, items: impl ExactSizeIterator<Item = u32> + Clone) -> (Vec<u32>, Vec<u32>) {
+pub(crate) fn order_by(
+    buckets: usize,
+    items: impl ExactSizeIterator<Item = u32> + Clone,
+) -> (Vec<u32>, Vec<u32>) {
     let mut starts = vec![0; buckets + 1];
     items.clone().for_each(|bucket| starts[bucket as usize + 1] += 1);
     (1..=buckets).for_each(|bucket| starts[bucket] += starts[bucket - 1]);

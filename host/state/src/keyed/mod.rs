@@ -106,7 +106,8 @@ impl<R: Record> Keyed<R> {
     /// Brings a key into the cache. [`Keyed::settle`] or [`Keyed::release`] must follow.
     #[inline]
     pub fn load(&mut self, hash: KeyHash, key: &[u8]) -> Result<Slot> {
-        let is_key = |&(other, slot): &(KeyHash, Slot)| other == hash && *self.entries[slot.0 as usize].key == *key;
+        let is_key =
+            |&(other, slot): &(KeyHash, Slot)| other == hash && *self.entries[slot.0 as usize].key == *key;
         match self.index.find(spread(hash), is_key) {
             Some(&(_, slot)) => Ok(slot),
             None => self.admit(hash, key),
@@ -114,15 +115,25 @@ impl<R: Record> Keyed<R> {
     }
 
     fn admit(&mut self, hash: KeyHash, key: &[u8]) -> Result<Slot> {
-        let stored: Option<Stored<R>> =
-            if self.all_cached { None } else { self.snapshot.get(&Address::record(self.step, hash.group(), key))? };
+        let stored: Option<Stored<R>> = if self.all_cached {
+            None
+        } else {
+            self.snapshot.get(&Address::record(self.step, hash.group(), key))?
+        };
         let (wake, record) = stored.map_or_else(Default::default, |(_, wake, record)| (Some(wake), record));
         let slot = self.free.pop().unwrap_or_else(|| {
             self.entries.push(Entry::default());
             Slot(self.entries.len() as u32 - 1)
         });
         let entry = &mut self.entries[slot.0 as usize];
-        *entry = Entry { key: key.into(), record, wake, stored_wake: wake, listed: entry.listed, ..Entry::default() };
+        *entry = Entry {
+            key: key.into(),
+            record,
+            wake,
+            stored_wake: wake,
+            listed: entry.listed,
+            ..Entry::default()
+        };
         entry.memory = entry.measure();
         self.memory += entry.memory;
         self.index.insert_unique(spread(hash), (hash, slot), |&(hash, _)| spread(hash));
@@ -135,6 +146,12 @@ impl<R: Record> Keyed<R> {
     pub fn get(&mut self, slot: Slot) -> (&[u8], &mut R) {
         let entry = &mut self.entries[slot.0 as usize];
         (&entry.key, &mut entry.record)
+    }
+
+    /// The record in a slot.
+    #[inline]
+    pub fn peek(&self, slot: Slot) -> &R {
+        &self.entries[slot.0 as usize].record
     }
 
     /// Notes that a record changed, and when it must be looked at next. `None` says that it is empty.
@@ -164,14 +181,17 @@ impl<R: Record> Keyed<R> {
     #[inline]
     pub fn release(&mut self, slot: Slot) {
         let entry = &self.entries[slot.0 as usize];
-        if entry.wake.is_none() && entry.stored_wake.is_none() && !entry.writing {
+        if entry.memory > 0 && entry.wake.is_none() && entry.stored_wake.is_none() && !entry.writing {
             self.vacate(slot);
         }
     }
 
     fn vacate(&mut self, slot: Slot) {
         let entry = &mut self.entries[slot.0 as usize];
-        let Ok(indexed) = self.index.find_entry(spread(KeyHash::of(&entry.key)), |&(_, other)| other == slot) else { return };
+        let Ok(indexed) = self.index.find_entry(spread(KeyHash::of(&entry.key)), |&(_, other)| other == slot)
+        else {
+            return;
+        };
         indexed.remove();
         self.memory -= entry.memory;
         self.dirty_memory -= if entry.dirty { entry.memory } else { 0 };
@@ -221,8 +241,15 @@ impl<R: Record> Keyed<R> {
             Some(Tour::Cache(from)) => {
                 let end = self.entries.len().min(from + keys);
                 let disk = || Tour::Disk(Address::records(self.step).then(&[self.groups.start as u8]));
-                self.tour = if end < self.entries.len() { Some(Tour::Cache(end)) } else { (!self.all_cached).then(disk) };
-                Ok((from..end).filter(|&slot| self.entries[slot].wake.is_some()).map(|slot| Slot(slot as u32)).collect())
+                self.tour = if end < self.entries.len() {
+                    Some(Tour::Cache(end))
+                } else {
+                    (!self.all_cached).then(disk)
+                };
+                Ok((from..end)
+                    .filter(|&slot| self.entries[slot].wake.is_some())
+                    .map(|slot| Slot(slot as u32))
+                    .collect())
             }
             Some(Tour::Disk(from)) => {
                 let end = Address::records(self.step).after_group(KeyGroup((self.groups.end - 1) as u8));
@@ -252,8 +279,14 @@ impl<R: Record> Keyed<R> {
                 None => changes.remove(Address::record(step, group, key)),
             }
             if entry.stored_wake != entry.wake {
-                entry.stored_wake.into_iter().for_each(|old| changes.remove(Address::timer(step, group, old, key)));
-                entry.wake.into_iter().try_for_each(|new| changes.put(Address::timer(step, group, new, key), &(new, key)))?;
+                entry
+                    .stored_wake
+                    .into_iter()
+                    .for_each(|old| changes.remove(Address::timer(step, group, old, key)));
+                entry
+                    .wake
+                    .into_iter()
+                    .try_for_each(|new| changes.put(Address::timer(step, group, new, key), &(new, key)))?;
             }
             (entry.stored_wake, entry.writing) = (entry.wake, true);
             self.writing.push(slot);
@@ -262,14 +295,13 @@ impl<R: Record> Keyed<R> {
         Ok(())
     }
 
-    /// Reads from the new checkpoint from now on, and lets keys go until the cache fits `budget`.
-    pub fn install(&mut self, snapshot: Snapshot, budget: usize) {
+    /// Reads from the new checkpoint from now on.
+    pub fn install(&mut self, snapshot: Snapshot) {
         self.snapshot = snapshot;
         for slot in std::mem::take(&mut self.writing) {
             self.entries[slot.0 as usize].writing = false;
             self.release(slot);
         }
-        self.shrink_to(budget);
     }
 
     /// Lets keys go that the snapshot holds too, until the cache fits `budget` or none is left.
@@ -290,6 +322,11 @@ impl<R: Record> Keyed<R> {
             }
         }
         self.wakes.retain(|&Reverse((wake, slot))| self.entries[slot.0 as usize].wake == Some(wake));
+    }
+
+    /// The keys in the cache.
+    pub fn cached(&self) -> usize {
+        self.index.len()
     }
 
     /// The memory of the records that the next checkpoint will take.

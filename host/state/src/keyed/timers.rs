@@ -62,7 +62,11 @@ impl StoredTimers {
             }
             keys.push(key);
         }
-        let firsts = self.next.iter().zip(0..=u8::MAX).filter_map(|(next, group)| Some((next.as_ref()?.0, KeyGroup(group))));
+        let firsts = self
+            .next
+            .iter()
+            .zip(0..=u8::MAX)
+            .filter_map(|(next, group)| Some((next.as_ref()?.0, KeyGroup(group))));
         self.earliest = firsts.min();
         Ok(keys)
     }

@@ -1,0 +1,87 @@
+//! Rows on their way from one step to the next, with what the engine knows about each.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use mullion_model::dead_letter::{Location, Origin};
+use mullion_model::json::RowEncoder;
+use mullion_model::key::Keys;
+use mullion_model::operator::Selection;
+use mullion_model::{DeadLetter, Rows, Schema, Timestamp};
+use parking_lot::Mutex;
+
+/// Where a batch's rows came from.
+#[derive(Clone)]
+pub(crate) struct Origins {
+    pub(crate) partition: Arc<str>,
+    pub(crate) kind: fn(u64) -> Location,
+    pub(crate) locations: Vec<u64>,
+}
+
+pub(crate) struct Batch {
+    pub(crate) rows: Rows,
+    /// Each row's event time.
+    pub(crate) times: Vec<i64>,
+    /// The watermark just before each row. It never falls. Carrying it is what makes results independent of
+    /// where batches are cut.
+    pub(crate) watermarks: Vec<i64>,
+    /// Absent for rows that a window made.
+    pub(crate) origins: Option<Origins>,
+    /// Steps that are keyed alike share the work of hashing.
+    keys: Mutex<Vec<(Schema, Arc<Keys>)>>,
+}
+
+impl Batch {
+    /// A batch whose rows all came at one watermark.
+    pub(crate) fn new(rows: Rows, times: Vec<i64>, watermark: Timestamp, origins: Option<Origins>) -> Self {
+        Self { watermarks: vec![watermark.0; rows.len], rows, times, origins, keys: Mutex::default() }
+    }
+
+    /// A batch of `rows`, each of which descends from one of this batch's.
+    pub(crate) fn descend(&self, rows: Rows, parents: &[u32]) -> Self {
+        fn pick<T: Copy>(values: &[T], parents: &[u32]) -> Vec<T> {
+            parents.iter().map(|&parent| values[parent as usize]).collect()
+        }
+        let origins = self.origins.as_ref().map(|origins| Origins {
+            partition: origins.partition.clone(),
+            kind: origins.kind,
+            locations: pick(&origins.locations, parents),
+        });
+        let (times, watermarks) = (pick(&self.times, parents), pick(&self.watermarks, parents));
+        Self { rows, times, watermarks, origins, keys: Mutex::default() }
+    }
+
+    pub(crate) fn select<'a>(&'a self, picks: &'a [u32]) -> Selection<'a> {
+        Selection { rows: &self.rows, times: &self.times, picks }
+    }
+
+    /// Each row's key, made of the columns of `key`.
+    pub(crate) fn keys(&self, key: &Schema) -> Result<Arc<Keys>> {
+        let mut known = self.keys.lock();
+        if let Some((_, keys)) = known.iter().find(|(schema, _)| schema == key) {
+            return Ok(keys.clone());
+        }
+        let column =
+            |name| self.rows.column(name).with_context(|| format!("the key column `{name}` is missing"));
+        let keys =
+            Arc::new(Keys::encode(&key.names().map(column).collect::<Result<Vec<_>>>()?, self.rows.len));
+        known.push((key.clone(), keys.clone()));
+        Ok(keys)
+    }
+
+    pub(crate) fn dead_letter(&self, row: u32, step: &str, reason: String) -> DeadLetter {
+        let origin = self.origins.as_ref().map(|origins| Origin {
+            partition: origins.partition.clone(),
+            location: (origins.kind)(origins.locations[row as usize]),
+        });
+        let mut record = Vec::new();
+        RowEncoder::new(&self.rows).write(row as usize, &mut record);
+        DeadLetter { step: step.to_owned(), reason, origin, record }
+    }
+
+    /// Roughly the memory that it holds.
+    pub(crate) fn bytes(&self) -> usize {
+        let columns = self.rows.columns.iter().map(|column| column.array().get_buffer_memory_size());
+        columns.sum::<usize>() + self.rows.len * 3 * size_of::<i64>()
+    }
+}

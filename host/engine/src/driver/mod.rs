@@ -1,0 +1,304 @@
+//! The thread that takes each round of chunks through the steps. All that happens to a step happens here, in order.
+
+mod checkpoints;
+mod commands;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use crossbeam_channel::{Receiver, Sender, never, select_biased};
+use mullion_model::pipeline::Stream;
+use mullion_model::source::Positions;
+use mullion_model::{DeadLetter, Rows, Timestamp, json};
+
+use crate::batch::Batch;
+use crate::board::{Board, StepFigures, shown};
+use crate::feed::{Delivery, Event, SourceProgress};
+use crate::outlet::{Order, Outlet, SinkStopped};
+use crate::program::Program;
+use crate::shadow::Tap;
+use crate::step::Step;
+use crate::workers::Workers;
+pub(crate) use checkpoints::{Checkpoints, Stored, Waiter};
+pub(crate) use commands::Command;
+
+/// Of the late records and dead letters that no sink takes, this many are logged.
+const LOGGED_STRAYS: usize = 5;
+
+/// The run was told to stop where no checkpoint can be taken.
+#[derive(Debug, thiserror::Error)]
+#[error("stopped while paused")]
+pub(crate) struct Interrupted;
+
+pub(crate) struct Driver {
+    pub(crate) program: Arc<Program>,
+    pub(crate) board: Arc<Board>,
+    pub(crate) workers: Workers,
+    pub(crate) steps: Vec<Step>,
+    pub(crate) source: SourceProgress,
+    pub(crate) outlets: Vec<Outlet>,
+    pub(crate) checkpoints: Checkpoints,
+    pub(crate) commands: Receiver<Command>,
+    /// Tells the source which positions a checkpoint holds.
+    pub(crate) checkpointed: Sender<Positions>,
+    pub(crate) can_pause: bool,
+    pub(crate) scratch: Scratch,
+}
+
+/// What a driver starts without.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    figures: Vec<StepFigures>,
+    /// The steps that have a shadow.
+    taps: Vec<(usize, Tap)>,
+    /// Commands that wait for the round's end.
+    deferred: VecDeque<Command>,
+    /// How many streams are in the middle of being delivered. A checkpoint needs 0.
+    delivering: usize,
+    /// The round is not over: some step may have windows to fire.
+    unsettled: bool,
+    strays_logged: usize,
+}
+
+impl Driver {
+    /// Handles the feed's events until there are no more.
+    pub(crate) fn run(&mut self, events: &Receiver<Event>, round_chunks: usize) -> Result<()> {
+        loop {
+            self.between_rounds()?;
+            let sweeping = self.sweep()?;
+            let timeout = if sweeping { Duration::ZERO } else { self.checkpoints.time_to_next() };
+            select_biased! {
+                recv(self.commands) -> command => self.obey(command?)?,
+                recv(events) -> event => {
+                    let Ok(first) = event else { return self.between_rounds() };
+                    self.round(std::iter::once(first).chain(events.try_iter()), round_chunks)?;
+                }
+                default(timeout) => {}
+            }
+        }
+    }
+
+    /// Fires what a restored checkpoint had yet to fire.
+    pub(crate) fn begin(&mut self) {
+        self.scratch.figures = vec![StepFigures::default(); self.steps.len()];
+        self.scratch.unsettled = true;
+        self.publish(0);
+    }
+
+    fn round(&mut self, events: impl Iterator<Item = Event>, most_chunks: usize) -> Result<()> {
+        let (mut batches, mut dead, mut tombstones) = (Vec::new(), Vec::new(), 0);
+        for event in events {
+            match event {
+                Event::Time(watermark) => self.source.watermark = watermark,
+                Event::Found(starts) => self.source.start_at(starts),
+                Event::Chunk(delivery) => {
+                    let Delivery { batch, partition, position, partition_watermark, watermark, .. } =
+                        *delivery;
+                    self.source.positions.insert(partition.to_string(), position);
+                    self.source.partition_watermarks.insert(partition.to_string(), partition_watermark);
+                    self.source.watermark = watermark;
+                    dead.extend(delivery.dead);
+                    tombstones += delivery.tombstones;
+                    batches.push(Arc::new(batch));
+                }
+            }
+            if batches.len() == most_chunks {
+                break;
+            }
+        }
+        let records = batches.iter().map(|batch| batch.rows.len).sum::<usize>() + dead.len();
+        {
+            let source = &mut self.board.figures.lock().source;
+            source.dead_letters += dead.len() as u64;
+            source.tombstones += tombstones;
+        }
+        self.checkpoints.note_change();
+        self.scratch.unsettled = true;
+        self.send_dead_letters(&dead)?;
+        self.deliver(&Stream::Source, batches)?;
+        self.settle()?;
+        self.publish(records as u64 + tombstones);
+        Ok(())
+    }
+
+    /// Takes rows to the sinks and steps that read their stream, and those steps' rows on to theirs.
+    fn deliver(&mut self, stream: &Stream, mut batches: Vec<Arc<Batch>>) -> Result<()> {
+        batches.retain(|batch| batch.rows.len > 0);
+        batches.iter().try_for_each(|batch| self.send(stream, &batch.rows).map(drop))?;
+        self.scratch.delivering += 1;
+        for step in 0..self.steps.len() {
+            if !batches.is_empty() && self.program.pipeline.steps[step].input.value == *stream {
+                self.scratch.figures[step].rows_in +=
+                    batches.iter().map(|batch| batch.rows.len as u64).sum::<u64>();
+                self.tap(step, |tap| tap.input(&batches));
+                self.steps[step].feed(&batches);
+                // Only the source's watermark is known to be behind no row that is still to come in this round.
+                let watermark =
+                    if *stream == Stream::Source { self.source.watermark } else { Timestamp::MIN };
+                while self.steps[step].has_rows() {
+                    self.turn(step, watermark)?;
+                }
+            }
+        }
+        self.scratch.delivering -= 1;
+        Ok(())
+    }
+
+    /// Brings every step to its input's watermark. A large firing can be checkpointed on the way.
+    fn settle(&mut self) -> Result<()> {
+        while std::mem::take(&mut self.scratch.unsettled) {
+            for step in 0..self.steps.len() {
+                let watermark = self.watermark_into(step);
+                while !self.steps[step].is_settled(watermark) {
+                    self.checkpoints.note_change();
+                    self.turn(step, watermark)?;
+                    self.between_turns()?;
+                }
+                self.tap(step, |tap| tap.settle(watermark));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether every step has done all that the source's watermark calls for.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.scratch.delivering == 0
+            && (0..self.steps.len()).all(|step| self.steps[step].is_settled(self.watermark_into(step)))
+    }
+
+    fn watermark_into(&self, step: usize) -> Timestamp {
+        let steps = &self.program.pipeline.steps;
+        match steps
+            .iter()
+            .position(|other| matches!(&steps[step].input.value, Stream::Step(name) if *name == other.name))
+        {
+            Some(input) => self.steps[input]
+                .window()
+                .map_or_else(|| self.watermark_into(input), |input| input.watermark()),
+            None => self.source.watermark,
+        }
+    }
+
+    /// Has one step do a bounded amount of work, and passes on what comes of it.
+    fn turn(&mut self, step: usize, watermark: Timestamp) -> Result<()> {
+        let name = self.program.pipeline.steps[step].name.clone();
+        let output =
+            self.steps[step].work(&self.workers, watermark).with_context(|| format!("step `{name}`"))?;
+        let figures = &mut self.scratch.figures[step];
+        figures.rows_out += output.rows() as u64;
+        figures.late += output.late.iter().map(|late| late.len as u64).sum::<u64>();
+        figures.dead_letters += output.dead.len() as u64;
+        figures.faults += output.faults;
+        for late in &output.late {
+            if !self.send(&Stream::Late(name.clone()), late)? {
+                self.log_strays(late.len, |row| tracing::warn!(step = name, record = %json::to_value(late, row), "a record came too late"));
+            }
+        }
+        self.send_dead_letters(&output.dead)?;
+        let batches: Vec<_> = output.batches.into_iter().map(Arc::new).collect();
+        self.tap(step, |tap| tap.live_output(&batches));
+        let stall = output.stall.map(|reason| (format!("step `{name}`: {reason}"), self.program.clone()));
+        self.deliver(&Stream::Step(name), batches)?;
+        match stall {
+            // A later step's pause may have seen this one swapped.
+            Some((reason, program)) if !program.differs(&self.program, step) => self.pause(reason),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for a swap.
+    fn pause(&mut self, reason: String) -> Result<()> {
+        self.publish(0);
+        if !self.can_pause {
+            bail!(
+                "{reason}\n  help: mend the operator, or run with --admin to have the pipeline wait for a swap"
+            );
+        }
+        tracing::error!(reason = ?reason, "paused until an operator is swapped");
+        self.board.figures.lock().pause_reason = Some(reason);
+        let resumed = self.wait_for_swap();
+        self.board.figures.lock().pause_reason = None;
+        resumed.inspect(|()| tracing::info!("resumed"))
+    }
+
+    /// Returns whether any sink takes the stream.
+    fn send(&mut self, stream: &Stream, rows: &Rows) -> Result<bool> {
+        let mut taken = false;
+        for outlet in self.outlets.iter().filter(|outlet| outlet.post.input == *stream) {
+            outlet.orders.send(Order::Write(rows.clone())).map_err(|_| SinkStopped)?;
+            self.checkpoints.note_rows_sent();
+            taken = true;
+        }
+        Ok(taken)
+    }
+
+    fn send_dead_letters(&mut self, letters: &[DeadLetter]) -> Result<()> {
+        /// One batch of text must stay far below Arrow's 2 GiB.
+        const LETTERS_AT_ONCE: usize = 64;
+        let is_large = letters.iter().map(|letter| letter.record.len()).sum::<usize>() > 64 << 20;
+        for letters in letters.chunks(if is_large { LETTERS_AT_ONCE } else { usize::MAX }) {
+            if !self.send(&Stream::DeadLetters, &DeadLetter::rows(letters))? {
+                self.log_strays(letters.len(), |index| {
+                    let DeadLetter { step, reason, origin, .. } = &letters[index];
+                    tracing::warn!(step, origin = origin.as_ref().map(ToString::to_string), reason = ?reason, "a record became a dead letter");
+                });
+            }
+        }
+        Ok(())
+    }
+
+    fn log_strays(&mut self, count: usize, log: impl Fn(usize)) {
+        let logged = count.min(LOGGED_STRAYS - self.scratch.strays_logged);
+        (0..logged).for_each(log);
+        self.scratch.strays_logged += logged;
+    }
+
+    /// Tells a step's shadow, if it has one that still listens.
+    fn tap(&mut self, step: usize, tell: impl Fn(&Tap) -> bool) {
+        self.scratch.taps.retain(|(tapped, tap)| *tapped != step || tell(tap));
+    }
+
+    /// Migrates a few sessions. Returns whether there are more to do at once.
+    fn sweep(&mut self) -> Result<bool> {
+        let Some(step) =
+            self.steps.iter_mut().filter_map(Step::window_mut).find(|step| step.sweeps_sessions())
+        else {
+            return Ok(false);
+        };
+        if !self.checkpoints.has_room_to_sweep(step.figures().unwritten_bytes) {
+            return Ok(false);
+        }
+        let started = Instant::now();
+        step.sweep()?;
+        self.checkpoints.note_change();
+        self.note_standstill(started.elapsed());
+        self.publish(0);
+        Ok(true)
+    }
+
+    fn note_standstill(&self, span: Duration) {
+        let longest = &mut self.board.figures.lock().longest_standstill;
+        *longest = span.max(*longest);
+    }
+
+    /// Posts the figures, now that `records` more are done with.
+    fn publish(&mut self, records: u64) {
+        for (figures, step) in self.scratch.figures.iter_mut().zip(&self.steps) {
+            figures.state = step.window().map(|step| step.figures()).unwrap_or_default();
+        }
+        let mut posted = self.board.figures.lock();
+        posted.steps.clone_from(&self.scratch.figures);
+        posted.records_processed += records;
+        posted.source.watermark = shown(self.source.watermark);
+    }
+
+    /// Handles one command, or none if `timeout` passes first.
+    fn serve(&mut self, timeout: Option<Duration>) -> Result<()> {
+        select_biased! {
+            recv(self.commands) -> command => self.obey(command?),
+            recv(timeout.map_or_else(never, crossbeam_channel::after)) -> _ => Ok(()),
+        }
+    }
+}

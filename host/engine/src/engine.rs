@@ -1,0 +1,336 @@
+//! Opens a pipeline on its state, and runs it from start to end.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use mullion_model::key::KeyGroup;
+use mullion_model::pipeline::{Input, Pipeline, Stream};
+use mullion_model::service::Abandoned;
+use mullion_model::sink::Start;
+use mullion_model::source::{Positions, Source};
+use mullion_model::{Diagnostic, Shape, Timestamp};
+use mullion_sandbox::Sandbox;
+use mullion_state::{Address, Changes, Snapshot, Store};
+use rayon::ThreadPool;
+
+use crate::board::{Board, StateFigures};
+use crate::checkpoint::Manifest;
+use crate::driver::{Checkpoints, Command, Driver, Interrupted};
+use crate::feed::{Feed, FeedLines};
+use crate::handle::Handle;
+use crate::outlet::{NamedSink, Outlet, SinkStopped};
+use crate::roster::StepRoster;
+use crate::step::Step;
+use crate::swap::{Obstacle, Situation};
+use crate::workers::Workers;
+
+/// How to run a pipeline.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The worker threads, from 1 to 256.
+    pub workers: usize,
+    /// The most records in a batch.
+    pub batch_size: usize,
+    /// The memory for state. What does not fit lives on disk.
+    pub memory: u64,
+    /// The time between checkpoints.
+    pub checkpoint_every: Duration,
+    /// The state folder. Without one, nothing outlives the run.
+    pub state: Option<PathBuf>,
+    /// The steps whose stored state is to be dropped.
+    pub drop_steps: Vec<String>,
+    /// Whether somebody can swap an operator that keeps failing. Otherwise the run ends there.
+    pub can_pause: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            workers: std::thread::available_parallelism().map_or(1, usize::from).min(KeyGroup::COUNT),
+            batch_size: 8192,
+            memory: 1 << 30,
+            checkpoint_every: Duration::from_secs(5),
+            state: None,
+            drop_steps: Vec::new(),
+            can_pause: false,
+        }
+    }
+}
+
+/// How `memory` is shared out. What is changed and what is being written take a quarter each.
+impl Options {
+    pub(crate) fn unwritten_limit(&self) -> u64 {
+        // A table counts its keys' bytes in 32 bits.
+        (self.memory / 4).min(2 << 30)
+    }
+
+    /// It includes the changed sessions.
+    pub(crate) fn record_cache_bytes(&self) -> usize {
+        (self.memory / 2) as usize
+    }
+
+    pub(crate) fn store_cache_bytes(&self) -> u64 {
+        self.memory / 8
+    }
+
+    pub(crate) fn shadow_bytes(&self) -> usize {
+        (self.memory / 4).max(16 << 20) as usize
+    }
+}
+
+/// How a run ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The input ended, and all windows are closed.
+    Finished,
+    /// It was told to stop.
+    Stopped,
+}
+
+/// A pipeline that is ready to run.
+pub struct Engine {
+    driver: Driver,
+    handle: Handle,
+    options: Options,
+    pool: Arc<ThreadPool>,
+    commands: Sender<Command>,
+    checkpointed: Receiver<Positions>,
+    /// A changed entry of the pipeline file has to wait for a migration to end.
+    reload_later: bool,
+}
+
+impl Engine {
+    /// Locks and restores the state, and applies the entries that have changed since as swaps. It writes nothing yet.
+    /// A [`Diagnostic`] in the error means that the pipeline is at fault.
+    pub fn open(pipeline: &Pipeline, sandbox: &Sandbox, options: Options) -> Result<Self> {
+        ensure!(
+            (1..=KeyGroup::COUNT).contains(&options.workers),
+            Diagnostic::new(format!("there can be 1 to {} workers", KeyGroup::COUNT))
+        );
+        let store = options
+            .state
+            .as_deref()
+            .map(|folder| Store::open(folder, options.store_cache_bytes()))
+            .transpose()?;
+        let snapshot = store.as_ref().map(Store::snapshot).unwrap_or_default();
+        let in_folder =
+            || format!("cannot restore the state in {}", options.state.clone().unwrap_or_default().display());
+        let manifest = Manifest::read(&snapshot).with_context(in_folder)?;
+        let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
+        let Manifest { source, mut roster, mut windows } = manifest;
+
+        let gone = roster.align(pipeline, &options.drop_steps, &mut assets)?;
+        let removals = drop_steps(&gone, pipeline, &options, &snapshot)?;
+        gone.iter().for_each(|step| drop(windows.remove(&step.name)));
+        let mut situation = Situation {
+            sandbox,
+            pipeline: Arc::new(pipeline.clone()),
+            figures: vec![StateFigures::default(); roster.steps.len()],
+            roster,
+            assets,
+            running: None,
+            sinks: Vec::new(),
+            snapshot: &|| Ok(snapshot.clone()),
+        };
+        let reading = situation.read_file(pipeline).map_err(|obstacle| match obstacle {
+            Obstacle::Refused(refusal) => refusal.into(),
+            Obstacle::Sweeping => anyhow!(
+                Diagnostic::new("an earlier migration is not done")
+                    .help("run the pipeline as it was until it is")
+            ),
+            Obstacle::Failed(error) => error,
+        })?;
+        reading.proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let program = Arc::new(reading.proposal.program);
+        let open_step = |(index, step): (usize, &StepRoster)| {
+            let swapped = reading.edits.iter().filter(|edit| edit.step == index);
+            let swapped = swapped.inspect(|edit| {
+                tracing::info!(
+                    step = step.name,
+                    entry = step.slots[edit.slot].name,
+                    sha256 = edit.entry.code,
+                    "swapped"
+                )
+            });
+            let (swapped, logic) = (swapped.count() > 0, program.logic(index, options.workers)?);
+            Step::open(step.id, logic, windows.remove(&step.name), &snapshot, swapped).with_context(in_folder)
+        };
+        let steps = program.roster.steps.iter().enumerate().map(open_step).collect::<Result<_>>()?;
+
+        let ((commands, inbox), (notify, checkpointed)) = (unbounded(), unbounded());
+        let (board, (workers, pool)) =
+            (Arc::new(Board::new(program.clone())), Workers::start(options.workers)?);
+        let handle = Handle::new(board.clone(), commands.clone(), sandbox.clone(), options.clone());
+        let checkpoints =
+            Checkpoints::new(options.clone(), store, snapshot.clone(), removals, commands.clone())?;
+        let (outlets, scratch, can_pause) = (Vec::new(), Default::default(), options.can_pause);
+        let mut driver = Driver {
+            program,
+            board,
+            workers,
+            steps,
+            source,
+            outlets,
+            checkpoints,
+            commands: inbox,
+            checkpointed: notify,
+            can_pause,
+            scratch,
+        };
+        driver.begin();
+        Ok(Self { driver, handle, options, pool, commands, checkpointed, reload_later: reading.waits })
+    }
+
+    /// What the rows of a stream are like, under the operators that are to run.
+    pub fn shape(&self, stream: &Stream) -> Shape {
+        self.driver.program.plan.shape(stream)
+    }
+
+    /// A way to steer the run from other threads.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    /// Opens the source and the sinks, and runs until the input ends or the run is stopped. Guests may run on the
+    /// calling thread, so it needs a few MiB of stack.
+    pub fn run(mut self, source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<Outcome> {
+        let ran = self.drive(source, sinks);
+        if ran.is_err() {
+            self.driver.board.stop();
+            self.driver.abandon_checkpoint();
+        }
+        // A sink that fails makes the driver fail, so its error is the cause.
+        let closed: Vec<Result<()>> =
+            std::mem::take(&mut self.driver.outlets).into_iter().map(Outlet::close).collect();
+        let (abandoned, failed): (Vec<_>, Vec<_>) =
+            closed.into_iter().filter_map(Result::err).partition(|error| error.is::<Abandoned>());
+        let error = match (failed.into_iter().next(), ran, abandoned.into_iter().next()) {
+            (None, Ok(()), None) => return self.outcome(),
+            (Some(failed), ..) => failed,
+            (None, Err(error), _) if !error.chain().any(|cause| cause.is::<SinkStopped>()) => error,
+            (None, _, Some(error)) | (None, Err(error), None) => error,
+        };
+        let will_come_again = self.options.state.is_some()
+            && !matches!(self.driver.program.pipeline.source.input.value, Input::Stdin);
+        if error.is::<Abandoned>() && (will_come_again || self.handle.status().records_processed == 0) {
+            tracing::warn!(reason = ?format!("{error:#}"), "stopped with no new checkpoint; the next run goes on from the last");
+            return Ok(Outcome::Stopped);
+        }
+        Err(error)
+    }
+
+    fn drive(&mut self, mut source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<()> {
+        let resume = self.driver.checkpoints.snapshot().header()?.map(|_| &self.driver.source.positions);
+        source.open(resume, self.driver.board.source_link.clone())?;
+        self.driver.source.start_at(source.start_positions());
+        for sink in sinks {
+            let start = match self.options.state {
+                Some(_) => self
+                    .driver
+                    .checkpoints
+                    .snapshot()
+                    .get(&Address::sink(&sink.name))?
+                    .map_or(Start::Fresh, Start::Resumed),
+                None => Start::Stateless,
+            };
+            let commands = self.commands.clone();
+            self.driver.outlets.push(Outlet::start(sink, start, &self.driver.board, move || {
+                drop(commands.send(Command::SinkEnded))
+            })?);
+        }
+        // Before any row, so that a crash finds where the source and the sinks stood.
+        self.driver.checkpoint_now()?;
+        if self.reload_later {
+            let (handle, pipeline) = (self.handle(), self.driver.program.pipeline.clone());
+            std::thread::spawn(move || {
+                handle
+                    .reload(&pipeline)
+                    .inspect_err(|error| tracing::warn!(%error, "cannot apply the pipeline file"))
+            });
+        }
+
+        let (program, board) = (&self.driver.program, self.driver.board.clone());
+        let reading_source = program
+            .pipeline
+            .steps
+            .iter()
+            .zip(&program.plan.steps)
+            .filter(|(step, _)| step.input.value == Stream::Source);
+        let keys =
+            reading_source.map(|(_, plan)| plan.key.clone()).filter(|key| !key.fields().is_empty()).collect();
+        let feed = Feed::new(
+            source,
+            &program.pipeline.source,
+            keys,
+            &self.driver.source,
+            self.options.batch_size.max(1),
+            self.pool.clone(),
+            board,
+        );
+        let round_chunks = 2 * self.options.workers;
+        let (events, inbox) = bounded(round_chunks);
+        let lines = FeedLines { events, checkpoints: self.checkpointed.clone() };
+        let feed = std::thread::Builder::new().name("feed".into()).spawn(move || feed.run(lines))?;
+        let driven = self.driver.run(&inbox, round_chunks);
+        if driven.is_err() {
+            self.driver.board.stop();
+        }
+        drop(inbox);
+        let (mut source, fed) = feed.join().map_err(|_| anyhow!("the source's thread failed"))?;
+        match driven {
+            Err(error) if !error.is::<Interrupted>() => return Err(error),
+            // What was read before a source failed is good, and gets its checkpoint too.
+            _ => self.driver.last_checkpoint()?,
+        }
+        self.checkpointed.try_iter().last().into_iter().for_each(|positions| source.checkpointed(&positions));
+        fed.or_else(|error| if driven.is_err() || error.is::<Abandoned>() { Ok(()) } else { Err(error) })
+    }
+
+    fn outcome(&self) -> Result<Outcome> {
+        let status = self.handle.status();
+        if self.driver.source.watermark < Timestamp::MAX || !self.driver.is_settled() {
+            return Ok(Outcome::Stopped);
+        }
+        if let Some(step) = status.steps.iter().find(|step| step.set_aside > 0) {
+            let (name, count, reason) =
+                (&step.name, step.set_aside, step.set_aside_reason.clone().unwrap_or_default());
+            let help =
+                if self.options.state.is_some() { "; the state folder keeps them for that run" } else { "" };
+            bail!(
+                "step `{name}` has set aside {count} of its windows: {reason}\n  help: mend the operator and run again{help}"
+            );
+        }
+        Ok(Outcome::Finished)
+    }
+}
+
+/// The removals for the steps that are gone. A step that has state goes only when it is named.
+fn drop_steps(
+    gone: &[StepRoster],
+    pipeline: &Pipeline,
+    options: &Options,
+    snapshot: &Snapshot,
+) -> Result<Changes> {
+    for name in options.drop_steps.iter().filter(|&name| gone.iter().all(|step| step.name != *name)) {
+        tracing::warn!(step = name, "there is no state of this step to drop");
+    }
+    let mut removals = Changes::default();
+    for step in gone {
+        if snapshot.holds_step(step.id)? && !options.drop_steps.contains(&step.name) {
+            let change = if pipeline.steps.iter().any(|new| new.name == step.name) {
+                "has no windows any more"
+            } else {
+                "has left the pipeline"
+            };
+            bail!(
+                Diagnostic::new(format!("step `{}` {change}, and still has state", step.name))
+                    .help(format!("bring it back, or run with --drop-step {} to drop its state", step.name))
+            );
+        }
+        removals.remove_step(step.id, snapshot)?;
+    }
+    Ok(removals)
+}

@@ -1,0 +1,349 @@
+//! The thread that reads the source: it picks the partition that is furthest behind, has the workers decode its
+//! chunks, and hands them on in the order in which they were read, stamped with watermarks.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
+use mullion_model::dead_letter::Location;
+use mullion_model::pipeline::{Input, SourceSpec};
+use mullion_model::source::{Chunk, Decoded, Positions, Read, Source};
+use mullion_model::{Column, DeadLetter, Schema, Timestamp};
+use rayon::ThreadPool;
+use serde::{Deserialize, Serialize};
+
+use crate::batch::{Batch, Origins};
+use crate::board::{Board, shown};
+use crate::status::PartitionStatus;
+use crate::watermarks::Watermarks;
+
+const POLL: Duration = Duration::from_millis(50);
+/// While the partition that is furthest behind is being fetched, others may run this far ahead of it.
+const SLACK: Duration = Duration::from_secs(1);
+/// A partition's first chunk only has to show where in time it is.
+const FIRST_CHUNK: usize = 256;
+
+/// How far the source has been handled: its part of a checkpoint.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SourceProgress {
+    pub(crate) positions: Positions,
+    pub(crate) partition_watermarks: BTreeMap<String, Timestamp>,
+    pub(crate) watermark: Timestamp,
+}
+
+impl Default for SourceProgress {
+    fn default() -> Self {
+        Self { positions: Positions::new(), partition_watermarks: BTreeMap::new(), watermark: Timestamp::MIN }
+    }
+}
+
+impl SourceProgress {
+    /// Notes where partitions start that it has no position for.
+    pub(crate) fn start_at(&mut self, starts: Positions) {
+        for (partition, position) in starts {
+            self.positions.entry(partition).or_insert(position);
+        }
+    }
+}
+
+/// One chunk, decoded.
+pub(crate) struct Delivery {
+    pub(crate) batch: Batch,
+    pub(crate) dead: Vec<DeadLetter>,
+    pub(crate) tombstones: u64,
+    pub(crate) partition: Arc<str>,
+    pub(crate) position: String,
+    pub(crate) partition_watermark: Timestamp,
+    /// The source's watermark after its last row.
+    pub(crate) watermark: Timestamp,
+    /// For each row, when its message was sent; or empty.
+    sent_at: Vec<i64>,
+}
+
+pub(crate) enum Event {
+    Chunk(Box<Delivery>),
+    /// The watermark has reached this. [`Timestamp::MAX`] is the end of the input.
+    Time(Timestamp),
+    /// There are new partitions, which start here.
+    Found(Positions),
+}
+
+enum Pending {
+    Chunk(usize, Receiver<Result<Box<Delivery>>>),
+    End(usize),
+}
+
+struct Partition {
+    name: Arc<str>,
+    decoding: usize,
+    exhausted: bool,
+}
+
+/// What a worker needs to turn a chunk into a batch.
+struct Intake {
+    time_field: String,
+    location: fn(u64) -> Location,
+    /// The keys of the steps that read the source. Hashing them while the chunk is in the cache is cheaper.
+    keys: Vec<Schema>,
+}
+
+pub(crate) struct Feed {
+    source: Box<dyn Source>,
+    intake: Arc<Intake>,
+    max_ahead: Option<Duration>,
+    batch_size: usize,
+    pool: Arc<ThreadPool>,
+    board: Arc<Board>,
+    restored: BTreeMap<String, Timestamp>,
+    partitions: Vec<Partition>,
+    watermarks: Watermarks,
+    announced: Timestamp,
+    pending: VecDeque<Pending>,
+    published: Instant,
+}
+
+/// The feed's ends of its two channels.
+pub(crate) struct FeedLines {
+    pub(crate) events: Sender<Event>,
+    pub(crate) checkpoints: Receiver<Positions>,
+}
+
+impl Feed {
+    pub(crate) fn new(
+        source: Box<dyn Source>,
+        spec: &SourceSpec,
+        keys: Vec<Schema>,
+        progress: &SourceProgress,
+        batch_size: usize,
+        pool: Arc<ThreadPool>,
+        board: Arc<Board>,
+    ) -> Self {
+        let location =
+            if matches!(spec.input.value, Input::Kafka { .. }) { Location::Offset } else { Location::Line };
+        Self {
+            source,
+            intake: Arc::new(Intake { time_field: spec.watermark.field.clone(), location, keys }),
+            max_ahead: spec.watermark.max_ahead,
+            batch_size,
+            pool,
+            board,
+            restored: progress.partition_watermarks.clone(),
+            partitions: Vec::new(),
+            watermarks: Watermarks::new(&spec.watermark, progress.watermark),
+            announced: progress.watermark,
+            pending: VecDeque::new(),
+            published: Instant::now(),
+        }
+    }
+
+    /// Reads until the input ends, the run is to stop, or nobody listens. Returns the source for its last news.
+    pub(crate) fn run(mut self, lines: FeedLines) -> (Box<dyn Source>, Result<()>) {
+        let result = self.pump(&lines);
+        self.publish();
+        (self.source, result)
+    }
+
+    fn pump(&mut self, lines: &FeedLines) -> Result<()> {
+        let depth = 2 * self.pool.current_num_threads();
+        self.publish();
+        loop {
+            if self.adopt_partitions() {
+                self.send(Event::Found(self.source.start_positions()), lines)?;
+            }
+            // What has been read is always handed on: standard input cannot be read again.
+            let stopping = self.board.is_stopping();
+            while !stopping && self.pending.len() < depth && self.read_next()? {}
+            let was_pending = self.hand_on(lines)?;
+            if !stopping {
+                self.watermarks.review(Instant::now());
+            }
+            self.announce(lines)?;
+            if self.published.elapsed() >= POLL {
+                self.publish();
+            }
+            if !was_pending && (stopping || self.partitions.iter().all(|partition| partition.exhausted)) {
+                return Ok(());
+            }
+            if !was_pending {
+                lines.checkpoints.try_iter().for_each(|positions| self.source.checkpointed(&positions));
+                self.source.wait(POLL)?;
+            }
+        }
+    }
+
+    fn adopt_partitions(&mut self) -> bool {
+        let new = &self.source.partitions()[self.partitions.len()..];
+        for name in new {
+            self.watermarks.add_partition(self.restored.get(name).copied().unwrap_or(Timestamp::MIN));
+            self.partitions.push(Partition { name: name.as_str().into(), decoding: 0, exhausted: false });
+        }
+        !new.is_empty()
+    }
+
+    /// Starts on one chunk, if there is one to be had.
+    fn read_next(&mut self) -> Result<bool> {
+        let mut order: Vec<usize> =
+            (0..self.partitions.len()).filter(|&index| !self.partitions[index].exhausted).collect();
+        // Idle partitions are asked first, so that time never passes one that has woken.
+        order.sort_by_key(|&index| {
+            (self.watermarks.holds_time(index), self.watermarks.of(index), self.partitions[index].decoding)
+        });
+        let (mut reach, mut found) = (Timestamp::MAX, false);
+        for index in order {
+            let watermark = self.watermarks.of(index);
+            if self.watermarks.holds_time(index) && (found || watermark > reach) {
+                break;
+            }
+            let unseen = watermark == Timestamp::MIN && self.partitions.len() > 1;
+            match self
+                .source
+                .read(index, if unseen { self.batch_size.min(FIRST_CHUNK) } else { self.batch_size })?
+            {
+                Read::Chunk(chunk) => {
+                    self.decode(index, chunk);
+                    found = true;
+                }
+                Read::Behind => {
+                    self.watermarks.busy(index);
+                    reach = reach.min(watermark.plus(SLACK));
+                }
+                Read::CaughtUp if self.partitions[index].decoding == 0 => {
+                    self.watermarks.caught_up(index, Instant::now())
+                }
+                Read::CaughtUp => {}
+                Read::Ended => {
+                    self.partitions[index].exhausted = true;
+                    self.pending.push_back(Pending::End(index));
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    fn decode(&mut self, index: usize, chunk: Chunk) {
+        self.watermarks.busy(index);
+        self.partitions[index].decoding += 1;
+        let (intake, partition) = (self.intake.clone(), self.partitions[index].name.clone());
+        let (done, result) = bounded(1);
+        self.pool.spawn_fifo(move || drop(done.send(intake.take_in(partition, chunk))));
+        self.pending.push_back(Pending::Chunk(index, result));
+    }
+
+    /// Hands on the oldest chunk, if there is one.
+    fn hand_on(&mut self, lines: &FeedLines) -> Result<bool> {
+        match self.pending.pop_front() {
+            None => return Ok(false),
+            Some(Pending::End(index)) => self.watermarks.ended(index),
+            Some(Pending::Chunk(index, result)) => {
+                let mut delivery = result.recv().context("a decoder failed")??;
+                self.partitions[index].decoding -= 1;
+                self.stamp(index, &mut delivery)?;
+                self.send(Event::Chunk(delivery), lines)?;
+            }
+        }
+        Ok(true)
+    }
+
+    fn stamp(&mut self, index: usize, delivery: &mut Delivery) -> Result<()> {
+        if let Some(max_ahead) = self.max_ahead {
+            let limits = delivery.drop_rows_ahead(max_ahead, Timestamp::now())?;
+            let Batch { times, watermarks, .. } = &mut delivery.batch;
+            self.watermarks.stamp(
+                index,
+                times.iter().zip(limits).map(|(&time, now)| time.min(now)),
+                watermarks,
+            );
+        } else {
+            self.watermarks.stamp(
+                index,
+                delivery.batch.times.iter().copied(),
+                &mut delivery.batch.watermarks,
+            );
+        }
+        (delivery.partition_watermark, delivery.watermark) =
+            (self.watermarks.of(index), self.watermarks.current());
+        self.announced = delivery.watermark;
+        Ok(())
+    }
+
+    fn announce(&mut self, lines: &FeedLines) -> Result<()> {
+        if self.announced < self.watermarks.current() {
+            self.announced = self.watermarks.current();
+            self.send(Event::Time(self.announced), lines)?;
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, event: Event, lines: &FeedLines) -> Result<()> {
+        loop {
+            select_biased! {
+                recv(lines.checkpoints) -> positions => self.source.checkpointed(&positions?),
+                send(lines.events, event) -> sent => return sent.ok().context("the run has ended"),
+            }
+        }
+    }
+
+    fn publish(&mut self) {
+        self.published = Instant::now();
+        let partitions = self.partitions.iter().enumerate().map(|(index, partition)| PartitionStatus {
+            name: partition.name.to_string(),
+            watermark: shown(self.watermarks.of(index)),
+            idle: !self.watermarks.holds_time(index),
+        });
+        let (partitions, backlog) = (partitions.collect(), self.source.backlog());
+        let source = &mut self.board.figures.lock().source;
+        (source.partitions, source.backlog) = (partitions, backlog);
+    }
+}
+
+impl Intake {
+    fn take_in(&self, partition: Arc<str>, chunk: Chunk) -> Result<Box<Delivery>> {
+        let Decoded { rows, locations, sent_at, dead, tombstones } = (chunk.decode)();
+        let Some(Column::Timestamp(times)) = rows.column(&self.time_field) else {
+            bail!("the source has no timestamp `{}`", self.time_field)
+        };
+        let (times, origins) = (
+            times.values().to_vec(),
+            Origins { partition: partition.clone(), kind: self.location, locations },
+        );
+        let batch = Batch::new(rows, times, Timestamp::MIN, Some(origins));
+        self.keys.iter().try_for_each(|key| batch.keys(key).map(drop))?;
+        let (position, partition_watermark, watermark) = (chunk.position, Timestamp::MIN, Timestamp::MIN);
+        Ok(Box::new(Delivery {
+            batch,
+            dead,
+            tombstones,
+            partition,
+            position,
+            partition_watermark,
+            watermark,
+            sent_at,
+        }))
+    }
+}
+
+impl Delivery {
+    /// Makes dead letters of the rows that are too far in the future. Returns what "now" is for each of the others.
+    fn drop_rows_ahead(&mut self, max_ahead: Duration, clock: Timestamp) -> Result<Vec<i64>> {
+        let (mut kept, mut nows) = (Vec::new(), Vec::new());
+        for (row, &time) in self.batch.times.iter().enumerate() {
+            let now = self.sent_at.get(row).map_or(clock, |&sent| clock.min(Timestamp(sent)));
+            if Timestamp(time) <= now.plus(max_ahead) {
+                kept.push(row as u32);
+                nows.push(now.0);
+            } else {
+                let reason = format!(
+                    "its event time {} is more than `max_ahead` past {now}; check the sender's clock, or the field's `unit`",
+                    Timestamp(time)
+                );
+                self.dead.push(self.batch.dead_letter(row as u32, "source", reason));
+            }
+        }
+        if kept.len() < self.batch.rows.len {
+            self.batch = self.batch.descend(self.batch.rows.take(&kept)?, &kept);
+        }
+        Ok(nows)
+    }
+}

@@ -1,0 +1,98 @@
+//! How other threads steer a running pipeline. All that is slow happens on the caller's thread.
+
+mod lookup;
+mod swaps;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crossbeam_channel::{Sender, bounded};
+use mullion_model::Diagnostic;
+use mullion_sandbox::Sandbox;
+use parking_lot::Mutex;
+
+use crate::board::Board;
+use crate::driver::Command;
+use crate::engine::Options;
+use crate::request::{OpenWindows, RequestError};
+use crate::roster::{Assets, Entry};
+use crate::shadow::Tap;
+use crate::status::Status;
+
+/// A step's shadow, running or dropped.
+#[derive(Clone)]
+struct Shadow {
+    slot: usize,
+    entry: Entry,
+    assets: Assets,
+    tap: Tap,
+}
+
+struct Shared {
+    board: Arc<Board>,
+    commands: Sender<Command>,
+    sandbox: Sandbox,
+    options: Options,
+    /// By the position of the step.
+    shadows: Mutex<BTreeMap<usize, Shadow>>,
+    /// One change at a time, so that each builds on the last.
+    changing: Mutex<()>,
+}
+
+/// Steers a pipeline from any thread. Its calls block, except [`Handle::status`] and [`Handle::stop`].
+#[derive(Clone)]
+pub struct Handle(Arc<Shared>);
+
+impl Handle {
+    pub(crate) fn new(
+        board: Arc<Board>,
+        commands: Sender<Command>,
+        sandbox: Sandbox,
+        options: Options,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            board,
+            commands,
+            sandbox,
+            options,
+            shadows: Mutex::default(),
+            changing: Mutex::default(),
+        }))
+    }
+
+    /// How the pipeline is doing, also before and after its run.
+    pub fn status(&self) -> Status {
+        let mut status = self.0.board.status();
+        for (&step, shadow) in &*self.0.shadows.lock() {
+            status.steps[step].operators[shadow.slot].shadow = Some(shadow.tap.status());
+        }
+        status
+    }
+
+    /// Has the run finish the records that it has read, take a checkpoint, and end with its windows open.
+    pub fn stop(&self) {
+        self.0.board.stop();
+        drop(self.0.commands.send(Command::Wake));
+    }
+
+    /// A key's open windows, finished as of now. `key` has one value for each key column, as text.
+    pub fn open_windows(&self, step: &str, key: &[String]) -> Result<OpenWindows, RequestError> {
+        let program = self.0.board.program();
+        let step = lookup::step_named(&program, step)?;
+        let key = lookup::key_bytes(&program, step, key).map_err(RequestError::Refused)?;
+        let live = self.ask(|reply| Command::Peek { step, key: key.clone(), reply })?.map_err(failed)?;
+        let shadow = self.0.shadows.lock().get(&step).cloned();
+        Ok(OpenWindows { live, shadow: shadow.and_then(|shadow| shadow.tap.peek(key)) })
+    }
+
+    /// Sends the driver a command, and waits for its answer.
+    fn ask<T>(&self, command: impl FnOnce(Sender<T>) -> Command) -> Result<T, RequestError> {
+        let (reply, answer) = bounded(1);
+        self.0.commands.send(command(reply)).map_err(|_| RequestError::Ended)?;
+        answer.recv().map_err(|_| RequestError::Ended)
+    }
+}
+
+fn failed(error: anyhow::Error) -> RequestError {
+    error.downcast().unwrap_or_else(|error| RequestError::Refused(Diagnostic::new(format!("{error:#}"))))
+}

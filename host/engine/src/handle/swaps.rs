@@ -1,0 +1,317 @@
+//! Swaps, shadows, promotions and rollbacks. Each is compiled, checked and started here, and only then shown to the driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mullion_model::Diagnostic;
+use mullion_model::operator::Settings;
+use mullion_model::pipeline::Pipeline;
+use mullion_sandbox::Component;
+
+use super::{Handle, Shadow, failed, lookup};
+use crate::driver::{Command, Stored, Waiter};
+use crate::program::Program;
+use crate::request::{Effect, Replacement, RequestError, StateFate, Swap, SwapMode, SwapReport};
+use crate::roster::{Assets, built_in_named};
+use crate::shadow::Tap;
+use crate::status::ShadowStatus;
+use crate::swap::{Cause, Edit, Obstacle, Proposal, Situation};
+
+const SWEEP_POLL: Duration = Duration::from_millis(20);
+
+impl Handle {
+    /// Replaces an operator or its settings. A swap that goes live returns once a checkpoint holds it.
+    pub fn swap(&self, swap: Swap) -> Result<SwapReport, RequestError> {
+        let code = match swap.replacement {
+            Replacement::BuiltIn(name) => built_in_named(&name).map_err(RequestError::Refused)?,
+            Replacement::Component(bytes) => bytes,
+        };
+        lookup::slots_named(&self.0.board.program(), &swap.target)?;
+        let component = self.0.sandbox.load(code).map_err(RequestError::Refused)?;
+        let _changing = self.0.changing.lock();
+        let running = self.0.board.program();
+        let (step, slot) = lookup::slot_for(&running, &swap.target, component.kind())?;
+        let (settings, mut warnings) =
+            settings_for(&running, step, slot, &component, swap.set).map_err(RequestError::Refused)?;
+        let mut assets = Assets::default();
+        let entry = assets.add_entry(component.bytes().clone(), &settings);
+        let edit =
+            Edit { step, slot, entry, cause: Cause::Swap, reset_state: swap.mode == SwapMode::ResetState };
+        let mut report = match swap.mode {
+            SwapMode::Live | SwapMode::ResetState => self.go_live(&edit, &assets)?,
+            SwapMode::DryRun => {
+                let proposal = self.propose(&edit, &assets)?;
+                self.note_tried(&edit, None)?;
+                report(&running, &proposal, &edit, Effect::Checked)
+            }
+            SwapMode::Shadow => self.start_shadow(&edit, assets)?,
+        };
+        report.warnings.append(&mut warnings);
+        Ok(report)
+    }
+
+    /// Swaps a step's shadow in, on the live state.
+    pub fn promote(&self, target: &str) -> Result<SwapReport, RequestError> {
+        let _changing = self.0.changing.lock();
+        let (step, slots) = lookup::slots_named(&self.0.board.program(), target)?;
+        let missing = || {
+            Diagnostic::new(format!("`{target}` has no shadow"))
+                .help("start one with `mullion swap --shadow`")
+        };
+        let shadow = self.shadow_in(step, &slots).ok_or_else(|| RequestError::Refused(missing()))?;
+        if let Some(reason) = shadow.tap.status().dropped {
+            let dropped = Diagnostic::new(format!("the shadow of `{target}` was dropped: {reason}"));
+            return Err(RequestError::Refused(dropped.help("start it again, or swap without --shadow")));
+        }
+        self.go_live(
+            &Edit { step, slot: shadow.slot, entry: shadow.entry, cause: Cause::Promote, reset_state: false },
+            &shadow.assets,
+        )
+    }
+
+    /// Drops a step's shadow, or else swaps back to the previous version: of the entry that was swapped last, where
+    /// the target names none.
+    pub fn rollback(&self, target: &str) -> Result<SwapReport, RequestError> {
+        let _changing = self.0.changing.lock();
+        let running = self.0.board.program();
+        let (step, slots) = lookup::slots_named(&running, target)?;
+        let roster = &running.roster.steps[step];
+        if let Some(shadow) = self.shadow_in(step, &slots) {
+            let ShadowStatus { operator, version, sha256, .. } = shadow.tap.status();
+            self.forget_shadow(step);
+            let (target, effect, state) = (
+                format!("{}.{}", roster.name, roster.slots[shadow.slot].name),
+                Effect::ShadowDropped,
+                StateFate::TakenOver,
+            );
+            return Ok(SwapReport {
+                target,
+                effect,
+                operator,
+                version,
+                sha256,
+                state,
+                added_columns: Vec::new(),
+                warnings: Vec::new(),
+                pause_seconds: 0.0,
+            });
+        }
+        let swapped = slots.into_iter().filter_map(|slot| Some((slot, roster.slots[slot].previous.clone()?)));
+        let latest =
+            swapped.max_by_key(|(slot, _)| roster.slots[*slot].history.last().map(|record| &record.time));
+        let (slot, entry) = latest.ok_or_else(|| {
+            RequestError::Refused(Diagnostic::new(format!("`{target}` has no earlier version")))
+        })?;
+        self.go_live(
+            &Edit { step, slot, entry, cause: Cause::Rollback, reset_state: false },
+            &Assets::default(),
+        )
+    }
+
+    /// Applies the entries of the pipeline file that have changed since it was last read. A refusal shows in `status`.
+    pub fn reload(&self, file: &Pipeline) -> Result<(), RequestError> {
+        let _changing = self.0.changing.lock();
+        loop {
+            let mut reading =
+                self.in_situation(&Assets::default(), |mut situation| situation.read_file(file))?;
+            let program = reading.proposal.program;
+            self.switch(program, &reading.edits, &mut reading.proposal.warnings)?;
+            reading.proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            if !reading.waits {
+                return Ok(());
+            }
+            self.wait_for_sweep()?;
+        }
+    }
+
+    /// Runs `work` on the situation as it is now, and again for as long as it has to wait for a sweep.
+    fn in_situation<T>(
+        &self,
+        assets: &Assets,
+        work: impl Fn(Situation<'_>) -> Result<T, Obstacle>,
+    ) -> Result<T, RequestError> {
+        loop {
+            let running = self.0.board.program();
+            let figures = self.0.board.figures.lock().steps.iter().map(|step| step.state.clone()).collect();
+            let situation = Situation {
+                sandbox: &self.0.sandbox,
+                pipeline: running.pipeline.clone(),
+                roster: running.roster.clone(),
+                assets: Assets(running.assets.0.clone().into_iter().chain(assets.0.clone()).collect()),
+                running: Some(&running),
+                figures,
+                sinks: self.0.board.sinks(),
+                snapshot: &|| Ok(self.checkpoint(true, None)?.snapshot),
+            };
+            match work(situation) {
+                Ok(done) => return Ok(done),
+                Err(Obstacle::Refused(refusal)) => {
+                    return Err(RequestError::Refused(Diagnostic { place: None, ..refusal }));
+                }
+                Err(Obstacle::Failed(error)) => return Err(failed(error)),
+                Err(Obstacle::Sweeping) => self.wait_for_sweep()?,
+            }
+        }
+    }
+
+    fn wait_for_sweep(&self) -> Result<(), RequestError> {
+        loop {
+            let figures = self.0.board.figures.lock().clone();
+            if figures.steps.iter().all(|step| step.state.unmigrated() == 0) {
+                return Ok(());
+            }
+            if figures.pause_reason.is_some() {
+                let stuck = Diagnostic::new(
+                    "an earlier migration has not reached all the state, and the pipeline is paused",
+                );
+                return Err(RequestError::Refused(
+                    stuck.help("roll back, or swap to an operator that migrates from both versions"),
+                ));
+            }
+            std::thread::sleep(SWEEP_POLL);
+            self.0.commands.send(Command::Wake).map_err(|_| RequestError::Ended)?;
+        }
+    }
+
+    fn propose(&self, edit: &Edit, assets: &Assets) -> Result<Proposal, RequestError> {
+        self.in_situation(assets, |situation| situation.propose(std::slice::from_ref(edit)))
+    }
+
+    fn go_live(&self, edit: &Edit, assets: &Assets) -> Result<SwapReport, RequestError> {
+        let proposal = self.propose(edit, assets)?;
+        let mut report = report(&self.0.board.program(), &proposal, edit, Effect::Live);
+        report.pause_seconds =
+            self.switch(proposal.program, std::slice::from_ref(edit), &mut report.warnings)?.as_secs_f64();
+        if edit.cause == Cause::Promote {
+            self.forget_shadow(edit.step);
+        }
+        Ok(report)
+    }
+
+    /// Has the driver switch to `program`, and waits for a checkpoint that holds it. Returns how long the stream stood still.
+    fn switch(
+        &self,
+        program: Program,
+        edits: &[Edit],
+        warnings: &mut Vec<String>,
+    ) -> Result<Duration, RequestError> {
+        let running = self.0.board.program();
+        let is_changed =
+            |&step: &usize| edits.iter().any(|edit| edit.step == step) || program.differs(&running, step);
+        let changed: Vec<usize> = (0..program.plan.steps.len()).filter(is_changed).collect();
+        let logic = changed.iter().map(|&step| Ok((step, program.logic(step, self.0.options.workers)?)));
+        let (logic, program) = (logic.collect::<anyhow::Result<_>>().map_err(failed)?, Arc::new(program));
+        let switched =
+            self.ask(|reply| Command::Switch { program: program.clone(), logic, reply })?.map_err(failed)?;
+        for (step, shadow) in self.0.shadows.lock().iter().filter(|(step, _)| changed.contains(step)) {
+            if !edits.iter().any(|edit| edit.step == *step && edit.cause == Cause::Promote) {
+                shadow.tap.drop_because("its step was swapped");
+            }
+        }
+        for edit in edits {
+            let (step, slot) = (&program.roster.steps[edit.step], edit.slot);
+            tracing::info!(
+                step = step.name,
+                entry = step.slots[slot].name,
+                sha256 = edit.entry.code,
+                "swapped"
+            );
+        }
+        if !self.checkpoint(false, None)?.is_current {
+            warnings.push(
+                "the pipeline is paused, so no checkpoint holds this yet, and a restart would undo it".into(),
+            );
+        }
+        Ok(switched.standstill)
+    }
+
+    fn checkpoint(&self, needs_state: bool, tap: Option<(usize, Tap)>) -> Result<Stored, RequestError> {
+        self.ask(|reply| Command::Checkpoint(Waiter { needs_state, tap, reply }))
+    }
+
+    /// Keeps the pipeline file from bringing in an entry that was only tried. With a tap, returns the checkpoint from
+    /// which that gets its step's rows.
+    fn note_tried(&self, edit: &Edit, tap: Option<Tap>) -> Result<Stored, RequestError> {
+        let program = self.in_situation(&Assets::default(), |mut situation| {
+            situation.roster.steps[edit.step].slots[edit.slot].note_tried(edit.entry.clone());
+            Ok(Arc::new(situation.propose(&[])?.program))
+        })?;
+        self.ask(|reply| Command::Switch { program, logic: Vec::new(), reply })?.map_err(failed)?;
+        self.checkpoint(tap.is_some(), tap.map(|tap| (edit.step, tap)))
+    }
+
+    fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {
+        let proposal = self.propose(edit, &assets)?;
+        let report = report(&self.0.board.program(), &proposal, edit, Effect::Shadowing);
+        let (operator, version, sha256) =
+            (report.operator.clone(), report.version.clone(), report.sha256.clone());
+        let (tap, inbox) = Tap::new(
+            ShadowStatus { operator, version, sha256, ..ShadowStatus::default() },
+            self.0.options.shadow_bytes(),
+        );
+        let stored = self.note_tried(edit, Some(tap.clone()))?;
+        if !stored.is_current {
+            return Err(RequestError::Refused(
+                Diagnostic::new("a paused pipeline has no rows to compare").help("swap without --shadow"),
+            ));
+        }
+        inbox.start(&proposal.program, edit.step, &stored.snapshot).map_err(failed)?;
+        self.forget_shadow(edit.step);
+        self.0
+            .shadows
+            .lock()
+            .insert(edit.step, Shadow { slot: edit.slot, entry: edit.entry.clone(), assets, tap });
+        Ok(report)
+    }
+
+    fn shadow_in(&self, step: usize, slots: &[usize]) -> Option<Shadow> {
+        self.0.shadows.lock().get(&step).filter(|shadow| slots.contains(&shadow.slot)).cloned()
+    }
+
+    fn forget_shadow(&self, step: usize) {
+        self.0.shadows.lock().remove(&step).into_iter().for_each(|shadow| shadow.tap.close());
+    }
+}
+
+/// The settings that carry over, with `set` laid over them; a null there removes one. Also returns warnings.
+fn settings_for(
+    running: &Program,
+    step: usize,
+    slot: usize,
+    incoming: &Component,
+    set: Settings,
+) -> Result<(Settings, Vec<String>), Diagnostic> {
+    let (outgoing, manifest) = (&running.plan.steps[step].operators[slot], incoming.manifest());
+    let (mut settings, mut warnings) = (Settings::new(), Vec::new());
+    if outgoing.operator.component().manifest().name == manifest.name {
+        for (name, value) in running.assets.settings(&outgoing.setup.entry)? {
+            if manifest.settings.iter().any(|setting| setting.name == name) {
+                settings.insert(name, value);
+            } else {
+                warnings.push(format!("it has no setting `{name}`, so that is left out"));
+            }
+        }
+    }
+    settings.extend(set);
+    settings.retain(|_, value| !value.is_null());
+    Ok((settings, warnings))
+}
+
+fn report(running: &Program, proposal: &Proposal, edit: &Edit, effect: Effect) -> SwapReport {
+    let (roster, plan) = (&proposal.program.roster.steps[edit.step], &proposal.program.plan.steps[edit.step]);
+    let (before, after) = (&running.plan.steps[edit.step].output.schema, &plan.output.schema);
+    let manifest = plan.operators[edit.slot].operator.component().manifest();
+    let lost = before.fields().iter().filter(|&field| after.field(&field.name) != Some(field));
+    let lost = lost.map(|field| format!("the {} column `{}` goes away", field.data_type, field.name));
+    SwapReport {
+        target: format!("{}.{}", roster.name, roster.slots[edit.slot].name),
+        effect,
+        operator: manifest.name.clone(),
+        version: manifest.version.clone(),
+        sha256: edit.entry.code.clone(),
+        state: proposal.fates.first().copied().unwrap_or(StateFate::TakenOver),
+        added_columns: after.names().filter(|name| before.field(name).is_none()).map(str::to_owned).collect(),
+        warnings: proposal.warnings.iter().cloned().chain(lost).collect(),
+        pause_seconds: 0.0,
+    }
+}

@@ -1,0 +1,94 @@
+//! A sink's thread, behind a bounded queue.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, anyhow};
+use crossbeam_channel::{Receiver, Sender, bounded};
+use mullion_model::Rows;
+use mullion_model::pipeline::Stream;
+use mullion_model::sink::{CommitId, Prepared, Sink, Start};
+
+use crate::board::{Board, SinkPost};
+
+/// Enough batches that a firing need not wait for each write.
+const QUEUE: usize = 32;
+
+/// A sink, and what it takes.
+pub struct NamedSink {
+    /// Identifies it in checkpoints.
+    pub name: String,
+    /// The rows that it takes.
+    pub input: Stream,
+    /// Where they go.
+    pub sink: Box<dyn Sink>,
+}
+
+/// A sink's thread has ended early. [`Outlet::close`] says why.
+#[derive(Debug, thiserror::Error)]
+#[error("a sink has stopped")]
+pub(crate) struct SinkStopped;
+
+pub(crate) enum Order {
+    Write(Rows),
+    Prepare(CommitId, Sender<Vec<u8>>),
+    Commit(Prepared),
+}
+
+pub(crate) struct Outlet {
+    pub(crate) post: Arc<SinkPost>,
+    pub(crate) orders: Sender<Order>,
+    thread: JoinHandle<Result<()>>,
+}
+
+impl Outlet {
+    /// Opens the sink on a new thread. `on_end` is called there when it ends, which before [`Outlet::close`] means
+    /// that it failed.
+    pub(crate) fn start(
+        named: NamedSink,
+        start: Start,
+        board: &Board,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> Result<Self> {
+        let NamedSink { name, input, mut sink } = named;
+        let (link, rows, held_bytes) = Default::default();
+        let post = Arc::new(SinkPost { name, input, needs: sink.needs(), link, rows, held_bytes });
+        board.add_sink(post.clone());
+        let (orders, queue) = bounded(QUEUE);
+        let own_post = post.clone();
+        let thread = std::thread::Builder::new().name("sink".into()).spawn(move || {
+            let result = serve(&mut *sink, start, &own_post, queue);
+            on_end();
+            result.with_context(|| format!("sink `{}`", own_post.name))
+        })?;
+        Ok(Self { post, orders, thread })
+    }
+
+    /// Waits until the sink has done all that it was told.
+    pub(crate) fn close(self) -> Result<()> {
+        drop(self.orders);
+        self.thread.join().map_err(|_| anyhow!("sink `{}` failed", self.post.name))?
+    }
+}
+
+fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: Receiver<Order>) -> Result<()> {
+    sink.open(start, post.link.clone())?;
+    let mut unflushed = false;
+    for order in &queue {
+        match order {
+            Order::Write(rows) => {
+                sink.write(&rows)?;
+                post.rows.fetch_add(rows.len as u64, Ordering::Relaxed);
+                unflushed = true;
+            }
+            Order::Prepare(id, token) => drop(token.send(sink.prepare(id)?)),
+            Order::Commit(prepared) => sink.commit(&prepared)?,
+        }
+        post.held_bytes.store(sink.held_bytes() as u64, Ordering::Relaxed);
+        if queue.is_empty() && std::mem::take(&mut unflushed) {
+            sink.flush()?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,265 @@
+//! Configures a pipeline's operators, and checks that each step fits its input.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mullion_model::operator::{Kind, Limits};
+use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step, StepKind, Stream, WindowStep};
+use mullion_model::schema::{WINDOW_END, WINDOW_START};
+use mullion_model::{DataType, DeadLetter, Diagnostic, Field, Place, Schema, Shape};
+use mullion_sandbox::{Operator, Sandbox};
+
+use crate::roster::{Assets, Roster, Setup, Slot};
+
+/// JSON output gives these names a meaning of their own.
+const RESERVED_COLUMNS: [&str; 2] = ["_op", "_partial"];
+
+/// An operator, and all that it was configured with.
+pub(crate) struct Configured {
+    pub(crate) setup: Setup,
+    key: Schema,
+    limits: Limits,
+    pub(crate) operator: Operator,
+}
+
+impl Configured {
+    /// The columns that it writes, under the names that they get.
+    pub(crate) fn written(&self, prefix: &str) -> Vec<Field> {
+        let writes = self.operator.description().writes.iter();
+        writes.map(|field| Field::new(format!("{prefix}{}", field.name), field.data_type)).collect()
+    }
+}
+
+/// Configures operators, and each only once for the same setup.
+pub(crate) struct Loader<'a> {
+    pub(crate) sandbox: &'a Sandbox,
+    pub(crate) assets: &'a Assets,
+    pub(crate) known: Vec<Arc<Configured>>,
+}
+
+impl Loader<'_> {
+    /// `spec` is the entry of the pipeline file, where that is what `setup` came from.
+    pub(crate) fn configure(
+        &mut self,
+        kind: Kind,
+        setup: Setup,
+        key: &Schema,
+        step: &Step,
+        spec: Option<&OperatorSpec>,
+    ) -> Result<Arc<Configured>, Diagnostic> {
+        let is_same = |known: &&Arc<Configured>| {
+            known.setup == setup && known.key == *key && known.limits == step.limits
+        };
+        if let Some(known) =
+            self.known.iter().find(is_same).filter(|known| known.operator.component().kind() == kind)
+        {
+            return Ok(known.clone());
+        }
+        let nowhere = Place::default();
+        let place = spec.map_or(&nowhere, |spec| &spec.code.place);
+        let component = self.sandbox.load(self.assets.get(&setup.entry.code)?.clone()).map_err(|error| {
+            match spec.map(|spec| &spec.code.value) {
+                Some(Code::File(path)) => within(&format!("cannot use {}", path.display()), error).at(place),
+                _ => error,
+            }
+        })?;
+        let name = &component.manifest().name;
+        if component.kind() != kind {
+            let message = format!(
+                "`{name}` is of the kind {}, and step `{}` needs the kind {kind} here",
+                component.kind(),
+                step.name
+            );
+            return Err(Diagnostic::new(message).at(place));
+        }
+        let operator = component
+            .configure(&self.assets.settings(&setup.entry)?, &setup.input, key, step.limits)
+            .map_err(|failure| {
+                let setting = failure
+                    .setting
+                    .as_ref()
+                    .filter(|setting| !failure.error.message.contains(&format!("`{setting}`")));
+                let setting = setting.map(|setting| format!(", setting `{setting}`")).unwrap_or_default();
+                let place = spec
+                    .zip(failure.setting)
+                    .and_then(|(spec, setting)| spec.setting_places.get(&setting))
+                    .unwrap_or(place);
+                within(&format!("step `{}`, operator `{name}`{setting}", step.name), failure.error).at(place)
+            })?;
+        let configured = Arc::new(Configured { setup, key: key.clone(), limits: step.limits, operator });
+        self.known.push(configured.clone());
+        Ok(configured)
+    }
+}
+
+/// Puts what an error is about before it.
+pub(crate) fn within(subject: &str, error: Diagnostic) -> Diagnostic {
+    Diagnostic { message: format!("{subject}: {}", error.message), ..error }
+}
+
+pub(crate) struct StepPlan {
+    pub(crate) name: String,
+    pub(crate) input: Shape,
+    pub(crate) output: Shape,
+    /// Empty for a transform.
+    pub(crate) key: Schema,
+    /// In the order of the step's slots.
+    pub(crate) operators: Vec<Arc<Configured>>,
+    /// The input columns that a transform's rows keep, where that is not all.
+    pub(crate) kept: Option<Vec<String>>,
+}
+
+/// A pipeline whose operators are loaded and whose steps fit together.
+pub struct Plan {
+    source: Shape,
+    pub(crate) steps: Vec<StepPlan>,
+}
+
+impl Plan {
+    /// Loads and checks what the pipeline file says. It reads no input and no state.
+    pub fn new(pipeline: &Pipeline, sandbox: &Sandbox) -> Result<Self, Diagnostic> {
+        let (mut roster, mut assets) = (Roster::default(), Assets::default());
+        roster.align(pipeline, &[], &mut assets)?;
+        Self::of(pipeline, &roster, &mut Loader { sandbox, assets: &assets, known: Vec::new() })
+    }
+
+    /// The same for the operators of `roster`, which swaps may have made others than the file's.
+    pub(crate) fn of(
+        pipeline: &Pipeline,
+        roster: &Roster,
+        loader: &mut Loader<'_>,
+    ) -> Result<Self, Diagnostic> {
+        let mut plan = Self {
+            source: Shape { schema: pipeline.source.schema(), ..Shape::default() },
+            steps: Vec::new(),
+        };
+        for (step, roster) in pipeline.steps.iter().zip(&roster.steps) {
+            let input = plan.shape(&step.input.value);
+            let key = match &step.kind {
+                StepKind::Window(window) => key_of(step, window, &input)?,
+                StepKind::Transform(_) => Schema::default(),
+            };
+            let configure = |((kind, spec), slot): ((Kind, &OperatorSpec), &Slot)| {
+                let setup = Setup { entry: slot.live.entry.clone(), input: input.schema.clone() };
+                loader.configure(kind, setup, &key, step, (slot.live.entry == slot.from_file).then_some(spec))
+            };
+            let operators: Vec<_> =
+                step.operators().into_iter().zip(&roster.slots).map(configure).collect::<Result<_, _>>()?;
+            let (output, kept) = match &step.kind {
+                StepKind::Window(window) => (window_output(step, window, &key, &operators)?, None),
+                StepKind::Transform(_) => transform_output(step, &input, &operators)?,
+            };
+            plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
+        }
+        Ok(plan)
+    }
+
+    /// What the rows of a stream are like. One that does not exist has no columns.
+    pub fn shape(&self, stream: &Stream) -> Shape {
+        let step = |name: &str| self.steps.iter().find(|step| step.name == name);
+        match stream {
+            Stream::Source => self.source.clone(),
+            Stream::Step(name) => step(name).map(|step| step.output.clone()).unwrap_or_default(),
+            Stream::Late(name) => step(name).map(|step| step.input.clone()).unwrap_or_default(),
+            Stream::DeadLetters => Shape { schema: DeadLetter::schema(), ..Shape::default() },
+        }
+    }
+}
+
+fn key_of(step: &Step, window: &WindowStep, input: &Shape) -> Result<Schema, Diagnostic> {
+    if input.replaceable {
+        return Err(counts_twice(step, "has windows"));
+    }
+    let field = |column: &mullion_model::pipeline::Placed<String>| {
+        let unknown = || {
+            Diagnostic::new(format!(
+                "step `{}` is keyed by `{}`, which its input does not have",
+                step.name, column.value
+            ))
+        };
+        input
+            .schema
+            .field(&column.value)
+            .cloned()
+            .ok_or_else(|| unknown().at(&column.place).suggest(&column.value, input.schema.names()))
+    };
+    window.key.iter().map(field).collect()
+}
+
+fn counts_twice(step: &Step, because: &str) -> Diagnostic {
+    let (name, input) = (&step.name, &step.input.value);
+    Diagnostic::new(format!(
+        "step `{name}` {because}, so it cannot take `{input}`, whose rows may be replaced or withdrawn"
+    ))
+    .at(&step.input.place)
+    .help("give the earlier window no `allowed_lateness`, so that each of its rows comes once")
+}
+
+fn window_output(
+    step: &Step,
+    window: &WindowStep,
+    key: &Schema,
+    operators: &[Arc<Configured>],
+) -> Result<Shape, Diagnostic> {
+    let bounds = [WINDOW_START, WINDOW_END].map(|name| Field::new(name, DataType::Timestamp));
+    let schema = with_written(step, key.fields().iter().cloned().chain(bounds), operators)?;
+    let keeps =
+        operators.iter().any(|configured| configured.operator.description().keeps_for > Duration::ZERO);
+    let window_key = Some(key.names().map(str::to_owned).collect());
+    Ok(Shape { schema, window_key, replaceable: keeps || window.allowed_lateness > Duration::ZERO })
+}
+
+fn transform_output(
+    step: &Step,
+    input: &Shape,
+    operators: &[Arc<Configured>],
+) -> Result<(Shape, Option<Vec<String>>), Diagnostic> {
+    let declares = |has: fn(&mullion_model::operator::Description) -> bool| {
+        operators.iter().any(|configured| has(configured.operator.description()))
+    };
+    let one_to_many = declares(|description| description.one_to_many);
+    if one_to_many && input.replaceable {
+        return Err(counts_twice(step, "may turn one row into many"));
+    }
+    // A window's row keeps its identity through a transform, unless it may become several.
+    let window_key = input.window_key.clone().filter(|_| !one_to_many);
+    let identity = window_key
+        .iter()
+        .flat_map(|key| key.iter().cloned().chain([WINDOW_START, WINDOW_END].map(str::to_owned)));
+    let kept: Option<Vec<String>> =
+        declares(|description| description.replaces_columns).then(|| identity.collect());
+    let is_kept = |field: &&Field| kept.as_ref().is_none_or(|kept| kept.contains(&field.name));
+    let schema = with_written(step, input.schema.fields().iter().filter(is_kept).cloned(), operators)?;
+    Ok((Shape { schema, window_key, replaceable: input.replaceable }, kept))
+}
+
+/// `given` and then each operator's columns, all of which must have different names.
+fn with_written(
+    step: &Step,
+    given: impl Iterator<Item = Field>,
+    operators: &[Arc<Configured>],
+) -> Result<Schema, Diagnostic> {
+    let written = step.operators().into_iter().zip(operators).flat_map(|((_, spec), configured)| {
+        configured
+            .written(&spec.prefix)
+            .into_iter()
+            .map(move |field| (field, &spec.code.place, "give the operator a `prefix`"))
+    });
+    let mut fields: Vec<Field> = Vec::new();
+    for (field, place, help) in
+        given.map(|field| (field, &step.place, "give the key column another name")).chain(written)
+    {
+        let problem = match field.name.as_str() {
+            name if RESERVED_COLUMNS.contains(&name) => "a column with the reserved name",
+            name if fields.iter().any(|other| other.name == name) => "two columns named",
+            _ => {
+                fields.push(field);
+                continue;
+            }
+        };
+        return Err(Diagnostic::new(format!("step `{}` would have {problem} `{}`", step.name, field.name))
+            .at(place)
+            .help(help));
+    }
+    Ok(fields.into_iter().collect())
+}

@@ -1,0 +1,235 @@
+//! Which operator runs in each slot, and what its stored state means. Every checkpoint holds it, which is how a swap
+//! outlives a restart.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use mullion_model::operator::{Kind, Settings, StateId};
+use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step};
+use mullion_model::{Diagnostic, Schema};
+use mullion_sandbox::{built_in, built_in_names, read_component};
+use mullion_state::{RuleId, SlotId, StepId};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::status::VersionRecord;
+
+/// A component with its settings, each by its SHA-256 in [`Assets`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub(crate) code: String,
+    pub(crate) settings: String,
+}
+
+/// An entry with the input that it was configured for, so that it can be configured again as it was.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Setup {
+    pub(crate) entry: Entry,
+    pub(crate) input: Schema,
+}
+
+/// Components and settings by SHA-256. They can be large, so they are stored once and not with each checkpoint.
+#[derive(Clone, Default)]
+pub(crate) struct Assets(pub(crate) BTreeMap<String, Arc<[u8]>>);
+
+impl Assets {
+    fn add(&mut self, bytes: Arc<[u8]>) -> String {
+        let sha256 = format!("{:x}", Sha256::digest(&bytes));
+        self.0.insert(sha256.clone(), bytes);
+        sha256
+    }
+
+    pub(crate) fn add_entry(&mut self, code: Arc<[u8]>, settings: &Settings) -> Entry {
+        let settings = serde_json::Value::from(settings.clone()).to_string().into_bytes();
+        Entry { code: self.add(code), settings: self.add(settings.into()) }
+    }
+
+    /// Reads the component that an entry of the pipeline file names.
+    pub(crate) fn add_spec(&mut self, spec: &OperatorSpec) -> Result<Entry, Diagnostic> {
+        let code = match &spec.code.value {
+            Code::BuiltIn(name) => built_in_named(name),
+            Code::File(path) => read_component(path),
+        };
+        Ok(self.add_entry(code.map_err(|error| error.at(&spec.code.place))?, &spec.settings))
+    }
+
+    pub(crate) fn get(&self, sha256: &str) -> Result<&Arc<[u8]>, Diagnostic> {
+        self.0
+            .get(sha256)
+            .ok_or_else(|| Diagnostic::new(format!("the state does not hold the operator {sha256}")))
+    }
+
+    pub(crate) fn settings(&self, entry: &Entry) -> Result<Settings, Diagnostic> {
+        serde_json::from_slice(self.get(&entry.settings)?)
+            .map_err(|error| Diagnostic::new(format!("unreadable settings: {error}")))
+    }
+}
+
+pub(crate) fn built_in_named(name: &str) -> Result<Arc<[u8]>, Diagnostic> {
+    let unknown =
+        || Diagnostic::new(format!("there is no built-in operator `{name}`, and a path must end in `.wasm`"));
+    built_in(name).map(Arc::from).ok_or_else(|| unknown().suggest(name, built_in_names()))
+}
+
+/// A version of an aggregate's state that may still be stored.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OlderState {
+    pub(crate) id: StateId,
+    /// The operator that wrote it, which after a rollback is the one that can migrate it back.
+    pub(crate) owner: Setup,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SlotState {
+    pub(crate) slot: SlotId,
+    pub(crate) id: StateId,
+    pub(crate) older: Vec<OlderState>,
+}
+
+/// The place of one operator in a step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Slot {
+    pub(crate) kind: Kind,
+    pub(crate) name: String,
+    pub(crate) live: Setup,
+    /// What a rollback goes back to.
+    pub(crate) previous: Option<Entry>,
+    /// What the pipeline file said when it was last read.
+    pub(crate) from_file: Entry,
+    /// What was lately shadowed, dry-run or rolled back. The file does not bring these in.
+    pub(crate) tried: Vec<Entry>,
+    pub(crate) refusal: Option<String>,
+    pub(crate) history: Vec<VersionRecord>,
+    /// An aggregate's, from when it is first configured.
+    pub(crate) state: Option<SlotState>,
+}
+
+impl Slot {
+    pub(crate) fn note_tried(&mut self, entry: Entry) {
+        const REMEMBERED: usize = 8;
+        self.tried.retain(|tried| *tried != entry);
+        self.tried.drain(..self.tried.len().saturating_sub(REMEMBERED - 1));
+        self.tried.push(entry);
+    }
+
+    /// Whether `entry` is one that was tried and not taken, or has the component of one.
+    pub(crate) fn was_tried(&self, entry: &Entry) -> bool {
+        self.tried
+            .iter()
+            .any(|tried| tried == entry || tried.code == entry.code && entry.code != self.live.entry.code)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct StepRoster {
+    pub(crate) name: String,
+    pub(crate) id: StepId,
+    /// A window step's, from when it is first configured.
+    pub(crate) key: Option<Schema>,
+    /// In the order of [`Step::operators`].
+    pub(crate) slots: Vec<Slot>,
+    pub(crate) slots_made: u32,
+    pub(crate) rule: RuleId,
+    /// The window operators that were swapped out and may still have windows open, oldest first.
+    pub(crate) retired: Vec<(RuleId, Setup)>,
+}
+
+impl StepRoster {
+    pub(crate) fn has_windows(&self) -> bool {
+        self.slots.first().is_some_and(|slot| slot.kind == Kind::Window)
+    }
+
+    /// For each operator of `step`, the slot that it means: the one with its kind and name, or else the only one of
+    /// its kind that no other entry means.
+    pub(crate) fn slots_of(&self, step: &Step) -> Vec<Option<usize>> {
+        let entries = step.operators();
+        let named = |&(kind, spec): &(Kind, &OperatorSpec)| {
+            self.slots.iter().position(|slot| slot.kind == kind && slot.name == spec.name)
+        };
+        let by_name: Vec<_> = entries.iter().map(named).collect();
+        let only_other = |kind: Kind| {
+            let unmatched = entries
+                .iter()
+                .zip(&by_name)
+                .filter(|(entry, slot)| entry.0 == kind && slot.is_none())
+                .count();
+            let mut free = (0..self.slots.len())
+                .filter(|&slot| self.slots[slot].kind == kind && !by_name.contains(&Some(slot)));
+            free.next().filter(|_| unmatched == 1 && free.next().is_none())
+        };
+        entries.iter().zip(&by_name).map(|(entry, slot)| slot.or_else(|| only_other(entry.0))).collect()
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Roster {
+    /// In the order of the pipeline's.
+    pub(crate) steps: Vec<StepRoster>,
+    steps_made: u32,
+}
+
+impl Roster {
+    /// Gives it the steps and slots of `pipeline`. New ones run what the file says. Returns the steps that are gone:
+    /// those that the pipeline lacks or has as another kind, and those that `dropped` names.
+    pub(crate) fn align(
+        &mut self,
+        pipeline: &Pipeline,
+        dropped: &[String],
+        assets: &mut Assets,
+    ) -> Result<Vec<StepRoster>, Diagnostic> {
+        let mut gone = std::mem::take(&mut self.steps);
+        for step in &pipeline.steps {
+            let has_windows = step.operators().iter().any(|entry| entry.0 == Kind::Window);
+            let is_same = |old: &StepRoster| {
+                old.name == step.name && old.has_windows() == has_windows && !dropped.contains(&old.name)
+            };
+            let mut roster = gone.iter().position(is_same).map(|old| gone.remove(old)).unwrap_or_else(|| {
+                self.steps_made += 1;
+                let (slots, slots_made, rule, retired) = Default::default();
+                StepRoster {
+                    name: step.name.clone(),
+                    id: StepId(self.steps_made),
+                    key: None,
+                    slots,
+                    slots_made,
+                    rule,
+                    retired,
+                }
+            });
+            let known = roster.slots_of(step);
+            for slot in (0..roster.slots.len()).filter(|&slot| !known.contains(&Some(slot))) {
+                tracing::warn!(
+                    step = step.name,
+                    aggregate = roster.slots[slot].name,
+                    "an aggregate has left the pipeline, with its state"
+                );
+            }
+            let slot = |((kind, spec), known): ((Kind, &OperatorSpec), Option<usize>)| {
+                let name = spec.name.clone();
+                if let Some(known) = known {
+                    return Ok(Slot { name, ..roster.slots[known].clone() });
+                }
+                let from_file = assets.add_spec(spec)?;
+                let (live, (previous, tried, refusal, history, state)) =
+                    (Setup { entry: from_file.clone(), input: Schema::default() }, Default::default());
+                Ok(Slot { kind, name, live, previous, from_file, tried, refusal, history, state })
+            };
+            roster.slots =
+                step.operators().into_iter().zip(known).map(slot).collect::<Result<_, Diagnostic>>()?;
+            self.steps.push(roster);
+        }
+        Ok(gone)
+    }
+
+    /// The digests of all that it may still have to run.
+    pub(crate) fn needed_assets(&self) -> BTreeSet<&str> {
+        let entries = self.steps.iter().flat_map(|step| {
+            let in_slots = step.slots.iter().flat_map(|slot| {
+                let owners = slot.state.iter().flat_map(|state| &state.older).map(|older| &older.owner.entry);
+                owners.chain([&slot.live.entry]).chain(&slot.previous)
+            });
+            in_slots.chain(step.retired.iter().map(|(_, setup)| &setup.entry))
+        });
+        entries.flat_map(|entry| [entry.code.as_str(), entry.settings.as_str()]).collect()
+    }
+}

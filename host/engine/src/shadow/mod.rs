@@ -1,0 +1,176 @@
+//! A candidate that runs beside a step, on the same rows and from a snapshot of the same state, on a thread of its
+//! own. The stream never waits for it: it is dropped if it falls behind.
+
+mod compare;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use mullion_model::Timestamp;
+use mullion_state::Snapshot;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use crate::batch::Batch;
+use crate::checkpoint::Manifest;
+use crate::program::Program;
+use crate::status::ShadowStatus;
+use crate::step::Step;
+use crate::workers::{STACK_BYTES, Workers};
+use compare::Comparison;
+
+/// What a message counts for in the queue's bound, besides its rows.
+const MESSAGE_BYTES: usize = 256;
+const PEEK_PATIENCE: Duration = Duration::from_secs(10);
+
+enum Message {
+    Input(Vec<Arc<Batch>>),
+    LiveOutput(Vec<Arc<Batch>>),
+    /// The running step has reached this watermark, and given all its rows for it.
+    Settle(Timestamp),
+    Peek(Vec<u8>, Sender<Result<Vec<Value>>>),
+}
+
+struct Shared {
+    status: Mutex<ShadowStatus>,
+    queued_bytes: AtomicUsize,
+    /// The most that the queue may hold, and the most that the candidate's state may grow by.
+    limit_bytes: usize,
+}
+
+impl Shared {
+    fn drop_because(&self, reason: &str) {
+        self.status.lock().dropped.get_or_insert_with(|| {
+            tracing::warn!(reason = ?reason, "a shadow is dropped");
+            reason.to_owned()
+        });
+    }
+
+    fn is_dropped(&self) -> bool {
+        self.status.lock().dropped.is_some()
+    }
+}
+
+/// The way into a shadow. Each call returns whether it still listens.
+#[derive(Clone)]
+pub(crate) struct Tap {
+    queue: Sender<(Message, usize)>,
+    shared: Arc<Shared>,
+}
+
+/// A shadow that has not started yet.
+pub(crate) struct Inbox(Receiver<(Message, usize)>, Arc<Shared>);
+
+impl Tap {
+    pub(crate) fn new(status: ShadowStatus, limit_bytes: usize) -> (Self, Inbox) {
+        let (queue, inbox) = unbounded();
+        let shared =
+            Arc::new(Shared { status: Mutex::new(status), queued_bytes: AtomicUsize::new(0), limit_bytes });
+        (Self { queue, shared: shared.clone() }, Inbox(inbox, shared))
+    }
+
+    pub(crate) fn input(&self, batches: &[Arc<Batch>]) -> bool {
+        self.send(Message::Input(batches.to_vec()), batches)
+    }
+
+    pub(crate) fn live_output(&self, batches: &[Arc<Batch>]) -> bool {
+        batches.is_empty() || self.send(Message::LiveOutput(batches.to_vec()), batches)
+    }
+
+    pub(crate) fn settle(&self, watermark: Timestamp) -> bool {
+        self.send(Message::Settle(watermark), &[])
+    }
+
+    fn send(&self, message: Message, batches: &[Arc<Batch>]) -> bool {
+        let bytes = MESSAGE_BYTES + batches.iter().map(|batch| batch.bytes()).sum::<usize>();
+        if self.shared.queued_bytes.fetch_add(bytes, Ordering::Relaxed) > self.shared.limit_bytes {
+            self.shared.drop_because("it fell too far behind the stream");
+        }
+        !self.shared.is_dropped() && self.queue.send((message, bytes)).is_ok()
+    }
+
+    /// One key's open windows under the candidate, unless it is gone.
+    pub(crate) fn peek(&self, key: Vec<u8>) -> Option<Vec<Value>> {
+        let (reply, rows) = bounded(1);
+        self.send(Message::Peek(key, reply), &[]).then(|| rows.recv_timeout(PEEK_PATIENCE).ok()?.ok())?
+    }
+
+    pub(crate) fn status(&self) -> ShadowStatus {
+        self.shared.status.lock().clone()
+    }
+
+    pub(crate) fn drop_because(&self, reason: &str) {
+        self.shared.drop_because(reason);
+        self.wake();
+    }
+
+    /// Ends it without a warning.
+    pub(crate) fn close(&self) {
+        self.shared.status.lock().dropped.get_or_insert_default();
+        self.wake();
+    }
+
+    fn wake(&self) {
+        drop(self.queue.send((Message::Input(Vec::new()), 0)));
+    }
+}
+
+impl Inbox {
+    /// Runs one step of `candidate` from `snapshot`, which is the checkpoint at which the tap was put in.
+    pub(crate) fn start(self, candidate: &Program, index: usize, snapshot: &Snapshot) -> Result<()> {
+        let roster = &candidate.roster.steps[index];
+        let progress = Manifest::read(snapshot)?.windows.remove(&roster.name);
+        let step = Step::open(roster.id, candidate.logic(index, 1)?, progress, snapshot, false)?;
+        let comparison = Comparison::new(candidate.plan.steps[index].output.window_key.clone());
+        std::thread::Builder::new().name("shadow".into()).stack_size(STACK_BYTES).spawn(move || {
+            if let Err(error) = self.follow(step, comparison) {
+                self.1.drop_because(&format!("{error:#}"));
+            }
+        })?;
+        Ok(())
+    }
+
+    fn follow(&self, mut step: Step, mut comparison: Comparison) -> Result<()> {
+        let Self(inbox, shared) = self;
+        // Rows stay on the queue's account until they have been compared.
+        let mut taken_bytes = 0;
+        for (message, bytes) in inbox.iter().take_while(|_| !shared.is_dropped()) {
+            taken_bytes += bytes;
+            match message {
+                Message::Input(batches) => step.feed(&batches),
+                Message::LiveOutput(batches) => batches.iter().for_each(|batch| comparison.add_live(batch)),
+                Message::Peek(key, reply) => {
+                    drop(reply.send(step.window_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))))
+                }
+                Message::Settle(watermark) => {
+                    while !step.is_settled(watermark) {
+                        let output = step.work(&Workers::default(), watermark)?;
+                        ensure!(
+                            output.stall.is_none(),
+                            "it keeps failing: {}",
+                            output.stall.unwrap_or_default()
+                        );
+                        output.batches.iter().for_each(|batch| comparison.add_shadow(batch));
+                        ensure!(
+                            comparison.bytes() <= shared.limit_bytes,
+                            "it gave more rows at once than can be compared"
+                        );
+                    }
+                    comparison.tally(&mut shared.status.lock());
+                    if let Some(step) = step.window_mut() {
+                        step.shrink_to(shared.limit_bytes);
+                        ensure!(
+                            step.figures().unwritten_bytes <= shared.limit_bytes as u64,
+                            "its state outgrew its share of --memory"
+                        );
+                    }
+                    shared.queued_bytes.fetch_sub(std::mem::take(&mut taken_bytes), Ordering::Relaxed);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,253 @@
+//! Which windows are open, what they are made of, and when each fires and expires.
+//!
+//! It holds nothing that cannot be worked out again from the panes, and is never stored. There is one entry for a
+//! window however many keys it has, so keys need no timers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use mullion_model::operator::Fault;
+use mullion_model::{Bounds, Timestamp};
+use mullion_state::{PaneId, Panes, RuleId};
+use serde::{Deserialize, Serialize};
+
+use super::clock::Clock;
+use super::rules::Rules;
+
+/// What makes a window the same window, whichever rule assigns it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum WindowId {
+    Bounds { end: Timestamp, start: Timestamp },
+    Label(Arc<[u8]>),
+}
+
+impl WindowId {
+    pub(super) fn new(bounds: Bounds, label: &Arc<[u8]>) -> Self {
+        if label.is_empty() {
+            Self::Bounds { end: bounds.end, start: bounds.start }
+        } else {
+            Self::Label(label.clone())
+        }
+    }
+
+    pub(super) fn label(&self) -> Arc<[u8]> {
+        if let Self::Label(label) = self { label.clone() } else { Arc::default() }
+    }
+}
+
+/// One firing. A labelled window has one for each of the bounds that it was assigned with.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Due {
+    pub(super) last: Timestamp,
+    pub(super) start: Timestamp,
+    pub(super) label: Arc<[u8]>,
+}
+
+impl Due {
+    /// Sorts after all the firings at or before `watermark`.
+    pub(super) fn through(watermark: Timestamp) -> Self {
+        Self { last: watermark, start: Timestamp::MAX, label: Arc::default() }
+    }
+
+    pub(super) fn bounds(&self) -> Bounds {
+        Bounds { start: self.start, end: Timestamp(self.last.0.saturating_add(1)) }
+    }
+
+    /// Whether `other` is this firing or comes before it. A swap can give a window a label, or take it away.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        other <= self || (self.last, self.start) == (other.last, other.start) && self.label.is_empty()
+    }
+}
+
+/// A window as one rule assigned it.
+pub(super) struct Member {
+    pub(super) window: PaneId,
+    sliced: bool,
+}
+
+pub(super) struct Window {
+    /// Oldest rule first.
+    pub(super) members: Vec<Member>,
+    pub(super) expires: Timestamp,
+    /// After a swap, the running rule's bounds for it. No key's row comes before their end.
+    pub(super) continued_as: Option<Bounds>,
+}
+
+impl Window {
+    /// Its panes in merging order, each with the bounds of the member that it belongs to.
+    pub(super) fn panes(&self, panes: &Panes) -> (Vec<PaneId>, Vec<Bounds>) {
+        let mut found = Vec::new();
+        for Member { window, sliced } in &self.members {
+            if *sliced {
+                found.extend(
+                    panes.within(window.rule, window.bounds).map(|slice| (slice.clone(), window.bounds)),
+                );
+            } else {
+                found.push((window.clone(), window.bounds));
+            }
+        }
+        // The sort is stable, so slices of one time stay in the order of their rules.
+        if self.members.len() > 1 && self.members.iter().all(|member| member.sliced) {
+            found.sort_by_key(|(slice, _)| slice.bounds.start);
+        }
+        found.into_iter().unzip()
+    }
+
+    /// The rule that names its columns.
+    pub(super) fn rule(&self) -> RuleId {
+        self.members.last().map_or_else(RuleId::default, |member| member.window.rule)
+    }
+}
+
+/// When the windows of a pane fire and expire.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reach {
+    /// The watermark at which the first of them fires.
+    pub(super) first: Timestamp,
+    /// The horizon at which the last of them expires.
+    pub(super) expires: Timestamp,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Expiring {
+    Window(WindowId),
+    Slice(PaneId),
+}
+
+#[derive(Default)]
+pub(super) struct Agenda {
+    pub(super) windows: BTreeMap<WindowId, Window>,
+    pub(super) due: BTreeSet<Due>,
+    expiries: BTreeSet<(Timestamp, Expiring)>,
+    slices: BTreeMap<PaneId, Reach>,
+}
+
+impl Agenda {
+    /// The agenda for the panes that exist.
+    pub(super) fn of(panes: &Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
+        let mut agenda = Self::default();
+        let mut twins = BTreeMap::new();
+        for pane in panes.ids().filter(|pane| pane.rule != RuleId::NOTES) {
+            let rule = rules.get(pane.rule);
+            let (windows, sliced) = (rule.windows_of(pane)?, rule.description.slices);
+            if sliced {
+                agenda.note_slice(pane, &windows);
+            }
+            for window in windows.into_iter().filter(|window| !sliced || window.bounds.last() > clock.horizon)
+            {
+                let retired = window.rule != rules.current.id;
+                let twin = twins
+                    .entry(window.clone())
+                    .or_insert_with(|| retired.then(|| rules.current.twin_of(&window)).flatten());
+                let named = twin.as_ref().unwrap_or(&window);
+                let id = WindowId::new(named.bounds, &named.label);
+                if let Some(twin) = twin {
+                    agenda.add(&id, twin.clone(), rules.current.description.slices, clock).continued_as =
+                        Some(twin.bounds);
+                }
+                agenda.add(&id, window, sliced, clock);
+            }
+        }
+        Ok(agenda)
+    }
+
+    /// Enters a pane of the running rule for a row that meets `horizon`. Returns `None` for a slice in no window.
+    pub(super) fn enter(
+        &mut self,
+        pane: &PaneId,
+        rules: &mut Rules,
+        clock: Clock,
+        horizon: Timestamp,
+    ) -> Result<Option<Reach>, Fault> {
+        if let Some(&reach) = self.slices.get(pane) {
+            return Ok(Some(reach));
+        }
+        let (windows, sliced) = (rules.current.windows_of(pane)?, rules.current.description.slices);
+        let Some(reach) = reach_of(&windows) else { return Ok(None) };
+        if sliced && reach.expires > horizon {
+            self.note_slice(pane, &windows);
+        }
+        for window in windows.into_iter().filter(|window| window.kept_until.previous() > horizon) {
+            self.add(&WindowId::new(window.bounds, &window.label), window, sliced, clock);
+        }
+        Ok(Some(reach))
+    }
+
+    fn note_slice(&mut self, slice: &PaneId, windows: &[PaneId]) {
+        let reach = reach_of(windows).unwrap_or(Reach { first: Timestamp::MIN, expires: Timestamp::MIN });
+        self.slices.insert(slice.clone(), reach);
+        self.expiries.insert((reach.expires, Expiring::Slice(slice.clone())));
+    }
+
+    fn add(&mut self, id: &WindowId, member: PaneId, sliced: bool, clock: Clock) -> &mut Window {
+        let empty = || Window { members: Vec::new(), expires: Timestamp::MIN, continued_as: None };
+        let window = self.windows.entry(id.clone()).or_insert_with(empty);
+        if let Err(at) = window.members.binary_search_by(|known| known.window.cmp(&member)) {
+            if member.bounds.last() > clock.watermark {
+                self.due.insert(Due {
+                    last: member.bounds.last(),
+                    start: member.bounds.start,
+                    label: id.label(),
+                });
+            }
+            self.expiries.remove(&(window.expires, Expiring::Window(id.clone())));
+            window.expires = window.expires.max(member.kept_until.previous());
+            self.expiries.insert((window.expires, Expiring::Window(id.clone())));
+            window.members.insert(at, Member { window: member, sliced });
+        }
+        window
+    }
+
+    /// The windows of a pane of the running rule that have fired and are still open.
+    pub(super) fn fired_with(&self, pane: &PaneId, clock: Clock) -> Vec<WindowId> {
+        if !self.slices.contains_key(pane) {
+            return vec![WindowId::new(pane.bounds, &pane.label)];
+        }
+        let later = self.windows.range(WindowId::Bounds { end: pane.bounds.end, start: Timestamp::MIN }..);
+        let fired = later.take_while(
+            |(id, _)| matches!(id, WindowId::Bounds { end, .. } if end.previous() <= clock.watermark),
+        );
+        let holds = |member: &Member| {
+            member.window.rule == pane.rule && member.window.bounds.start <= pane.bounds.start
+        };
+        fired.filter(|(_, window)| window.members.iter().any(holds)).map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Whether anything expires by `horizon`.
+    pub(super) fn expires_by(&self, horizon: Timestamp) -> bool {
+        self.expiries.first().is_some_and(|first| first.0 <= horizon)
+    }
+
+    /// The latest end that any open window is kept until.
+    pub(super) fn latest_end(&self) -> Timestamp {
+        self.expiries.last().map_or(Timestamp::MIN, |last| Timestamp(last.0.0.saturating_add(1)))
+    }
+
+    /// Forgets what has expired by `horizon`, and drops its panes.
+    pub(super) fn expire(&mut self, horizon: Timestamp, panes: &mut Panes) {
+        while self.expires_by(horizon) {
+            match self.expiries.pop_first().map(|first| first.1) {
+                Some(Expiring::Slice(slice)) => {
+                    self.slices.remove(&slice);
+                    panes.remove(&slice);
+                }
+                Some(Expiring::Window(id)) => {
+                    let members = self.windows.remove(&id).into_iter().flat_map(|window| window.members);
+                    members.filter(|member| !member.sliced).for_each(|member| panes.remove(&member.window));
+                    panes.remove(&notes_of(&id));
+                }
+                None => {}
+            }
+        }
+    }
+}
+
+fn reach_of(windows: &[PaneId]) -> Option<Reach> {
+    let first = windows.iter().map(|window| window.bounds.last()).min()?;
+    Some(Reach { first, expires: windows.iter().map(|window| window.kept_until.previous()).max()? })
+}
+
+/// The pane that holds the bounds with which each key of a labelled window was last emitted.
+pub(super) fn notes_of(id: &WindowId) -> PaneId {
+    PaneId { rule: RuleId::NOTES, bounds: Bounds::new(0, 0), kept_until: Timestamp(0), label: id.label() }
+}

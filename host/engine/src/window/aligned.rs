@@ -1,0 +1,190 @@
+//! Adds rows to windows that all keys share: tumbling, sliding, calendar and the like.
+
+use std::collections::BTreeMap;
+
+use mullion_model::Timestamp;
+use mullion_model::key::KeyGroup;
+use mullion_model::operator::Fault;
+use mullion_state::{KeySet, PaneId, Panes, Table};
+
+use super::agenda::{Agenda, Due, Reach, WindowId};
+use super::aggregates::Declined;
+use super::clock::Clock;
+use super::rules::Rules;
+use super::shard::{Logic, Piece, Placed};
+
+/// A piece ends before it has more pairs of row and window than this.
+const MOST_PAIRS: usize = 1 << 17;
+
+/// One worker's windows that all keys share.
+pub(super) struct Aligned {
+    pub(super) panes: Panes,
+    pub(super) agenda: Agenda,
+    /// The keys that got rows after their window had fired.
+    pub(super) retouched: BTreeMap<WindowId, KeySet>,
+    /// While the watermark is being advanced: for each key group, the last firing that it has had.
+    pub(super) fired: BTreeMap<KeyGroup, Due>,
+}
+
+/// A pane that one piece of rows goes to.
+struct Open {
+    id: PaneId,
+    reach: Option<Reach>,
+    table: Table,
+}
+
+/// What one piece of rows is about to do.
+#[derive(Default)]
+struct Update {
+    open: Vec<Open>,
+    open_by_id: BTreeMap<PaneId, u32>,
+    /// For each pair of row and pane: the row, and the accumulator's index in `entries`.
+    picks: Vec<u32>,
+    targets: Vec<u32>,
+    /// The accumulators, as a position in `open` and an entry of its table.
+    entries: Vec<(u32, u32)>,
+}
+
+impl Aligned {
+    pub(super) fn new(panes: Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
+        let agenda = Agenda::of(&panes, rules, clock)?;
+        Ok(Self { panes, agenda, retouched: BTreeMap::new(), fired: BTreeMap::new() })
+    }
+
+    /// Adds the rows, or as many as can be added before the watermark has to be advanced. On an error it adds none.
+    pub(super) fn add(
+        &mut self,
+        piece: &Piece<'_>,
+        logic: &mut Logic,
+        clock: Clock,
+    ) -> Result<Placed, Declined> {
+        let mut update = Update::default();
+        let placed = self
+            .place(piece, &mut logic.rules, clock, &mut update)
+            .map_err(Declined::Fault)
+            .and_then(|placed| {
+                let Update { open, picks, targets, entries, .. } = &mut update;
+                if picks.is_empty() {
+                    return Ok(placed);
+                }
+                let tables = &*open;
+                let stored = |column, _| {
+                    entries.iter().map(move |&(pane, entry)| tables[pane as usize].table.get(column, entry))
+                };
+                for (column, added) in
+                    logic.aggregates.add(piece.batch.select(picks), targets, stored)?.iter().enumerate()
+                {
+                    for (&(pane, entry), accumulator) in entries.iter().zip(added.iter()) {
+                        open[pane as usize].table.set(column, entry, accumulator);
+                    }
+                }
+                self.note_retouched(piece, &update, clock);
+                Ok(placed)
+            });
+        for Open { id, mut table, .. } in update.open {
+            if placed.is_ok() {
+                table.accept()
+            } else {
+                table.revert()
+            }
+            self.panes.check_in(id, table);
+        }
+        placed
+    }
+
+    /// Finds each row's accumulators. This is the hot loop: one hash look-up for each row and pane.
+    fn place(
+        &mut self,
+        piece: &Piece<'_>,
+        rules: &mut Rules,
+        clock: Clock,
+        update: &mut Update,
+    ) -> Result<Placed, Fault> {
+        const UNSEEN: u32 = u32::MAX;
+        let Piece { batch, keys, rows, assignment } = *piece;
+        let (sliced, lateness) = (rules.current.description.slices, rules.lateness);
+        let mut open_by_pick = vec![UNSEEN; assignment.windows.len()];
+        let mut placed = Placed::default();
+        update.picks.reserve(rows.len());
+        update.targets.reserve(rows.len());
+        update.entries.reserve(rows.len());
+        let (mut watermark, mut horizon) = (Timestamp::MIN, clock.horizon);
+        for (position, &row) in rows.iter().enumerate() {
+            if watermark.0 != batch.watermarks[row as usize] {
+                watermark = Timestamp(batch.watermarks[row as usize]);
+                horizon = clock.at(watermark, lateness).horizon;
+            }
+            let (mut in_window, mut on_time) = (false, false);
+            for &pick in assignment.of(position) {
+                if open_by_pick[pick as usize] == UNSEEN {
+                    let id = rules.current.pane(&assignment.windows, pick as usize);
+                    open_by_pick[pick as usize] = self.open(id, rules, clock, horizon, update)?;
+                }
+                let pane = open_by_pick[pick as usize];
+                let Open { reach: Some(reach), table, .. } = &mut update.open[pane as usize] else {
+                    continue;
+                };
+                in_window = true;
+                if reach.expires <= horizon {
+                    continue;
+                }
+                // The row is too late for one of the slice's windows, which has to be gone before the slice changes.
+                if sliced && reach.first <= horizon && self.agenda.expires_by(horizon) {
+                    placed.advance_to = Some(watermark);
+                    return Ok(placed);
+                }
+                on_time = true;
+                let next = update.entries.len() as u32;
+                let (entry, target) =
+                    table.claim(keys.hashes[row as usize], keys.bytes.get(row as usize), next);
+                if target == next {
+                    update.entries.push((pane, entry));
+                }
+                update.picks.push(row);
+                update.targets.push(target);
+            }
+            if in_window && !on_time {
+                placed.late.push(row);
+            }
+            placed.rows += 1;
+            if update.picks.len() >= MOST_PAIRS {
+                break;
+            }
+        }
+        Ok(placed)
+    }
+
+    fn open(
+        &mut self,
+        id: PaneId,
+        rules: &mut Rules,
+        clock: Clock,
+        horizon: Timestamp,
+        update: &mut Update,
+    ) -> Result<u32, Fault> {
+        if let Some(&position) = update.open_by_id.get(&id) {
+            return Ok(position);
+        }
+        let (position, reach) = (update.open.len() as u32, self.agenda.enter(&id, rules, clock, horizon)?);
+        update.open_by_id.insert(id.clone(), position);
+        update.open.push(Open { table: self.panes.check_out(&id), id, reach });
+        Ok(position)
+    }
+
+    fn note_retouched(&mut self, piece: &Piece<'_>, update: &Update, clock: Clock) {
+        let fired = |open: &Open| match open.reach {
+            Some(reach) if reach.first <= clock.watermark => self.agenda.fired_with(&open.id, clock),
+            _ => Vec::new(),
+        };
+        let fired: Vec<Vec<WindowId>> = update.open.iter().map(fired).collect();
+        if fired.iter().all(Vec::is_empty) {
+            return;
+        }
+        for (&row, &target) in update.picks.iter().zip(&update.targets) {
+            for window in &fired[update.entries[target as usize].0 as usize] {
+                let keys = self.retouched.entry(window.clone()).or_default();
+                keys.insert(piece.keys.hashes[row as usize], piece.keys.bytes.get(row as usize));
+            }
+        }
+    }
+}

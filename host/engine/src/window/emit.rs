@@ -1,0 +1,181 @@
+//! Turns windows into rows. One that a guest fails on is set aside with its bytes, and the others go on.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use arrow_array::TimestampMillisecondArray;
+use mullion_model::operator::Fault;
+use mullion_model::schema::{WINDOW_END, WINDOW_START};
+use mullion_model::{Blobs, Bounds, Change, Column, DataType, Field, Mark, Rows, Timestamp, Windows, key};
+use mullion_state::{Parts, RuleId};
+
+use super::aggregates::worklist_for;
+use super::set_aside::{SetAside, Unfinished};
+use super::shard::Logic;
+use crate::batch::Batch;
+use crate::output::Output;
+use crate::worklist::Breaker;
+
+/// What the rows of some windows say besides their keys and aggregates.
+#[derive(Default)]
+pub(super) struct Heads {
+    pub(super) windows: Windows,
+    pub(super) rules: Vec<RuleId>,
+    marks: Vec<Mark>,
+}
+
+impl Heads {
+    #[inline]
+    pub(super) fn push(&mut self, bounds: Bounds, label: &[u8], rule: RuleId, mark: Mark) {
+        self.windows.push(bounds, label);
+        self.rules.push(rule);
+        self.marks.push(mark);
+    }
+
+    /// The rows of each rule. Different rules write different columns.
+    fn by_rule(&self, rows: Vec<u32>) -> Vec<Vec<u32>> {
+        if self.rules.windows(2).all(|pair| pair[0] == pair[1]) {
+            return Vec::from_iter((!rows.is_empty()).then_some(rows));
+        }
+        let rules: BTreeSet<RuleId> = rows.iter().map(|&row| self.rules[row as usize]).collect();
+        rules
+            .into_iter()
+            .map(|rule| rows.iter().copied().filter(|&row| self.rules[row as usize] == rule).collect())
+            .collect()
+    }
+}
+
+/// Some rows of `heads`, which are of one rule. With no `parts`, the aggregates' columns are null.
+pub(super) fn finish(
+    logic: &mut Logic,
+    keys: &Blobs,
+    heads: &Heads,
+    parts: Option<&Parts>,
+    rows: &[u32],
+) -> Result<Rows, Fault> {
+    let picked = || rows.iter().map(|&row| row as usize);
+    let key_rows = key::decode(&logic.key, picked().map(|row| keys.get(row)))
+        .ok_or_else(|| Fault::new("its stored key is damaged"))?;
+    let mut selected = Windows::default();
+    let windows = if rows.len() == heads.rules.len() {
+        &heads.windows
+    } else {
+        picked().for_each(|row| selected.push(heads.windows.bounds(row), heads.windows.label(row)));
+        &selected
+    };
+    let window_columns = logic.rules.columns(heads.rules[rows[0] as usize], windows);
+    let (window_columns, aggregated) = match parts {
+        Some(parts) => (window_columns?, logic.aggregates.finish(parts, rows, &key_rows, windows)?),
+        None => (
+            window_columns.unwrap_or_default(),
+            logic.aggregates.written().map(|field| Column::nulls(field.data_type, rows.len())).collect(),
+        ),
+    };
+
+    let time = |name, times: &[i64]| {
+        (
+            Field::new(name, DataType::Timestamp),
+            Column::Timestamp(TimestampMillisecondArray::from(times.to_vec())),
+        )
+    };
+    let (fields, columns): (Vec<Field>, Vec<Column>) =
+        (logic.key.fields().iter().cloned().zip(key_rows.columns))
+            .chain([time(WINDOW_START, &windows.starts), time(WINDOW_END, &windows.ends)])
+            .chain(window_columns)
+            .chain(logic.aggregates.written().cloned().zip(aggregated))
+            .unzip();
+    let mut finished = Rows::new(fields.into_iter().collect(), columns, rows.len());
+    if picked().any(|row| heads.marks[row] != Mark::default()) {
+        finished.marks = picked().map(|row| heads.marks[row]).collect();
+    }
+    Ok(finished)
+}
+
+/// One worker's rows on their way out.
+pub(super) struct Emitter {
+    pub(super) output: Output,
+    pub(super) set_aside: SetAside,
+    pub(super) breaker: Breaker,
+    /// The step's output watermark, which is below the time of every first row that is still to come.
+    pub(super) watermark: Timestamp,
+}
+
+impl Emitter {
+    /// Emits `rows` of the windows. Once the step has stalled, it sets them aside untried.
+    pub(super) fn emit(
+        &mut self,
+        logic: &mut Logic,
+        keys: &Blobs,
+        heads: &Heads,
+        parts: &Parts,
+        rows: Vec<u32>,
+    ) -> Result<()> {
+        for rows in heads.by_rule(rows) {
+            let mut list = worklist_for(parts, rows);
+            while let Some(piece) = list.piece().filter(|_| self.output.stall.is_none()) {
+                match finish(logic, keys, heads, Some(parts), piece) {
+                    Ok(finished) => {
+                        self.push(finished, keys, heads, piece);
+                        self.breaker.passed(piece.len());
+                        list.advance(piece.len());
+                    }
+                    Err(fault) => {
+                        let Some(row) = list.trace(&fault) else { continue };
+                        self.output.faults += 1;
+                        self.output.stall = self.breaker.failed(logic.policy.on_error, &fault);
+                        self.put_aside(keys, heads, parts, row as usize, &fault.reason);
+                        list.skip();
+                    }
+                }
+            }
+            let reason = self.output.stall.clone().unwrap_or_default();
+            list.rest().iter().for_each(|&row| self.put_aside(keys, heads, parts, row as usize, &reason));
+        }
+        Ok(())
+    }
+
+    /// Emits a withdrawal for each of the windows.
+    pub(super) fn withdraw(&mut self, logic: &mut Logic, keys: &Blobs, heads: &Heads) -> Result<()> {
+        for rows in heads.by_rule((0..keys.len() as u32).collect()) {
+            self.push(finish(logic, keys, heads, None, &rows)?, keys, heads, &rows);
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, finished: Rows, keys: &Blobs, heads: &Heads, rows: &[u32]) {
+        let rows = rows.iter().map(|&row| row as usize);
+        // What was set aside for the same window is now out of date.
+        if !self.set_aside.is_empty() {
+            rows.clone().for_each(|row| self.set_aside.remove(keys.get(row), heads.windows.bounds(row)));
+        }
+        let times = rows.map(|row| heads.windows.bounds(row).last().0).collect();
+        self.output.batches.push(Batch::new(finished, times, self.watermark, None));
+    }
+
+    fn put_aside(&mut self, keys: &Blobs, heads: &Heads, parts: &Parts, row: usize, reason: &str) {
+        self.set_aside.insert(Unfinished {
+            key: keys.get(row).to_vec(),
+            bounds: heads.windows.bounds(row),
+            label: heads.windows.label(row).to_vec(),
+            rule: heads.rules[row],
+            replaces: heads.marks[row].change == Change::Replace,
+            partial: heads.marks[row].partial,
+            cells: parts.cells(row),
+            reason: reason.to_owned(),
+        });
+    }
+
+    /// Tries some of the windows that were set aside before the last swap. Returns whether there were any.
+    pub(super) fn retry(&mut self, logic: &mut Logic) -> Result<bool> {
+        let waiting = self.set_aside.take_for_retry();
+        let (mut keys, mut heads, mut parts) =
+            (Blobs::default(), Heads::default(), Parts::new(&logic.aggregates.tags()));
+        for window in waiting.iter().filter(|window| parts.push_row(&window.cells)) {
+            let change = if window.replaces { Change::Replace } else { Change::Insert };
+            keys.push(&window.key);
+            heads.push(window.bounds, &window.label, window.rule, Mark { change, partial: window.partial });
+        }
+        self.emit(logic, &keys, &heads, &parts, (0..keys.len() as u32).collect())?;
+        Ok(!waiting.is_empty())
+    }
+}

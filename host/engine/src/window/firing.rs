@@ -1,0 +1,228 @@
+//! Fires windows that all keys share, a few key groups at a time, so that memory does not grow with the window.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::{Blobs, Bounds, Change, Mark};
+use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts};
+
+use super::agenda::{Due, Window, WindowId, notes_of};
+use super::aligned::Aligned;
+use super::clock::Clock;
+use super::emit::{Emitter, Heads};
+use super::rules::Rules;
+use super::shard::Logic;
+
+/// A join of this size stays in the processor's cache.
+const JOIN_ENTRIES: usize = 8 << 10;
+const JOIN_BYTES: usize = 8 << 20;
+
+/// Which of a window's keys get a row.
+enum Occasion<'a> {
+    /// Those for which this is the window's last firing.
+    Due(&'a Due),
+    /// Those for which the window has fired already.
+    Retouched,
+}
+
+impl Aligned {
+    /// Whether the clock can move to `goal` only after some work.
+    pub(super) fn has_work(&self, goal: Clock) -> bool {
+        !self.retouched.is_empty() || self.agenda.due.first().is_some_and(|due| due.last <= goal.watermark)
+    }
+
+    /// Emits one window's keys that got late rows. Returns whether there was such a window.
+    pub(super) fn refire(&mut self, logic: &mut Logic, clock: Clock, emitter: &mut Emitter) -> Result<bool> {
+        let Some((id, keys)) = self.retouched.pop_first() else { return Ok(false) };
+        if let Some(window) = self.agenda.windows.get(&id) {
+            let (panes, bounds) = window.panes(&self.panes);
+            let joined = self.panes.join_keys(&panes, &keys)?;
+            self.emit(&id, &joined, &bounds, Occasion::Retouched, logic, (clock, clock), emitter)?;
+        }
+        Ok(true)
+    }
+
+    /// Fires a part of the first window that is due at `goal`. Returns whether there was one.
+    pub(super) fn fire(
+        &mut self,
+        groups: &Range<usize>,
+        logic: &mut Logic,
+        clocks: (Clock, Clock),
+        emitter: &mut Emitter,
+    ) -> Result<bool> {
+        let Some(due) = self.agenda.due.first().filter(|due| due.last <= clocks.1.watermark).cloned() else {
+            return Ok(false);
+        };
+        let id = WindowId::new(due.bounds(), &due.label);
+        let is_done =
+            |group: &usize| self.fired.get(&KeyGroup(*group as u8)).is_some_and(|fired| fired.covers(&due));
+        let (Some(first), Some(window)) =
+            (groups.clone().find(|group| !is_done(group)), self.agenda.windows.get(&id))
+        else {
+            self.agenda.due.pop_first();
+            return Ok(true);
+        };
+        let waiting = first..(first..groups.end).find(is_done).unwrap_or(groups.end);
+        let (panes, bounds) = window.panes(&self.panes);
+        let part = self.panes.groups_that_fit(&panes, waiting, JOIN_ENTRIES, JOIN_BYTES);
+        let joined = self.panes.join_groups(&panes, part.clone())?;
+        self.emit(&id, &joined, &bounds, Occasion::Due(&due), logic, clocks, emitter)?;
+        if part.end == groups.end {
+            self.agenda.due.pop_first();
+        }
+        self.fired.extend(part.map(|group| (KeyGroup(group as u8), due.clone())));
+        Ok(true)
+    }
+
+    #[expect(clippy::too_many_arguments, reason = "each is one thing that a row depends on")]
+    fn emit(
+        &mut self,
+        id: &WindowId,
+        joined: &Joined,
+        pane_bounds: &[Bounds],
+        occasion: Occasion<'_>,
+        logic: &mut Logic,
+        (clock, goal): (Clock, Clock),
+        emitter: &mut Emitter,
+    ) -> Result<()> {
+        let Some(window) = self.agenda.windows.get(id).filter(|_| !joined.keys.is_empty()) else {
+            return Ok(());
+        };
+        let (label, rule, partial) = (id.label(), window.rule(), is_cut_short(window, &mut logic.rules));
+        let change = if matches!(occasion, Occasion::Due(_)) { Change::Insert } else { Change::Replace };
+        let (mut heads, mut rows) = (Heads::default(), Vec::with_capacity(joined.keys.len()));
+        for (row, (span, last)) in spans(joined, pane_bounds, window.continued_as).into_iter().enumerate() {
+            heads.push(span, &label, rule, Mark { change, partial });
+            let is_its_turn = match occasion {
+                Occasion::Due(due) => last == due.bounds(),
+                Occasion::Retouched => last.last() <= clock.watermark,
+            };
+            rows.extend(is_its_turn.then_some(row as u32));
+        }
+        if !label.is_empty() {
+            let stays_open = window.expires > goal.horizon;
+            self.withdraw_old_bounds(&notes_of(id), joined, (&heads, &rows), stays_open, logic, emitter)?;
+        }
+        emitter.emit(logic, joined.keys.keys(), &heads, &joined.parts, rows)
+    }
+
+    /// A labelled window's bounds can grow after it has fired. So each key's last bounds are noted, to withdraw
+    /// that row when the next one has others.
+    fn withdraw_old_bounds(
+        &mut self,
+        notes: &PaneId,
+        joined: &Joined,
+        (heads, rows): (&Heads, &[u32]),
+        stays_open: bool,
+        logic: &mut Logic,
+        emitter: &mut Emitter,
+    ) -> Result<()> {
+        let noted = self.panes.join_keys(std::slice::from_ref(notes), &joined.keys)?;
+        if noted.keys.is_empty() && !stays_open {
+            return Ok(());
+        }
+        let (mut old_keys, mut old) = (Blobs::default(), Heads::default());
+        let mut table = self.panes.check_out(notes);
+        for row in rows.iter().map(|&row| row as usize) {
+            let (hash, key, bounds) =
+                (joined.keys.hashes()[row], joined.keys.keys().get(row), heads.windows.bounds(row));
+            let before =
+                noted.keys.find(hash, key).map(|row| last_note(&noted.parts, row as usize)).transpose()?;
+            if let Some(before) = before.filter(|&before| before != bounds) {
+                old_keys.push(key);
+                old.push(
+                    before,
+                    &notes.label,
+                    heads.rules[row],
+                    Mark { change: Change::Withdraw, partial: false },
+                );
+            }
+            if before != Some(bounds) && stays_open {
+                let (entry, _) = table.claim(hash, key, 0);
+                table.set(
+                    0,
+                    entry,
+                    [bounds.start.0.to_le_bytes(), bounds.end.0.to_le_bytes()].as_flattened(),
+                );
+            }
+        }
+        table.accept();
+        self.panes.check_in(notes.clone(), table);
+        emitter.withdraw(logic, &old_keys, &old)
+    }
+
+    /// Appends one key's open windows.
+    pub(super) fn peek(
+        &self,
+        key: &[u8],
+        rules: &mut Rules,
+        heads: &mut Heads,
+        parts: &mut Parts,
+    ) -> Result<()> {
+        let mut keys = KeySet::default();
+        keys.insert(KeyHash::of(key), key);
+        // A slice is read once, however many windows it is in.
+        let mut cells = std::collections::BTreeMap::<&PaneId, Vec<Cell>>::new();
+        for pane in self.panes.ids().filter(|pane| pane.rule != mullion_state::RuleId::NOTES) {
+            let joined = self.panes.join_keys(std::slice::from_ref(pane), &keys)?;
+            cells.extend((!joined.keys.is_empty()).then(|| (pane, joined.parts.cells(0))));
+        }
+        for (id, window) in &self.agenda.windows {
+            let (panes, bounds) = window.panes(&self.panes);
+            let held =
+                || panes.iter().zip(&bounds).filter_map(|(pane, &bounds)| Some((cells.get(pane)?, bounds)));
+            if let Some(span) = held().map(|(_, bounds)| bounds).reduce(Bounds::cover)
+                && parts.push_row(&held().flat_map(|(cells, _)| cells.clone()).collect::<Vec<_>>())
+            {
+                heads.push(
+                    span,
+                    &id.label(),
+                    window.rule(),
+                    Mark { change: Change::Insert, partial: is_cut_short(window, rules) },
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// For each key: the bounds of its row, and the bounds whose firing is its turn.
+fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) -> Vec<(Bounds, Bounds)> {
+    let later = |one: Bounds, other: Bounds| {
+        if (one.end, one.start) < (other.end, other.start) { other } else { one }
+    };
+    let alone = |bounds: Bounds| (bounds, continued_as.map_or(bounds, |continued| later(bounds, continued)));
+    if let [first, rest @ ..] = pane_bounds
+        && rest.iter().all(|bounds| bounds == first)
+    {
+        return vec![alone(*first); joined.keys.len()];
+    }
+    // Keys are numbered in the order in which they are first seen.
+    let mut spans: Vec<(Bounds, Bounds)> = Vec::with_capacity(joined.keys.len());
+    for (key, pane) in joined.sightings() {
+        match spans.get_mut(key) {
+            Some((span, last)) => {
+                (*span, *last) = (span.cover(pane_bounds[pane]), later(*last, pane_bounds[pane]))
+            }
+            None => spans.push(alone(pane_bounds[pane])),
+        }
+    }
+    spans
+}
+
+fn is_cut_short(window: &Window, rules: &mut Rules) -> bool {
+    window.members.first().is_some_and(|first| {
+        rules.cut_short(first.window.bounds, |rule| {
+            window.members.iter().any(|member| member.window.rule == rule.id)
+                || rule.twin_of(&first.window).is_some()
+        })
+    })
+}
+
+fn last_note(notes: &Parts, row: usize) -> Result<Bounds> {
+    match notes.cells(row).pop().as_ref().map(|note| note.bytes.as_chunks()) {
+        Some(([start, end], [])) => Ok(Bounds::new(i64::from_le_bytes(*start), i64::from_le_bytes(*end))),
+        _ => Err(Damaged::new("a window's bounds are unreadable").into()),
+    }
+}

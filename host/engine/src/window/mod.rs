@@ -1,0 +1,273 @@
+//! A step that aggregates rows by key and window: one shard for each worker, and what they have in common.
+
+mod agenda;
+mod aggregates;
+mod aligned;
+mod clock;
+mod emit;
+mod firing;
+mod rules;
+mod sessions;
+mod set_aside;
+mod shard;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use mullion_model::Timestamp;
+use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_state::{Changes, PaneFlush, PaneUpdate, RuleId, Snapshot, StepId};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::batch::Batch;
+use crate::board::StateFigures;
+use crate::output::Output;
+use crate::workers::Workers;
+use agenda::Due;
+pub(crate) use aggregates::{Aggregate, Aggregates, Route};
+use clock::Clock;
+use rules::{Handover, Seen};
+pub(crate) use rules::{Rule, Rules};
+pub(crate) use sessions::KeySessions;
+pub(crate) use shard::Logic;
+use shard::Shard;
+
+/// The runs that one checkpoint rewrites for one worker beyond keeping up. It sets the pace of a migration.
+const SPARE_REWRITE_BYTES: u64 = 16 << 20;
+
+/// How far a window step has come: its part of a checkpoint, whatever the number of workers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WindowProgress {
+    clock: Clock,
+    /// The watermark that it was advancing to, and the key groups that were ahead of `clock` on the way there.
+    goal: Option<Timestamp>,
+    fired: Vec<(KeyGroup, Due)>,
+    seen: Seen,
+    handovers: BTreeMap<RuleId, Handover>,
+    sessions: i64,
+    /// Some sessions may be in older versions.
+    unswept: bool,
+}
+
+impl Default for WindowProgress {
+    fn default() -> Self {
+        let (fired, handovers) = Default::default();
+        Self {
+            clock: Clock::START,
+            goal: None,
+            fired,
+            seen: Seen::NOTHING,
+            handovers,
+            sessions: 0,
+            unswept: false,
+        }
+    }
+}
+
+impl WindowProgress {
+    /// Notes that the rule that has been running was swapped out here, if `logic` says that it was.
+    fn hand_over(&mut self, logic: &mut [Logic]) {
+        let retired: Vec<RuleId> =
+            logic.iter().take(1).flat_map(|logic| &logic.rules.retired).map(|rule| rule.id).collect();
+        self.handovers.retain(|id, _| retired.contains(id));
+        for id in retired {
+            let watermark = self.goal.unwrap_or(self.clock.watermark);
+            self.handovers.entry(id).or_insert_with(|| Handover {
+                watermark,
+                seen: std::mem::replace(&mut self.seen, Seen::NOTHING),
+            });
+        }
+        logic.iter_mut().for_each(|logic| logic.rules.handovers = self.handovers.clone());
+    }
+}
+
+pub(crate) struct WindowStep {
+    shards: Vec<Shard>,
+}
+
+impl WindowStep {
+    /// The step as `snapshot` holds it, with one shard for each `logic`. `swapped` says that its operators are
+    /// other than those that it was stored under.
+    pub(crate) fn open(
+        id: StepId,
+        mut logic: Vec<Logic>,
+        mut progress: WindowProgress,
+        snapshot: &Snapshot,
+        swapped: bool,
+    ) -> Result<Self> {
+        progress.hand_over(&mut logic);
+        let workers = logic.len();
+        let open = |(worker, logic)| {
+            let mut shard =
+                Shard::open(id, KeyGroup::owned_by(worker, workers), logic, progress.clock, snapshot)?;
+            (shard.goal, shard.seen) = (progress.goal, progress.seen);
+            shard
+                .aligned
+                .fired
+                .extend(progress.fired.iter().filter(|(group, _)| group.owner(workers) == worker).cloned());
+            shard.sessions.opened = if worker == 0 { progress.sessions } else { 0 };
+            if progress.unswept || swapped {
+                shard.sessions.keyed.start_tour();
+            }
+            shard.emitter.set_aside.retry_all();
+            Ok(shard)
+        };
+        Ok(Self { shards: logic.into_iter().enumerate().map(open).collect::<Result<_>>()? })
+    }
+
+    /// Works out all of a switch that can fail, and returns the rest.
+    pub(crate) fn prepare_switch(&self, mut logic: Vec<Logic>) -> Result<Switch> {
+        self.progress().hand_over(&mut logic);
+        let agendas = self
+            .shards
+            .iter()
+            .zip(&mut logic)
+            .map(|(shard, logic)| shard.agenda_under(logic))
+            .collect::<Result<_>>()?;
+        Ok(Switch { logic, agendas })
+    }
+
+    /// Returns the old instances, for another thread to drop.
+    pub(crate) fn switch(&mut self, switch: Switch) -> Vec<Logic> {
+        let switch_shard = |((shard, logic), agenda): ((&mut Shard, Logic), _)| {
+            if shard.logic.aggregates.tags() != logic.aggregates.tags()
+                || std::mem::take(&mut shard.sessions.stuck) > 0
+            {
+                shard.sessions.stuck = 0;
+                shard.sessions.keyed.start_tour();
+            }
+            shard.switch(logic, agenda)
+        };
+        self.shards.iter_mut().zip(switch.logic).zip(switch.agendas).map(switch_shard).collect()
+    }
+
+    pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
+        self.shards.iter_mut().for_each(|shard| shard.feed(batches));
+    }
+
+    pub(crate) fn has_rows(&self) -> bool {
+        self.shards.iter().any(Shard::has_rows)
+    }
+
+    pub(crate) fn is_settled(&self, watermark: Timestamp) -> bool {
+        self.shards.iter().all(|shard| shard.is_settled(watermark))
+    }
+
+    /// The watermark of its output.
+    pub(crate) fn watermark(&self) -> Timestamp {
+        self.shards.iter().map(|shard| shard.clock.watermark).min().unwrap_or(Timestamp::MIN)
+    }
+
+    pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
+        let emitted_at = self.watermark();
+        let rows = self.shards.iter().map(|shard| shard.waiting_rows() + shard.rows_to_fire(watermark)).max();
+        workers.each(&mut self.shards, rows.unwrap_or(0), |shard| {
+            shard.emitter.watermark = emitted_at;
+            shard.work(watermark)
+        })?;
+        let mut output = Output::default();
+        self.shards.iter_mut().for_each(|shard| output.append(std::mem::take(&mut shard.emitter.output)));
+        Ok(output)
+    }
+
+    /// Whether sessions are being migrated, which [`WindowStep::sweep`] does a little of. Panes are migrated by
+    /// checkpoints.
+    pub(crate) fn sweeps_sessions(&self) -> bool {
+        self.shards.iter().any(|shard| shard.sessions.keyed.is_touring())
+    }
+
+    pub(crate) fn sweep(&mut self) -> Result<()> {
+        let shard = self.shards.iter_mut().find(|shard| shard.sessions.keyed.is_touring());
+        shard.map_or(Ok(()), |shard| shard.sessions.sweep(&mut shard.logic))
+    }
+
+    pub(crate) fn progress(&self) -> WindowProgress {
+        let shards = || self.shards.iter();
+        let clock = shards().map(|shard| shard.clock).min().unwrap_or(Clock::START);
+        let goal = shards()
+            .filter_map(|shard| shard.goal.or((shard.clock > clock).then_some(shard.clock.watermark)))
+            .max();
+        let fired = shards().flat_map(|shard| {
+            shard.groups.clone().map(|group| KeyGroup(group as u8)).filter_map(move |group| {
+                let ahead = (shard.clock > clock).then(|| Due::through(shard.clock.watermark));
+                Some((group, shard.aligned.fired.get(&group).cloned().max(ahead)?))
+            })
+        });
+        WindowProgress {
+            clock,
+            goal,
+            fired: fired.collect(),
+            seen: shards().fold(Seen::NOTHING, |seen, shard| seen.and(shard.seen)),
+            handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
+            sessions: shards().map(|shard| shard.sessions.opened).sum(),
+            unswept: self.sweeps_sessions() || shards().any(|shard| shard.sessions.stuck > 0),
+        }
+    }
+
+    /// Hands over what changed. [`WindowStep::install`] must come before the next call.
+    pub(crate) fn freeze(&mut self, changes: &mut Changes) -> Result<Vec<PaneFlush>> {
+        let freeze = |shard: &mut Shard| {
+            shard.sessions.keyed.freeze(changes)?;
+            shard.emitter.set_aside.freeze(changes)?;
+            Ok(shard.aligned.panes.freeze(SPARE_REWRITE_BYTES))
+        };
+        self.shards.iter_mut().map(freeze).collect()
+    }
+
+    pub(crate) fn install(&mut self, updates: Vec<PaneUpdate>, snapshot: &Snapshot) {
+        for (shard, update) in self.shards.iter_mut().zip(updates) {
+            shard.aligned.panes.install(update, snapshot.clone());
+            shard.sessions.keyed.install(snapshot.clone());
+        }
+    }
+
+    /// Lets go of cached sessions that are on disk too, until the rest fit `budget`.
+    pub(crate) fn shrink_to(&mut self, budget: usize) {
+        let share = budget / self.shards.len();
+        self.shards.iter_mut().for_each(|shard| shard.sessions.keyed.shrink_to(share));
+    }
+
+    pub(crate) fn figures(&self) -> StateFigures {
+        let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
+        let sessions = self.shards.iter().map(|shard| shard.sessions.opened).sum::<i64>().max(0) as u64;
+        let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.sessions.stuck);
+        let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
+        let first = self.shards.first().map(|shard| &shard.logic.rules.handovers);
+        let horizon = self.shards.iter().map(|shard| shard.clock.horizon).min().unwrap_or(Timestamp::MIN);
+        StateFigures {
+            accumulators: sum(|shard| shard.aligned.panes.entries()) + sessions,
+            stale_in_panes: sum(|shard| shard.aligned.panes.census().stale),
+            stale_sessions: if self.sweeps_sessions() { sessions.max(1) } else { 0 },
+            unfinished: sum(|shard| shard.emitter.set_aside.len() as u64),
+            stuck,
+            set_aside_reason: reason
+                .or((stuck > 0).then_some("its state could not be merged or migrated"))
+                .map(str::to_owned),
+            unwritten_bytes: sum(|shard| {
+                (shard.aligned.panes.unwritten_bytes() + shard.sessions.keyed.unwritten_bytes()) as u64
+            }),
+            spent_rules: first.map(|handovers| spent_rules(handovers, horizon)).unwrap_or_default(),
+        }
+    }
+
+    /// One key's open windows, finished as of now.
+    pub(crate) fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
+        let owner = KeyHash::of(key).group().owner(self.shards.len());
+        self.shards[owner].peek(key)
+    }
+}
+
+/// A switch that can no longer fail.
+pub(crate) struct Switch {
+    logic: Vec<Logic>,
+    agendas: Vec<Option<agenda::Agenda>>,
+}
+
+/// The oldest retired rules, whose windows have all expired, as have those that the next rule began.
+fn spent_rules(handovers: &BTreeMap<RuleId, Handover>, horizon: Timestamp) -> Vec<RuleId> {
+    let over: Vec<_> =
+        handovers.iter().take_while(|(_, handover)| handover.seen.latest_end.previous() <= horizon).collect();
+    over.iter().rev().skip(1).map(|(id, _)| **id).collect()
+}
