@@ -1,0 +1,130 @@
+//! `mullion run`.
+
+mod decoding;
+mod progress;
+mod signals;
+mod summary;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::builder::RangedU64ValueParser;
+use mullion_engine::{Engine, NamedSink, Options, Outcome};
+use mullion_model::key::KeyGroup;
+use mullion_model::pipeline::{Input, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
+use mullion_model::{Diagnostic, zone};
+
+use crate::pipeline_file::PipelineFile;
+use crate::sandbox;
+use decoding::Decoding;
+use progress::Progress;
+use signals::Signals;
+
+const MAX_BATCH_SIZE: u64 = 1 << 20;
+
+#[derive(clap::Args)]
+pub struct Run {
+    /// The pipeline's TOML file
+    pipeline: PathBuf,
+
+    /// Read this instead of the source. `-` is JSON Lines on stdin
+    #[arg(long, value_name = "FILE|DIR|-")]
+    input: Option<PathBuf>,
+
+    /// Write all rows, late records and dead letters to files here instead of the sinks
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+
+    /// Keep checkpoints here, and resume from them [default with Kafka: .mullion/NAME]
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+
+    /// Worker threads [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = up_to(KeyGroup::COUNT as u64))]
+    workers: Option<usize>,
+
+    /// The most records in a batch [default: 16384]
+    #[arg(long, value_name = "N", value_parser = up_to(MAX_BATCH_SIZE))]
+    batch_size: Option<usize>,
+
+    /// Memory for state. The rest lives on disk [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| positive(parse_size(text)))]
+    memory: Option<u64>,
+
+    /// The time between checkpoints [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = |text: &str| positive(parse_duration(text)))]
+    checkpoint_every: Option<Duration>,
+
+    /// Drop the state of a step that the pipeline no longer has. May be repeated
+    #[arg(long, value_name = "STEP")]
+    drop_step: Vec<String>,
+}
+
+impl Run {
+    pub fn execute(self) -> Result<()> {
+        let started = Instant::now();
+        let file = self.pipeline_file();
+        let signals = Signals::listen(file.clone())?;
+        let pipeline = file.load()?;
+        let options = self.options(file.state_folder(&pipeline))?;
+        let (source, decoding) = Decoding::watch(mullion_connectors::source(&pipeline)?, &pipeline.source);
+
+        let (workers, state) = (options.workers, options.state.clone());
+        let engine = Engine::open(&pipeline, &sandbox::open()?, options)?;
+        let sinks =
+            pipeline.sinks.iter().map(|spec| sink(&pipeline, spec, &engine)).collect::<Result<_, _>>()?;
+        let handle = engine.handle();
+        signals.deliver_to(handle.clone());
+        let state = state.map(tracing::field::debug);
+        tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
+
+        let progress = Progress::show(&pipeline.source, handle.clone());
+        let outcome = engine.run(source, sinks);
+        drop(progress);
+        let finished = matches!(outcome?, Outcome::Finished);
+        summary::show(&handle.status(), finished, started.elapsed());
+        if finished { decoding.verdict() } else { Ok(()) }
+    }
+
+    fn pipeline_file(&self) -> PipelineFile {
+        let input = self
+            .input
+            .clone()
+            .map(|path| if path.as_os_str() == "-" { Input::Stdin } else { Input::File(path) });
+        let overrides = Overrides { input, output: self.output.clone() };
+        PipelineFile { path: self.pipeline.clone(), overrides, state: self.state.clone() }
+    }
+
+    fn options(&self, state: Option<PathBuf>) -> Result<Options, Diagnostic> {
+        if state.is_none() && !self.drop_step.is_empty() {
+            let error = Diagnostic::new("--drop-step drops stored state, and this run has none");
+            return Err(error.help("name the state folder with --state"));
+        }
+        let default = Options::default();
+        Ok(Options {
+            workers: self.workers.unwrap_or(default.workers),
+            batch_size: self.batch_size.unwrap_or(default.batch_size),
+            memory: self.memory.unwrap_or(default.memory),
+            checkpoint_every: self.checkpoint_every.unwrap_or(default.checkpoint_every),
+            state,
+            drop_steps: self.drop_step.clone(),
+            ..default
+        })
+    }
+}
+
+fn sink(pipeline: &Pipeline, spec: &SinkSpec, engine: &Engine) -> Result<NamedSink, Diagnostic> {
+    let input = spec.input.value.clone();
+    let sink = mullion_connectors::sink(&pipeline.name, spec, &engine.shape(&input))?;
+    Ok(NamedSink { name: spec.name.clone(), input, sink: progress::clear_of_bar(sink, &spec.output.value) })
+}
+
+fn up_to(most: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most)
+}
+
+fn positive<T: Default + PartialEq>(parsed: Result<T, Diagnostic>) -> Result<T, Diagnostic> {
+    let value = parsed?;
+    if value == T::default() { Err(Diagnostic::new("it must be above zero")) } else { Ok(value) }
+}

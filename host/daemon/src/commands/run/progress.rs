@@ -1,0 +1,111 @@
+//! The progress bar of a run over files.
+
+use std::io::{self, IsTerminal};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::ProgressStyle;
+use mullion_engine::Handle;
+use mullion_engine::status::Status;
+use mullion_model::Rows;
+use mullion_model::pipeline::{Input, Output, SourceSpec};
+use mullion_model::service::Link;
+use mullion_model::sink::{CommitId, Prepared, Sink, Start};
+use mullion_model::source::Backlog;
+
+use crate::{logging, terminal};
+
+/// A run that is shorter than this shows no bar at all.
+const REFRESH: Duration = Duration::from_millis(200);
+const TEMPLATE: &str = "{percent:>3}% {bar:24} {wide_msg}";
+
+/// Keeps the bar up to date until it is dropped.
+pub struct Progress {
+    done: mpsc::Sender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Progress {
+    /// Shows the bar, where the input has an end and a person is watching.
+    pub fn show(source: &SourceSpec, engine: Handle) -> Option<Self> {
+        let is_watched = io::stderr().is_terminal() && logging::format() == logging::Format::Text;
+        if !is_watched || !matches!(source.input.value, Input::File(_)) {
+            return None;
+        }
+        let style = ProgressStyle::with_template(TEMPLATE).ok()?;
+        let (done, until_done) = mpsc::channel();
+        let refresh = move || {
+            while until_done.recv_timeout(REFRESH) == Err(RecvTimeoutError::Timeout) {
+                draw(&engine.status(), &style);
+            }
+        };
+        Some(Self { done, thread: Some(thread::Builder::new().name("progress".into()).spawn(refresh).ok()?) })
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        let _ = self.done.send(());
+        let _ = self.thread.take().map(JoinHandle::join);
+        terminal::bar().finish_and_clear();
+    }
+}
+
+fn draw(status: &Status, style: &ProgressStyle) {
+    let Some(Backlog::Bytes { read, total }) = status.source.backlog else { return };
+    let bar = terminal::bar();
+    bar.set_style(style.clone());
+    bar.update(|state| {
+        state.set_len(total);
+        state.set_pos(read);
+    });
+    bar.set_message(format!(
+        "{} events, {} left",
+        terminal::count(status.records_processed),
+        indicatif::HumanDuration(bar.eta())
+    ));
+}
+
+/// The same sink, which takes the bar off the screen while it writes there.
+pub fn clear_of_bar(sink: Box<dyn Sink>, output: &Output) -> Box<dyn Sink> {
+    if matches!(output, Output::Stdout) && io::stdout().is_terminal() {
+        Box::new(OnTerminal(sink))
+    } else {
+        sink
+    }
+}
+
+struct OnTerminal(Box<dyn Sink>);
+
+#[deny(clippy::missing_trait_methods, reason = "every call must reach the sink")]
+impl Sink for OnTerminal {
+    fn needs(&self) -> Vec<String> {
+        self.0.needs()
+    }
+
+    fn open(&mut self, start: Start, link: Link) -> Result<()> {
+        self.0.open(start, link)
+    }
+
+    fn write(&mut self, rows: &Rows) -> Result<()> {
+        terminal::without_bar(|| self.0.write(rows))
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        terminal::without_bar(|| self.0.flush())
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.0.held_bytes()
+    }
+
+    fn prepare(&mut self, id: CommitId) -> Result<Vec<u8>> {
+        terminal::without_bar(|| self.0.prepare(id))
+    }
+
+    fn commit(&mut self, prepared: &Prepared) -> Result<()> {
+        self.0.commit(prepared)
+    }
+}

@@ -1,0 +1,32 @@
+//! The `mullion` command.
+
+mod commands;
+mod exit;
+mod logging;
+mod pipeline_file;
+mod sandbox;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Stream processing with sandboxed WebAssembly operators that can be replaced while the stream runs.
+#[derive(Parser)]
+#[command(name = "mullion", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: commands::Command,
+
+    /// How to write the log on stderr. MULLION_LOG sets its level
+    #[arg(long, global = true, value_enum, default_value_t, value_name = "FORMAT", display_order = 100)]
+    log_format: logging::Format,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    exit::report(logging::start(cli.log_format).and_then(|()| cli.command.execute()))
+}

@@ -1,0 +1,146 @@
+//! Reads a pipeline from disk, gives it the sinks that it implies, and keeps those off the files that it reads.
+
+use std::cell::RefCell;
+use std::fs::{self, File, Metadata};
+use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::{
+    Code, Environment, Input, Output, Overrides, Pipeline, SinkSpec, Step, Stream,
+};
+
+/// The most that a pipeline file or a `{ file = "…" }` may hold.
+const MAX_TEXT_BYTES: u64 = 128 << 20;
+
+/// A pipeline file, with what the command line says about it.
+#[derive(Clone, Default)]
+pub struct PipelineFile {
+    pub path: PathBuf,
+    pub overrides: Overrides,
+    pub state: Option<PathBuf>,
+}
+
+impl PipelineFile {
+    /// Reads the pipeline as it is to run.
+    pub fn load(&self) -> Result<Pipeline, Diagnostic> {
+        let disk = Disk::default();
+        let mut pipeline = Pipeline::load(&self.path, &self.overrides, &disk)?;
+        if pipeline.sinks.is_empty() {
+            pipeline.sinks = last_streams(&pipeline.steps)
+                .map(|rows| SinkSpec::implied("stdout", rows, Output::Stdout))
+                .collect();
+        }
+        if let Some(folder) = self.state_folder(&pipeline) {
+            keep_leftovers(&mut pipeline, &folder, &disk)?;
+        }
+        refuse_overwriting(&pipeline, disk.files_read.into_inner())?;
+        Ok(pipeline)
+    }
+
+    /// Where the pipeline keeps its state. One that reads Kafka always does.
+    pub fn state_folder(&self, pipeline: &Pipeline) -> Option<PathBuf> {
+        let reads_kafka = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        self.state.clone().or_else(|| reads_kafka.then(|| Path::new(".mullion").join(&pipeline.name)))
+    }
+}
+
+/// The streams that no step reads.
+fn last_streams(steps: &[Step]) -> impl Iterator<Item = Stream> {
+    let streams =
+        [Stream::Source].into_iter().chain(steps.iter().map(|step| Stream::Step(step.name.clone())));
+    streams.filter(|stream| steps.iter().all(|step| step.input.value != *stream))
+}
+
+/// Sends the late records and dead letters that no sink takes to files in the state folder.
+fn keep_leftovers(pipeline: &mut Pipeline, folder: &Path, disk: &Disk) -> Result<(), Diagnostic> {
+    let late =
+        pipeline.steps.iter().flat_map(Step::streams).filter(|stream| matches!(stream, Stream::Late(_)));
+    for stream in late.chain([Stream::DeadLetters]) {
+        if pipeline.sinks.iter().any(|sink| sink.input.value == stream) {
+            continue;
+        }
+        let sink = SinkSpec::file_in(folder, "state", stream);
+        let file = |sink: &SinkSpec| match &sink.output.value {
+            Output::File(path) => Some(disk.canonical(path)),
+            _ => None,
+        };
+        if let Some(other) = pipeline.sinks.iter().find(|other| file(other) == file(&sink)) {
+            let message = format!("the state folder keeps `{}` in this file", sink.input.value);
+            return Err(Diagnostic::new(message).at(&other.output.place).help("give the sink another file"));
+        }
+        pipeline.sinks.push(sink);
+    }
+    Ok(())
+}
+
+/// Compares files by inode, so that no link or redirection hides that a sink would write what the run reads.
+fn refuse_overwriting(pipeline: &Pipeline, mut paths: Vec<PathBuf>) -> Result<(), Diagnostic> {
+    let operators = pipeline.steps.iter().flat_map(Step::operators);
+    paths.extend(operators.filter_map(|(_, spec)| match &spec.code.value {
+        Code::File(path) => Some(path.clone()),
+        Code::BuiltIn(_) => None,
+    }));
+    let mut read: Vec<_> = paths.iter().filter_map(|path| inode(fs::metadata(path))).collect();
+    read.extend(match &pipeline.source.input.value {
+        Input::File(path) => inode(fs::metadata(path)),
+        Input::Stdin => inode(metadata(io::stdin().as_fd())),
+        Input::Kafka { .. } => None,
+    });
+    for sink in &pipeline.sinks {
+        let (name, written) = match &sink.output.value {
+            Output::File(path) => (path.display().to_string(), fs::metadata(path)),
+            Output::Stdout => ("standard output".into(), metadata(io::stdout().as_fd())),
+            Output::Kafka(_) | Output::Redis { .. } => continue,
+        };
+        if inode(written).is_some_and(|written| read.contains(&written)) {
+            let message = format!("writing {name} would overwrite a file that this run reads");
+            return Err(Diagnostic::new(message)
+                .at(&sink.output.place)
+                .help("send the output somewhere else"));
+        }
+    }
+    Ok(())
+}
+
+fn metadata(descriptor: BorrowedFd<'_>) -> io::Result<Metadata> {
+    File::from(descriptor.try_clone_to_owned()?).metadata()
+}
+
+/// Identifies a regular file. A terminal may well be both read and written.
+fn inode(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
+    metadata.ok().filter(Metadata::is_file).map(|file| (file.dev(), file.ino()))
+}
+
+#[derive(Default)]
+struct Disk {
+    files_read: RefCell<Vec<PathBuf>>,
+}
+
+impl Environment for Disk {
+    fn read(&self, path: &Path) -> io::Result<String> {
+        let mut bytes = Vec::new();
+        if File::open(path)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {
+            return Err(io::Error::other(format!("it is larger than {} MiB", MAX_TEXT_BYTES >> 20)));
+        }
+        self.files_read.borrow_mut().push(path.into());
+        String::from_utf8(bytes).map_err(|_| io::Error::other("it is not UTF-8 text"))
+    }
+
+    fn variable(&self, name: &str) -> Option<String> {
+        std::env::var(name).ok()
+    }
+
+    fn canonical(&self, path: &Path) -> PathBuf {
+        path.components().fold(std::env::current_dir().unwrap_or_default(), |mut resolved, part| {
+            if part == Component::ParentDir {
+                resolved.pop();
+            } else {
+                resolved.push(part);
+            }
+            resolved.canonicalize().unwrap_or(resolved)
+        })
+    }
+}

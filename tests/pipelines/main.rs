@@ -1,0 +1,5 @@
+//! Whole pipelines, against results that are worked out by hand or by a plain loop.
+
+mod shop;
+mod sources;
+mod steps;

@@ -1,0 +1,13 @@
+//! The daemon on a real Kafka broker and a real Redis. They need `eval "$(scripts/services up)"`.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
+mod crashes;
+mod kafka_sink;
+mod kafka_source;
+mod outages;
+mod redis_sink;
+mod rig;
+mod security;
+mod shop;
+mod state_folder;
+mod time;

@@ -1,0 +1,199 @@
+//! Writing hashes.
+
+use mullion_harness::Signal;
+
+use crate::rig::events::{Event, ticks};
+use crate::rig::{Hashes, Instance, Job};
+
+/// Each hash under a prefix as `KEY START..END COUNT`.
+fn summary(redis: &Hashes, prefix: &str) -> Vec<String> {
+    let hashes = redis.all(prefix).into_iter();
+    hashes
+        .map(|(key, hash)| {
+            format!("{key} {}..{} {}", hash["window_start"], hash["window_end"], hash["count"])
+        })
+        .collect()
+}
+
+#[test]
+fn a_late_record_that_joins_two_fired_sessions_replaces_both() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    (job.window, job.lateness) = ("use = 'session', gap = '10s'", "1m");
+    let prefix = job.redis_sink(&redis.url, "{key}:{window_start}");
+    job.input.send(0, &[Event::new("a", 0, 1), Event::new("a", 18_000, 1), Event::new("b", 30_000, 1)]);
+    let mut running = job.start();
+    job.catch_up(&mut running);
+    assert_eq!(summary(&redis, &prefix), ["a:0 0..10000 1", "a:18000 18000..28000 1"]);
+
+    // The withdrawal of the first session and the write of the joined one are for one key, in one batch.
+    job.input.send(0, &[Event::new("a", 9_000, 1)]);
+    _ = job.finish(running);
+    assert_eq!(summary(&redis, &prefix), ["a:0 0..28000 3"]);
+}
+
+#[test]
+fn a_session_that_grows_at_its_start_survives_the_withdrawal_of_its_old_self() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    (job.window, job.lateness) = ("use = 'session', gap = '10s'", "1m");
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    job.input.send(0, &[Event::new("a", 5_000, 1), Event::new("b", 30_000, 1)]);
+    job.run();
+    job.input.send(0, &[Event::new("a", 1_000, 1)]);
+    job.run();
+    assert_eq!(summary(&redis, &prefix), ["a 1000..15000 2"]);
+}
+
+#[test]
+fn neither_an_update_nor_a_withdrawal_of_an_older_window_touches_the_newest() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    (job.window, job.lateness) = ("use = 'session', gap = '10s'", "5m");
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    job.input.send(0, &[Event::new("a", 0, 1), Event::new("a", 95_000, 1), Event::new("b", 200_000, 1)]);
+    job.run();
+    job.input.send(0, &[Event::new("a", 1_000, 1)]);
+    job.run();
+    assert!(job.rows("windows").iter().any(|row| row["_op"] == "delete"));
+    assert_eq!(summary(&redis, &prefix), ["a 95000..105000 1"]);
+}
+
+#[test]
+fn a_replay_of_old_windows_leaves_the_newest() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    job.input.send(0, &ticks(0..105));
+    job.run();
+    assert_eq!(summary(&redis, &prefix), ["a 90000..100000 10"]);
+
+    job.input = job.input.cluster.topic(1);
+    job.input
+        .send(0, &[&ticks(0..25)[..], &[Event::new("b", 24_000, 1), Event::new("c", 40_000, 1)]].concat());
+    _ = job.finish(job.start_on("replay"));
+    assert_eq!(summary(&redis, &prefix), ["a 90000..100000 10", "b 20000..30000 1"]);
+}
+
+#[test]
+fn values_with_separators_empty_values_and_nulls_get_hashes_of_their_own() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    let settings = format!("type = 'redis'\nurl = '{}'\nkey = '{}:{{key}}:{{tag}}'", redis.url, job.name);
+    job.sink("redis", "source", &settings);
+    let sender = job.input.producer(&[]);
+    for (key, tag) in [
+        ("a:b", r#""c""#),
+        ("a", r#""b:c""#),
+        ("a", r#""b%3Ac""#),
+        ("a", r#""""#),
+        ("a", "null"),
+        ("a", r#""\r\nQUIT""#),
+    ] {
+        sender.message(
+            0,
+            Some(format!(r#"{{"key":"{key}","tag":{tag},"ts":5,"value":1}}"#).as_bytes()),
+            None,
+        );
+    }
+    sender.flush();
+    job.run();
+
+    let hashes = redis.all(&format!("{}:", job.name));
+    let tags: Vec<_> =
+        hashes.iter().map(|(key, hash)| (key.as_str(), hash.get("tag").map(String::as_str))).collect();
+    assert_eq!(
+        tags,
+        [
+            ("a%3Ab:c", Some("c")),
+            ("a:", Some("")),
+            ("a:\r\nQUIT", Some("\r\nQUIT")),
+            ("a:%null", None),
+            ("a:b%253Ac", Some("b%3Ac")),
+            ("a:b%3Ac", Some("b:c"))
+        ]
+    );
+}
+
+#[test]
+fn a_write_leaves_no_stale_field_and_no_stale_expiry() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    for key in ["a", "b"] {
+        redis.call::<()>(&["HSET", &format!("{prefix}{key}"), "count", "99"]);
+        redis.call::<()>(&["EXPIRE", &format!("{prefix}{key}"), "3600"]);
+    }
+    redis.call::<()>(&["HSET", &format!("{prefix}a"), "retired", "1"]);
+    job.input.send(0, &[Event::new("a", 0, 1), Event::new("b", 0, 1)]);
+    job.input.close_windows();
+    job.run();
+    for key in ["a", "b"].map(|key| format!("{prefix}{key}")) {
+        let hash = redis.get(&key);
+        assert_eq!((hash["count"].as_str(), hash.get("retired")), ("1", None));
+        assert_eq!(redis.call::<i64>(&["TTL", &key]), -1);
+    }
+}
+
+#[test]
+fn a_key_of_another_type_stops_the_run_and_is_named() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    let key = job.redis_sink(&redis.url, "{key}") + "a";
+    redis.call::<()>(&["SET", &key, "text"]);
+    job.input.send(0, &ticks(0..12));
+    job.start().wait().exited(1, &["WRONGTYPE", &key]);
+
+    redis.call::<()>(&["DEL", &key]);
+    job.run();
+    assert_eq!(redis.get(&key)["count"], "10");
+}
+
+#[test]
+fn a_key_that_names_no_column_is_refused_with_its_line() {
+    let mut job = Job::new(1);
+    job.redis_sink(&Hashes::shared().url, "{window_strat}");
+    job.start().wait().exited(2, &["pipeline.toml:", "did you mean `window_start`?"]);
+}
+
+#[test]
+fn a_server_that_is_down_full_read_only_or_loading_is_waited_for() {
+    let (instance, primary) = (Instance::up(&["redis"]), Instance::up(&["redis"]));
+    let (redis, mut job) = (Hashes { url: instance.redis_url() }, Job::new(1));
+    let key = job.redis_sink(&redis.url, "{key}") + "a";
+    instance.run(&["stop"]);
+    let mut running = job.start();
+    running.wait_for_log("waiting for Redis");
+    instance.run(&["up", "redis"]);
+    job.catch_up(&mut running);
+
+    let mut window = 0;
+    let mut write_through = |trouble: Option<&str>, mend: &dyn Fn()| {
+        job.input.send(0, &ticks(window * 10 + 2..window * 10 + 12));
+        window += 1;
+        trouble.iter().for_each(|trouble| running.wait_for_log(trouble));
+        mend();
+        job.catch_up(&mut running);
+        assert_eq!(redis.get(&key)["window_end"], (window * 10_000).to_string());
+    };
+    redis.call::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
+    write_through(Some("OOM"), &|| redis.call(&["CONFIG", "SET", "maxmemory", "0"]));
+
+    redis.call::<()>(&["SCRIPT", "FLUSH"]);
+    write_through(None, &|| ());
+
+    redis.call::<()>(&["REPLICAOF", "127.0.0.1", primary.redis_url().rsplit(':').next().unwrap()]);
+    write_through(Some("read only replica"), &|| redis.call(&["REPLICAOF", "NO", "ONE"]));
+
+    // Redis's own settings for testing make the next start load slowly, and answer meanwhile.
+    (0..200).for_each(|n| redis.call(&["SET", &format!("ballast{n}"), &"x".repeat(1024)]));
+    for (name, value) in [
+        ("key-load-delay", "50000"),
+        ("loading-process-events-interval-bytes", "1024"),
+        ("rdbcompression", "no"),
+        ("appendonly", "no"),
+    ] {
+        redis.call::<()>(&["CONFIG", "SET", name, value]);
+    }
+    redis.call::<()>(&["CONFIG", "REWRITE"]);
+    redis.call::<()>(&["SAVE"]);
+    instance.run(&["stop"]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| instance.run(&["up", "redis"]));
+        write_through(Some("loading the dataset"), &|| ());
+    });
+    running.end_with(Signal::TERM).succeeded();
+}

@@ -1,0 +1,88 @@
+//! Services of a test's own, which it may stop, starve or lock.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use mullion_harness::{Scratch, in_repository};
+
+use super::Cluster;
+
+/// A private instance of `scripts/services`. Dropping it takes it down.
+pub struct Instance {
+    folder: Scratch,
+    exports: String,
+}
+
+impl Instance {
+    /// Starts one. The arguments may name one service, and `--secure`.
+    pub fn up(args: &[&str]) -> Self {
+        let mut instance = Self { folder: Scratch::new(), exports: String::new() };
+        instance.exports = instance.run(&[&["up"], args].concat());
+        instance
+    }
+
+    /// Calls the script on it, and returns the standard output.
+    pub fn run(&self, args: &[&str]) -> String {
+        let output = self.script().args(args).output().unwrap();
+        assert!(output.status.success(), "services {args:?}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    pub fn cluster(&self) -> Cluster {
+        Cluster { brokers: self.exported("KAFKA_BROKERS"), properties: Vec::new() }
+    }
+
+    pub fn redis_url(&self) -> String {
+        self.exported("REDIS_URL")
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        self.folder.path("cert.pem")
+    }
+
+    pub fn password(&self) -> String {
+        self.folder.read("password").trim().into()
+    }
+
+    fn exported(&self, variable: &str) -> String {
+        let prefix = format!("export {variable}=");
+        self.exports.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().into()
+    }
+
+    fn script(&self) -> Command {
+        let mut command = Command::new(in_repository("scripts/services"));
+        command.arg("--dir").arg(self.folder.path(""));
+        command
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        _ = self.script().arg("down").status();
+    }
+}
+
+#[test]
+fn the_script_prints_only_addresses_and_starts_nothing_twice() {
+    let instance = Instance::up(&["redis"]);
+    assert_eq!(instance.exports, format!("export REDIS_URL={}\n", instance.redis_url()));
+    let pid = instance.folder.read("redis/pid");
+    assert_eq!(instance.run(&["up", "redis"]), instance.exports);
+    assert_eq!(instance.folder.read("redis/pid"), pid);
+
+    assert_eq!(instance.run(&["down"]), "");
+    assert!(std::fs::read(format!("/proc/{}/cmdline", pid.trim())).unwrap_or_default().is_empty());
+}
+
+#[test]
+fn the_script_spares_a_process_that_got_a_recorded_id() {
+    let instance = Instance::up(&["redis"]);
+    instance.run(&["stop"]);
+    let mut bystander = Command::new("sleep").arg("600").spawn().unwrap();
+    instance.folder.write("redis/pid", bystander.id().to_string());
+    instance.run(&["down"]);
+    let was_spared = bystander.try_wait().unwrap().is_none();
+    bystander.kill().unwrap();
+    bystander.wait().unwrap();
+    assert!(was_spared);
+}
