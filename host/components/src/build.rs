@@ -21,6 +21,7 @@ pub struct Builder {
     rustc: PathBuf,
     workspace: PathBuf,
     target_folder: PathBuf,
+    quiet: bool,
 }
 
 impl Builder {
@@ -34,7 +35,17 @@ impl Builder {
                  help: run `rustup target add {TARGET}`, or scripts/wasm-toolchain on Debian"
             )
         })?;
-        Ok(Self { rustc, workspace: workspace.to_owned(), target_folder: target_folder.to_owned() })
+        Ok(Self {
+            rustc,
+            workspace: workspace.to_owned(),
+            target_folder: target_folder.to_owned(),
+            quiet: true,
+        })
+    }
+
+    /// Lets Cargo say what it is doing.
+    pub fn showing_progress(self) -> Self {
+        Self { quiet: false, ..self }
     }
 
     /// The component of each package. The compiler's messages go to stderr.
@@ -46,8 +57,11 @@ impl Builder {
         let mut cargo = Command::new(if sibling.exists() { sibling } else { "cargo".into() });
         cargo
             .current_dir(&self.workspace)
-            .args(["build", "--quiet", "--profile", PROFILE, "--target", TARGET, "--target-dir"])
+            .args(["build", "--profile", PROFILE, "--target", TARGET, "--target-dir"])
             .arg(&self.target_folder)
+            // For a crate that does not define the profile.
+            .args(["--config", &format!("profile.{PROFILE}.inherits=\"release\"")])
+            .args(self.quiet.then_some("--quiet"))
             .args(packages.iter().flat_map(|package| ["--package", package]))
             .env("RUSTC", &self.rustc)
             .env("CARGO_ENCODED_RUSTFLAGS", self.flags().join("\x1f"))
