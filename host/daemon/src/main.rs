@@ -1,5 +1,6 @@
 //! The `mullion` command.
 
+mod admin;
 mod commands;
 mod exit;
 mod logging;

@@ -114,6 +114,15 @@ fn inode(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
     metadata.ok().filter(Metadata::is_file).map(|file| (file.dev(), file.ino()))
 }
 
+/// The text of a pipeline file or a `{ file = "…" }`.
+pub fn read_text(path: &Path) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {
+        return Err(io::Error::other(format!("it is larger than {} MiB", MAX_TEXT_BYTES >> 20)));
+    }
+    String::from_utf8(bytes).map_err(|_| io::Error::other("it is not UTF-8 text"))
+}
+
 #[derive(Default)]
 struct Disk {
     files_read: RefCell<Vec<PathBuf>>,
@@ -121,12 +130,8 @@ struct Disk {
 
 impl Environment for Disk {
     fn read(&self, path: &Path) -> io::Result<String> {
-        let mut bytes = Vec::new();
-        if File::open(path)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {
-            return Err(io::Error::other(format!("it is larger than {} MiB", MAX_TEXT_BYTES >> 20)));
-        }
         self.files_read.borrow_mut().push(path.into());
-        String::from_utf8(bytes).map_err(|_| io::Error::other("it is not UTF-8 text"))
+        read_text(path)
     }
 
     fn variable(&self, name: &str) -> Option<String> {

@@ -13,6 +13,8 @@ pub enum Replacement {
     BuiltIn(String),
     /// The bytes of a component.
     Component(Arc<[u8]>),
+    /// The component that runs there now.
+    Running,
 }
 
 /// What a swap may do.
@@ -37,7 +39,7 @@ pub struct Swap {
     pub target: String,
     /// The new operator.
     pub replacement: Replacement,
-    /// Laid over the settings that carry over.
+    /// Laid over the settings that carry over. A null removes one, and dots in a name lead into tables.
     pub set: Settings,
     /// What it may do.
     pub mode: SwapMode,

@@ -2,6 +2,7 @@
 //!
 //! Everything here panics where it cannot do its job, as a failed assertion does.
 
+mod daemon;
 mod events;
 mod process;
 mod rows;
@@ -10,6 +11,7 @@ mod scratch;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use daemon::{Answer, Daemon};
 pub use events::{SOURCE, SUMS, events};
 pub use process::{Ended, Mullion, Running, Signal};
 pub use rows::{Table, assert_same_table, assert_windows, final_table, json_lines, millis, same};

@@ -12,7 +12,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use serde_json::Value;
 
-use crate::{holds_in_time, json_lines};
+use crate::{Daemon, holds_in_time, json_lines};
 
 /// A call of the binary, not yet made. It inherits no variables, and its standard streams are pipes.
 pub struct Mullion(Command);
@@ -25,6 +25,8 @@ impl Mullion {
         let mut command = Command::new(&binary);
         // One compile cache serves all tests, apart from the user's own.
         command.env_clear().env("XDG_CACHE_HOME", binary.with_file_name("test-cache")).env("HOME", folder);
+        // No test listens on, or calls, the address that a real daemon has.
+        command.env("MULLION_ADMIN", "127.0.0.1:0");
         command.current_dir(folder).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         Self(command)
     }
@@ -57,6 +59,14 @@ impl Mullion {
     pub fn spawn(mut self) -> Running {
         let mut child = self.0.spawn().expect("the binary starts");
         Running { stdout: Capture::of(child.stdout.take()), stderr: Capture::of(child.stderr.take()), child }
+    }
+
+    /// Starts a `run` with an admin API on a free port, unless it names an address, and waits until that listens.
+    #[track_caller]
+    pub fn daemon(self) -> Daemon {
+        let folder = self.0.get_current_dir().expect("it has a working folder").to_owned();
+        let has_address = self.0.get_args().any(|arg| arg == "--admin");
+        Daemon::of(if has_address { self } else { self.args(["--admin", "127.0.0.1:0"]) }.spawn(), folder)
     }
 
     /// Runs it to its end, with nothing on standard input.

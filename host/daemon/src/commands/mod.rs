@@ -4,6 +4,8 @@ mod check;
 mod generate;
 mod run;
 mod state;
+mod status;
+mod swap;
 
 use anyhow::Result;
 
@@ -15,7 +17,15 @@ pub enum Command {
     Check(check::Check),
     /// Make up events for an example pipeline
     Generate(generate::Generate),
-    /// Back up or restore a pipeline's state
+    /// Show how a running pipeline is doing
+    Status(status::Status),
+    /// Replace an operator of a running pipeline, or its settings
+    Swap(swap::Swap),
+    /// Put a step's shadow live
+    Promote(swap::Target),
+    /// Drop a step's shadow, or else go back to its previous operator
+    Rollback(swap::Target),
+    /// Look into, back up or restore a pipeline's state
     #[command(subcommand)]
     State(state::State),
 }
@@ -26,6 +36,10 @@ impl Command {
             Self::Run(command) => command.execute(),
             Self::Check(command) => command.execute(),
             Self::Generate(command) => command.execute(),
+            Self::Status(command) => command.execute(),
+            Self::Swap(command) => command.execute(),
+            Self::Promote(target) => target.promote(),
+            Self::Rollback(target) => target.rollback(),
             Self::State(command) => command.execute(),
         }
     }

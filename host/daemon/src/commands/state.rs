@@ -1,11 +1,25 @@
 //! `mullion state`.
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
+use mullion_engine::request::OpenWindows;
+
+use crate::admin::Daemon;
 
 #[derive(clap::Subcommand)]
 pub enum State {
+    /// Print a key's open windows in a running pipeline, finished as of now
+    Get {
+        /// The step
+        step: String,
+        /// One value for each of its key columns
+        #[arg(allow_negative_numbers = true)]
+        key: Vec<String>,
+        #[command(flatten)]
+        daemon: Daemon,
+    },
     /// Write a stopped pipeline's last checkpoint to one file
     Export {
         /// The state folder
@@ -25,6 +39,7 @@ pub enum State {
 impl State {
     pub fn execute(self) -> Result<()> {
         match self {
+            Self::Get { step, key, daemon } => print(daemon.client()?.open_windows(&step, &key)?)?,
             Self::Export { dir, file } => {
                 mullion_state::export(&dir, &file)?;
                 tracing::info!(from = ?dir, to = ?file, "exported the state");
@@ -36,4 +51,14 @@ impl State {
         }
         Ok(())
     }
+}
+
+/// One row to a line. A shadow's rows follow the running version's, and are marked.
+fn print(OpenWindows { live, shadow }: OpenWindows) -> io::Result<()> {
+    let mut shadow = shadow.unwrap_or_default();
+    for row in shadow.iter_mut().filter_map(|row| row.as_object_mut()) {
+        row.insert("_shadow".into(), true.into());
+    }
+    let mut stdout = io::stdout().lock();
+    live.iter().chain(&shadow).try_for_each(|row| writeln!(stdout, "{row}"))
 }

@@ -5,10 +5,11 @@ use arrow_array::{
 };
 use base64::Engine as _;
 use mullion_model::key::Keys;
-use mullion_model::operator::Kind;
+use mullion_model::operator::{Kind, Settings};
 use mullion_model::time::{DAY_MILLIS, parse_iso};
 use mullion_model::{Column, DataType, Diagnostic, Field};
 
+use super::settings::setting_named;
 use crate::program::Program;
 use crate::request::RequestError;
 use crate::roster::Slot;
@@ -55,6 +56,32 @@ pub(super) fn slot_for(program: &Program, target: &str, kind: Kind) -> Result<(u
             format!("name one: {}", listed(&fitting, &|slot| format!("{}.{}", roster.name, slot.name))),
         ),
     }))
+}
+
+/// The one slot of a target that a change of these settings can mean.
+pub(super) fn slot_with(
+    program: &Program,
+    target: &str,
+    set: &Settings,
+) -> Result<(usize, usize), RequestError> {
+    let (step, named) = slots_named(program, target)?;
+    let roster = &program.roster.steps[step];
+    let fits = |&slot: &usize| {
+        let manifest = program.plan.steps[step].operators[slot].operator.component().manifest();
+        // With no settings, it is the state that is to be reset.
+        (!set.is_empty() || roster.slots[slot].state.is_some())
+            && set.keys().all(|path| setting_named(manifest, path).is_some())
+    };
+    match (&named[..], &Vec::from_iter(named.iter().copied().filter(fits))[..]) {
+        (&[slot], _) | (_, &[slot]) => Ok((step, slot)),
+        _ => {
+            let names = named.iter().map(|&slot| format!("{target}.{}", roster.slots[slot].name));
+            Err(RequestError::Refused(
+                Diagnostic::new(format!("it is not clear which entry of step `{target}` is meant"))
+                    .help(format!("name one: {}", Vec::from_iter(names).join(" or "))),
+            ))
+        }
+    }
 }
 
 /// The bytes of a step's key, from one value for each of its columns.

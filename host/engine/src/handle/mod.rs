@@ -1,6 +1,7 @@
 //! How other threads steer a running pipeline. All that is slow happens on the caller's thread.
 
 mod lookup;
+mod settings;
 mod swaps;
 
 use std::collections::BTreeMap;

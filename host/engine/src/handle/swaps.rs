@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mullion_model::Diagnostic;
-use mullion_model::operator::Settings;
 use mullion_model::pipeline::Pipeline;
-use mullion_sandbox::Component;
 
+use super::settings::settings_for;
 use super::{Handle, Shadow, failed, lookup};
 use crate::driver::{Command, Stored, Waiter};
 use crate::program::Program;
@@ -22,15 +21,21 @@ const SWEEP_POLL: Duration = Duration::from_millis(20);
 impl Handle {
     /// Replaces an operator or its settings. A swap that goes live returns once a checkpoint holds it.
     pub fn swap(&self, swap: Swap) -> Result<SwapReport, RequestError> {
-        let code = match swap.replacement {
-            Replacement::BuiltIn(name) => built_in_named(&name).map_err(RequestError::Refused)?,
-            Replacement::Component(bytes) => bytes,
-        };
         lookup::slots_named(&self.0.board.program(), &swap.target)?;
-        let component = self.0.sandbox.load(code).map_err(RequestError::Refused)?;
+        let code = match swap.replacement {
+            Replacement::BuiltIn(name) => Some(built_in_named(&name).map_err(RequestError::Refused)?),
+            Replacement::Component(bytes) => Some(bytes),
+            Replacement::Running => None,
+        };
+        let loaded = code.map(|code| self.0.sandbox.load(code)).transpose().map_err(RequestError::Refused)?;
         let _changing = self.0.changing.lock();
         let running = self.0.board.program();
-        let (step, slot) = lookup::slot_for(&running, &swap.target, component.kind())?;
+        let (step, slot) = match &loaded {
+            Some(component) => lookup::slot_for(&running, &swap.target, component.kind())?,
+            None => lookup::slot_with(&running, &swap.target, &swap.set)?,
+        };
+        let component =
+            loaded.unwrap_or_else(|| running.plan.steps[step].operators[slot].operator.component().clone());
         let (settings, mut warnings) =
             settings_for(&running, step, slot, &component, swap.set).map_err(RequestError::Refused)?;
         let mut assets = Assets::default();
@@ -271,30 +276,6 @@ impl Handle {
     fn forget_shadow(&self, step: usize) {
         self.0.shadows.lock().remove(&step).into_iter().for_each(|shadow| shadow.tap.close());
     }
-}
-
-/// The settings that carry over, with `set` laid over them; a null there removes one. Also returns warnings.
-fn settings_for(
-    running: &Program,
-    step: usize,
-    slot: usize,
-    incoming: &Component,
-    set: Settings,
-) -> Result<(Settings, Vec<String>), Diagnostic> {
-    let (outgoing, manifest) = (&running.plan.steps[step].operators[slot], incoming.manifest());
-    let (mut settings, mut warnings) = (Settings::new(), Vec::new());
-    if outgoing.operator.component().manifest().name == manifest.name {
-        for (name, value) in running.assets.settings(&outgoing.setup.entry)? {
-            if manifest.settings.iter().any(|setting| setting.name == name) {
-                settings.insert(name, value);
-            } else {
-                warnings.push(format!("it has no setting `{name}`, so that is left out"));
-            }
-        }
-    }
-    settings.extend(set);
-    settings.retain(|_, value| !value.is_null());
-    Ok((settings, warnings))
 }
 
 fn report(running: &Program, proposal: &Proposal, edit: &Edit, effect: Effect) -> SwapReport {

@@ -15,6 +15,7 @@ use mullion_model::key::KeyGroup;
 use mullion_model::pipeline::{Input, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
 use mullion_model::{Diagnostic, zone};
 
+use crate::admin::{Address, Server};
 use crate::pipeline_file::PipelineFile;
 use crate::sandbox;
 use decoding::Decoding;
@@ -39,6 +40,14 @@ pub struct Run {
     /// Keep checkpoints here, and resume from them [default with Kafka: .mullion/NAME]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
+
+    /// Serve the admin API here. Port 0 picks a free one [default with Kafka: MULLION_ADMIN, or 127.0.0.1:7171]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<Address>,
+
+    /// A name by which the admin API may be called, besides localhost and IP addresses. May be repeated
+    #[arg(long, value_name = "NAME", env = "MULLION_ADMIN_HOSTS", value_delimiter = ',')]
+    admin_host: Vec<String>,
 
     /// Worker threads [default: one for each core]
     #[arg(long, value_name = "N", value_parser = up_to(KeyGroup::COUNT as u64))]
@@ -67,8 +76,11 @@ impl Run {
         let file = self.pipeline_file();
         let signals = Signals::listen(file.clone())?;
         let pipeline = file.load()?;
-        let options = self.options(file.state_folder(&pipeline))?;
+        let address = self.admin_address(&pipeline)?;
+        let options = Options { can_pause: address.is_some(), ..self.options(file.state_folder(&pipeline))? };
         let (source, decoding) = Decoding::watch(mullion_connectors::source(&pipeline)?, &pipeline.source);
+
+        let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
 
         let (workers, state) = (options.workers, options.state.clone());
         let engine = Engine::open(&pipeline, &sandbox::open()?, options)?;
@@ -76,6 +88,7 @@ impl Run {
             pipeline.sinks.iter().map(|spec| sink(&pipeline, spec, &engine)).collect::<Result<_, _>>()?;
         let handle = engine.handle();
         signals.deliver_to(handle.clone());
+        server.iter().for_each(|server| server.attach(handle.clone()));
         let state = state.map(tracing::field::debug);
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 
@@ -94,6 +107,12 @@ impl Run {
             .map(|path| if path.as_os_str() == "-" { Input::Stdin } else { Input::File(path) });
         let overrides = Overrides { input, output: self.output.clone() };
         PipelineFile { path: self.pipeline.clone(), overrides, state: self.state.clone() }
+    }
+
+    /// A run over files listens only when it is told to.
+    fn admin_address(&self, pipeline: &Pipeline) -> Result<Option<Address>, Diagnostic> {
+        let reads_kafka = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        self.admin.clone().map(Ok).or_else(|| reads_kafka.then(Address::usual)).transpose()
     }
 
     fn options(&self, state: Option<PathBuf>) -> Result<Options, Diagnostic> {

@@ -20,6 +20,7 @@ pub fn show(status: &Status, finished: bool, elapsed: Duration) {
                 rows = step.rows_out,
                 late = step.late,
                 dead = step.dead_letters,
+                guest_seconds = step.operators.iter().map(|operator| operator.guest_seconds).sum::<f64>(),
                 "step"
             );
         }
