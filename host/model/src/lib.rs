@@ -8,6 +8,7 @@ pub mod json;
 pub mod key;
 pub mod operator;
 pub mod pipeline;
+pub mod process;
 pub mod rows;
 pub mod schema;
 pub mod service;

@@ -20,6 +20,8 @@ pub enum Kind {
     Window,
     /// Folds a window's rows into one.
     Aggregate,
+    /// Handles a key's rows and timers one by one, with state that lasts.
+    Process,
 }
 
 impl fmt::Display for Kind {
@@ -28,6 +30,7 @@ impl fmt::Display for Kind {
             Self::Transform => "transform",
             Self::Window => "window",
             Self::Aggregate => "aggregate",
+            Self::Process => "process",
         })
     }
 }
@@ -69,7 +72,17 @@ pub struct Description {
     pub slices: bool,
     /// How long past its end a window operator may keep a window.
     pub keeps_for: Duration,
-    /// An aggregate's state.
+    /// A window operator counts each key's rows in place of time.
+    pub ordinals: bool,
+    /// A window operator's windows never end.
+    pub endless: bool,
+    /// An aggregate's accumulators are rows, which merge by concatenation.
+    pub whole_window: bool,
+    /// A process operator gets its rows in event-time order.
+    pub ordered: bool,
+    /// A process operator's rows have all the columns of the input, not only the key.
+    pub keeps_columns: bool,
+    /// An aggregate's or a process operator's state.
     pub state: Option<StateId>,
     /// The states that it can migrate from.
     pub migrates_from: Vec<StateId>,
@@ -86,7 +99,7 @@ pub struct Limits {
     pub call: Duration,
     /// The time for starting and configuring an instance.
     pub configure: Duration,
-    /// The bytes of one accumulator.
+    /// The bytes of one accumulator, or of one key's state in a process step.
     pub accumulator: u64,
     /// The windows that one record may be in.
     pub windows: u32,

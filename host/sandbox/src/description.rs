@@ -29,11 +29,11 @@ pub(crate) fn check(answer: &wire::Description, kind: Kind) -> Result<Descriptio
         grant(&mut description, capability, kind)?;
     }
     if kind == Kind::Window && answer.capabilities.len() > 1 {
-        return Err(Diagnostic::new("asks for more than one of `merging`, `slices` and `keeps-for`"));
+        return Err(Diagnostic::new("asks for more than one capability, and a window operator may have only one"));
     }
     let migrates = !(answer.migrates_from.is_empty() && answer.migrates_back_to.is_empty());
     match kind {
-        Kind::Aggregate if answer.state.is_none() => Err(Diagnostic::new("does not declare its state")),
+        Kind::Aggregate | Kind::Process if answer.state.is_none() => Err(Diagnostic::new("does not declare its state")),
         Kind::Transform | Kind::Window if answer.state.is_some() || migrates => {
             Err(Diagnostic::new(format!("declares state, which a {kind} cannot have")))
         }
@@ -47,6 +47,11 @@ fn grant(description: &mut Description, capability: &wire::Capability, kind: Kin
         (Kind::Transform, "one-to-many") => description.one_to_many = true,
         (Kind::Window, "merging") => description.merging = true,
         (Kind::Window, "slices") => description.slices = true,
+        (Kind::Window, "ordinals") => description.ordinals = true,
+        (Kind::Window, "endless") => description.endless = true,
+        (Kind::Aggregate, "whole-window") => description.whole_window = true,
+        (Kind::Process, "ordered") => description.ordered = true,
+        (Kind::Process, "keeps-columns") => description.keeps_columns = true,
         (Kind::Window, "keeps-for") => {
             description.keeps_for = capability.value.parse().map(Duration::from_millis).map_err(|_| {
                 Diagnostic::new(format!(
@@ -179,7 +184,8 @@ mod tests {
     }
 
     #[test]
-    fn an_aggregate_has_state_and_no_other_kind_does() {
+    fn only_aggregates_and_process_operators_have_state() {
+        assert_eq!(refusal(wire::Description::default(), Kind::Process), "does not declare its state");
         assert_eq!(refusal(wire::Description::default(), Kind::Aggregate), "does not declare its state");
         let state = Some(wire::StateId { name: "sum".into(), version: 1, fingerprint: 0 });
         let stateful = wire::Description { state, ..Default::default() };

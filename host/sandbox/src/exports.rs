@@ -7,6 +7,7 @@ use wasmtime::{Result, Store, bail};
 
 use crate::imports::Host;
 use crate::interface::Interfaces;
+use crate::wire::process::{Effects, KeysRef, Processed, States};
 use crate::wire::{
     Assignment, Batch, BatchRef, Blobs, BlobsRef, Description, Manifest, PartialsRef, Rejection, Setup,
     SetupError, StateId, Transformed, Windows, WindowsRef,
@@ -17,9 +18,12 @@ type Function<Arguments, Reply> = TypedFunc<Arguments, (Reply,)>;
 type Rows = &'static BatchRef<'static>;
 type Times = &'static [i64];
 type Targets = &'static [u32];
+type Keys = &'static KeysRef<'static>;
+type Offsets = &'static [u32];
 type Accumulators = BlobsRef<'static>;
 type OrRejections<T> = Result<T, Vec<Rejection>>;
 type OrError<T> = Result<T, String>;
+pub(crate) type Migration = Function<(&'static StateId, &'static States), OrError<States>>;
 
 pub(crate) struct Exports {
     pub about: Function<(), Manifest>,
@@ -31,6 +35,7 @@ enum Calls {
     Transform(Transform),
     Window(Window),
     Aggregate(Aggregate),
+    Process(Process),
 }
 
 pub(crate) struct Transform {
@@ -49,6 +54,13 @@ pub(crate) struct Aggregate {
     pub finish: Function<(PartialsRef<'static>, Rows, WindowsRef<'static>), OrError<Batch>>,
     pub migrate: Function<(&'static StateId, Accumulators), OrError<Blobs>>,
     pub migrate_back: Function<(&'static StateId, Accumulators), OrError<Blobs>>,
+}
+
+pub(crate) struct Process {
+    pub on_rows: Function<(Keys, Offsets, Rows, Times, Times, i64), Processed>,
+    pub on_timers: Function<(Keys, &'static [u8], Times, Times, i64), OrError<Effects>>,
+    pub migrate: Migration,
+    pub migrate_back: Migration,
 }
 
 impl Exports {
@@ -70,6 +82,12 @@ impl Exports {
                 migrate: calls.get("migrate")?,
                 migrate_back: calls.get("migrate-back")?,
             }),
+            Kind::Process => Calls::Process(Process {
+                on_rows: calls.get("on-rows")?,
+                on_timers: calls.get("on-timers")?,
+                migrate: calls.get("migrate")?,
+                migrate_back: calls.get("migrate-back")?,
+            }),
         };
         Ok(Self { about, configure, calls })
     }
@@ -86,6 +104,11 @@ impl Exports {
 
     pub fn aggregate(&self) -> Result<&Aggregate> {
         let Calls::Aggregate(calls) = &self.calls else { bail!("is not an aggregate") };
+        Ok(calls)
+    }
+
+    pub fn process(&self) -> Result<&Process> {
+        let Calls::Process(calls) = &self.calls else { bail!("is not a process operator") };
         Ok(calls)
     }
 }

@@ -10,10 +10,11 @@ use crate::text::plain;
 const PACKAGE: &str = "mullion:operator/";
 /// The releases of the interface that this host links, less their patch numbers.
 const RELEASE: &str = "1.0.";
-const WORLDS: [(&str, Kind); 3] = [
+const WORLDS: [(&str, Kind); 4] = [
     ("transform-calls", Kind::Transform),
     ("window-calls", Kind::Window),
     ("aggregate-calls", Kind::Aggregate),
+    ("process-calls", Kind::Process),
 ];
 
 /// What a component exports and imports, by its own names, which hold the version that it was built for.
@@ -102,5 +103,5 @@ pub(crate) fn invalid(error: &wasmtime::Error) -> Diagnostic {
 pub(crate) fn unlinkable(error: &wasmtime::Error) -> Diagnostic {
     let cause = plain(&format!("{error:#}"));
     Diagnostic::new(format!("this component imports what Mullion does not offer: {cause}"))
-        .help("an operator may import only mullion:operator/host and the basic interfaces of WASI 0.2")
+        .help("an operator may import only mullion:operator/host, state-map and the basic interfaces of WASI 0.2")
 }

@@ -25,6 +25,8 @@ pub(crate) enum Overrun {
     Memory(u64),
     #[error("asked for more than {MAX_TABLE_ELEMENTS} table elements")]
     Tables,
+    #[error("grew a key's state past its {} limit", Size(*.0))]
+    KeyState(u64),
 }
 
 /// What an instance has left. Wasmtime's own `StoreLimits` bounds each memory and table, not their sum.

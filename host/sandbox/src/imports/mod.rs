@@ -2,6 +2,7 @@
 
 mod counters;
 mod log;
+mod state_map;
 mod wasi;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use wasmtime::{Engine, Result, StoreContextMut, ensure};
 
 pub(crate) use self::counters::Counters;
 pub(crate) use self::log::Log;
+pub(crate) use self::state_map::Desk;
 use self::wasi::Wasi;
 use crate::limits::Allowance;
 use crate::text::plain;
@@ -27,6 +29,7 @@ pub(crate) struct Host {
     pub counted: Counters,
     /// Why the current call is about to trap.
     pub explanation: Option<String>,
+    pub desk: Desk,
     log: Arc<Log>,
     wasi: Wasi,
 }
@@ -34,14 +37,16 @@ pub(crate) struct Host {
 impl Host {
     pub fn new(memory_limit: u64, log: &Arc<Log>) -> Self {
         let (allowance, wasi) = (Allowance::new(memory_limit), Wasi::new(log));
-        Self { allowance, counted: Counters::default(), explanation: None, log: Arc::clone(log), wasi }
+        let (counted, desk) = Default::default();
+        Self { allowance, counted, explanation: None, desk, log: Arc::clone(log), wasi }
     }
 }
 
-/// Defines the `host` interface, and WASI with nothing behind it.
+/// Defines the interfaces `host` and `state-map`, and WASI with nothing behind it.
 pub(crate) fn linker(engine: &Engine) -> Result<Linker<Host>> {
     let mut linker = Linker::new(engine);
     wasi::add_to(&mut linker)?;
+    state_map::add_to(&mut linker)?;
     let mut host = linker.instance("mullion:operator/host@1.0.0")?;
     host.func_wrap("log", log)?;
     host.func_wrap("count", count)?;

@@ -10,6 +10,7 @@ macro_rules! require {
 }
 
 mod columns;
+mod processed;
 #[cfg(test)]
 mod tests;
 mod transformed;
@@ -19,6 +20,7 @@ use mullion_model::Blobs;
 use mullion_model::operator::{Fault, Rejection};
 
 pub(crate) use self::columns::batch;
+pub(crate) use self::processed::{Terms, fired, migrated, processed};
 pub(crate) use self::transformed::transformed;
 pub(crate) use self::windows::{assignment, windows_of_slice};
 use crate::limits::Size;

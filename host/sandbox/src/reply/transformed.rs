@@ -25,7 +25,7 @@ pub(crate) fn transformed(
             "returned several rows for one, without the capability `one-to-many`"
         );
         require!(
-            copied_bytes(&parents, input, description) <= limits.memory,
+            copied_bytes(&parents, input, !description.replaces_columns) <= limits.memory,
             "returned more rows than would fit in its {}",
             Size(limits.memory)
         );
@@ -40,8 +40,8 @@ pub(crate) fn transformed(
 }
 
 /// What the host will allocate to repeat rows. Each repeat costs the guest four bytes, however wide the row.
-fn copied_bytes(parents: &[u32], input: Selection<'_>, description: &Description) -> u64 {
-    let carried = if description.replaces_columns { &[] } else { &input.rows.columns[..] };
+pub(super) fn copied_bytes(parents: &[u32], input: Selection<'_>, keeps_columns: bool) -> u64 {
+    let carried = if keeps_columns { &input.rows.columns[..] } else { &[] };
     let repeats = || neighbours(parents).filter(|(parent, next)| parent == next);
     let text = |offsets: &[i32]| {
         let rows = repeats().map(|(parent, _)| input.picks[parent as usize] as usize);

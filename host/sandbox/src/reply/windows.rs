@@ -3,7 +3,7 @@
 use mullion_model::blobs::delimits;
 use mullion_model::operator::{Assignment, Description, Fault, Limits};
 use mullion_model::time::millis;
-use mullion_model::{Blobs, Bounds, Windows};
+use mullion_model::{Blobs, Bounds, Timestamp, Windows};
 
 use super::{each, longest, neighbours};
 use crate::wire;
@@ -90,6 +90,12 @@ fn checked(reply: wire::Windows, description: &Description) -> Result<Windows, F
     require!(
         labels.is_empty() || !(description.merging || description.slices),
         "labelled a merging or sliced window"
+    );
+    require!(labels.is_empty() || !description.ordinals, "labelled a window of ordinals");
+    let all_time = (&Timestamp::FIRST_VALID.0, &(Timestamp::LAST_VALID.0 + 1));
+    require!(
+        !description.endless || each(starts.iter().zip(&ends), |bounds| bounds == all_time),
+        "returned an endless window that does not run from the year 1 to the year 10000"
     );
     Ok(Windows { starts, ends, keep_until, labels })
 }

@@ -1,5 +1,7 @@
 //! The calls of each kind: lay out the arguments, call, check the reply, and recover from a fault.
 
+mod process;
+
 use mullion_model::operator::{
     AggregateCalls, Assignment, Fault, Partials, Refusal, Rejection, Selection, StateId, TransformCalls,
     Transformed, WindowCalls,
@@ -20,11 +22,13 @@ pub struct Instance {
     operator: Operator,
     seat: Seat,
     gatherer: Gatherer,
+    /// For a call that has both rows and keys.
+    key_gatherer: Gatherer,
 }
 
 impl Instance {
     pub(crate) fn new(operator: Operator) -> Self {
-        Self { operator, seat: Seat::default(), gatherer: Gatherer::default() }
+        Self { operator, seat: Seat::default(), gatherer: Gatherer::default(), key_gatherer: Gatherer::default() }
     }
 
     /// Instantiates and configures the guest now, which the next call would otherwise have to.

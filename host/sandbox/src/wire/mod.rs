@@ -3,6 +3,8 @@
 //! They are written out, not generated, so that arguments can borrow the host's buffers: a `…Ref` goes to the
 //! guest, and its owned twin comes back.
 
+pub(crate) mod process;
+
 use mullion_model as model;
 use wasmtime::component::{ComponentType, Lift, Lower};
 
@@ -19,11 +21,17 @@ impl<'a> From<&'a model::Blobs> for BlobsRef<'a> {
     }
 }
 
-#[derive(Default, ComponentType, Lift)]
+#[derive(Default, ComponentType, Lift, Lower)]
 #[component(record)]
 pub(crate) struct Blobs {
     pub offsets: Vec<u32>,
     pub bytes: Vec<u8>,
+}
+
+impl From<&model::Blobs> for Blobs {
+    fn from(blobs: &model::Blobs) -> Self {
+        Self { offsets: blobs.offsets().to_vec(), bytes: blobs.bytes().to_vec() }
+    }
 }
 
 #[derive(Clone, PartialEq, ComponentType, Lift, Lower)]
