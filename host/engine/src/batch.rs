@@ -51,6 +51,13 @@ impl Batch {
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
     }
 
+    /// The same rows, for a step that goes by processing time.
+    pub(crate) fn arriving_at(&self, now: Timestamp) -> Self {
+        let (rows, times) = (self.rows.clone(), vec![now.0; self.rows.len]);
+        let keys = Mutex::new(self.keys.lock().clone());
+        Self { keys, ..Self::new(rows, times, now.previous(), self.origins.clone()) }
+    }
+
     pub(crate) fn select<'a>(&'a self, picks: &'a [u32]) -> Selection<'a> {
         Selection { rows: &self.rows, times: &self.times, picks }
     }

@@ -25,6 +25,7 @@ use crate::outlet::{NamedSink, Outlet, SinkStopped};
 use crate::roster::StepRoster;
 use crate::step::Step;
 use crate::swap::{Obstacle, Situation};
+use crate::wall_clock::WallClock;
 use crate::workers::Workers;
 
 /// How to run a pipeline.
@@ -44,6 +45,8 @@ pub struct Options {
     pub drop_steps: Vec<String>,
     /// Whether somebody can swap an operator that keeps failing. Otherwise the run ends there.
     pub can_pause: bool,
+    /// Gives processing time.
+    pub clock: WallClock,
 }
 
 impl Default for Options {
@@ -56,6 +59,7 @@ impl Default for Options {
             state: None,
             drop_steps: Vec::new(),
             can_pause: false,
+            clock: WallClock::default(),
         }
     }
 }
@@ -178,6 +182,7 @@ impl Engine {
             commands: inbox,
             checkpointed: notify,
             can_pause,
+            clock: options.clock.clone(),
             scratch,
         };
         driver.begin();

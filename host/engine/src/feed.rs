@@ -31,11 +31,14 @@ pub(crate) struct SourceProgress {
     pub(crate) positions: Positions,
     pub(crate) partition_watermarks: BTreeMap<String, Timestamp>,
     pub(crate) watermark: Timestamp,
+    /// Processing time, which does not go back even across a restart.
+    pub(crate) now: Timestamp,
 }
 
 impl Default for SourceProgress {
     fn default() -> Self {
-        Self { positions: Positions::new(), partition_watermarks: BTreeMap::new(), watermark: Timestamp::MIN }
+        let (positions, partition_watermarks) = Default::default();
+        Self { positions, partition_watermarks, watermark: Timestamp::MIN, now: Timestamp::MIN }
     }
 }
 

@@ -118,6 +118,7 @@ impl Program {
     /// Instances of a step's operators for each of `workers`, started here so that the stream need not wait for that.
     pub(crate) fn logic(&self, step: usize, workers: usize) -> Result<StepLogic, Fault> {
         let (spec, plan) = (&self.pipeline.steps[step], &self.plan.steps[step]);
+        let workers = workers.min(spec.parallelism.unwrap_or(workers));
         let policy = || FaultPolicy::new(&spec.name, spec.on_error);
         Ok(match &spec.kind {
             StepKind::Transform(entry) => {

@@ -61,6 +61,22 @@ impl Step {
         }
     }
 
+    /// Tells it the processing time. It only takes note; what falls due shows in [`Step::is_settled`].
+    pub(crate) fn tick(&mut self, now: Timestamp) {
+        match self {
+            Self::Transform(_) => {}
+            Self::Window(step) => step.tick(now),
+        }
+    }
+
+    /// Whether it can have work when only the clock has moved.
+    pub(crate) fn watches_clock(&self) -> bool {
+        match self {
+            Self::Transform(_) => false,
+            Self::Window(step) => step.watches_clock(),
+        }
+    }
+
     /// Whether it is in the middle of rows that it was fed. No checkpoint can be taken then.
     pub(crate) fn has_rows(&self) -> bool {
         match self {

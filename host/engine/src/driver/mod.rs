@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use crossbeam_channel::{Receiver, Sender, never, select_biased};
-use mullion_model::pipeline::Stream;
+use mullion_model::pipeline::{Stream, TimeBase};
 use mullion_model::source::Positions;
 use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
@@ -20,12 +20,15 @@ use crate::outlet::{Order, Outlet, SinkStopped};
 use crate::program::Program;
 use crate::shadow::Tap;
 use crate::step::Step;
+use crate::wall_clock::WallClock;
 use crate::workers::Workers;
 pub(crate) use checkpoints::{Checkpoints, Stored, Waiter};
 pub(crate) use commands::Command;
 
 /// Of the late records and dead letters that no sink takes, this many are logged.
 const LOGGED_STRAYS: usize = 5;
+/// How often the clock is read while no records come, where a step goes by it.
+const TICK: Duration = Duration::from_millis(20);
 
 /// The run was told to stop where no checkpoint can be taken.
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +47,7 @@ pub(crate) struct Driver {
     /// Tells the source which positions a checkpoint holds.
     pub(crate) checkpointed: Sender<Positions>,
     pub(crate) can_pause: bool,
+    pub(crate) clock: WallClock,
     pub(crate) scratch: Scratch,
 }
 
@@ -66,9 +70,14 @@ impl Driver {
     /// Handles the feed's events until there are no more.
     pub(crate) fn run(&mut self, events: &Receiver<Event>, round_chunks: usize) -> Result<()> {
         loop {
+            let ticks = self.watches_clock();
+            if ticks {
+                self.tick();
+            }
             self.between_rounds()?;
             let sweeping = self.sweep()?;
             let timeout = if sweeping { Duration::ZERO } else { self.checkpoints.time_to_next() };
+            let timeout = if ticks { timeout.min(TICK) } else { timeout };
             select_biased! {
                 recv(self.commands) -> command => self.obey(command?)?,
                 recv(events) -> event => {
@@ -85,6 +94,18 @@ impl Driver {
         self.scratch.figures = vec![StepFigures::default(); self.steps.len()];
         self.scratch.unsettled = true;
         self.publish(0);
+    }
+
+    fn watches_clock(&self) -> bool {
+        self.steps.iter().any(Step::watches_clock)
+            || self.program.pipeline.steps.iter().any(|step| step.time == TimeBase::Processing)
+    }
+
+    /// Reads the clock. A whole round has one processing time.
+    fn tick(&mut self) {
+        self.source.now = self.source.now.max(self.clock.now());
+        self.steps.iter_mut().for_each(|step| step.tick(self.source.now));
+        self.scratch.unsettled = true;
     }
 
     fn round(&mut self, events: impl Iterator<Item = Event>, most_chunks: usize) -> Result<()> {
@@ -115,7 +136,7 @@ impl Driver {
             source.tombstones += tombstones;
         }
         self.checkpoints.note_change();
-        self.scratch.unsettled = true;
+        self.tick();
         self.send_dead_letters(&dead)?;
         self.deliver(&Stream::Source, batches)?;
         self.settle()?;
@@ -132,11 +153,16 @@ impl Driver {
             if !batches.is_empty() && self.program.pipeline.steps[step].input.value == *stream {
                 self.scratch.figures[step].rows_in +=
                     batches.iter().map(|batch| batch.rows.len as u64).sum::<u64>();
+                let arriving = |batch: &Arc<Batch>| match self.program.pipeline.steps[step].time {
+                    TimeBase::Event => batch.clone(),
+                    TimeBase::Processing => Arc::new(batch.arriving_at(self.source.now)),
+                };
+                let batches: Vec<_> = batches.iter().map(arriving).collect();
                 self.tap(step, |tap| tap.input(&batches));
                 self.steps[step].feed(&batches);
                 // Only the source's watermark is known to be behind no row that is still to come in this round.
                 let watermark =
-                    if *stream == Stream::Source { self.source.watermark } else { Timestamp::MIN };
+                    if *stream == Stream::Source { self.watermark_into(step) } else { Timestamp::MIN };
                 while self.steps[step].has_rows() {
                     self.turn(step, watermark)?;
                 }
@@ -156,7 +182,8 @@ impl Driver {
                     self.turn(step, watermark)?;
                     self.between_turns()?;
                 }
-                self.tap(step, |tap| tap.settle(watermark));
+                let now = self.source.now;
+                self.tap(step, |tap| tap.settle(watermark, now));
             }
         }
         Ok(())
@@ -170,7 +197,7 @@ impl Driver {
 
     fn watermark_into(&self, step: usize) -> Timestamp {
         let steps = &self.program.pipeline.steps;
-        match steps
+        let of_input = match steps
             .iter()
             .position(|other| matches!(&steps[step].input.value, Stream::Step(name) if *name == other.name))
         {
@@ -178,7 +205,9 @@ impl Driver {
                 .window()
                 .map_or_else(|| self.watermark_into(input), |input| input.watermark()),
             None => self.source.watermark,
-        }
+        };
+        let by_clock = steps[step].time == TimeBase::Processing && of_input < Timestamp::MAX;
+        if by_clock { self.source.now.previous() } else { of_input }
     }
 
     /// Has one step do a bounded amount of work, and passes on what comes of it.

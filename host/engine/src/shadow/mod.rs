@@ -29,8 +29,8 @@ const PEEK_PATIENCE: Duration = Duration::from_secs(10);
 enum Message {
     Input(Vec<Arc<Batch>>),
     LiveOutput(Vec<Arc<Batch>>),
-    /// The running step has reached this watermark, and given all its rows for it.
-    Settle(Timestamp),
+    /// The running step has reached this watermark and processing time, and given all its rows for them.
+    Settle(Timestamp, Timestamp),
     Peek(Vec<u8>, Sender<Result<Vec<Value>>>),
 }
 
@@ -80,8 +80,8 @@ impl Tap {
         batches.is_empty() || self.send(Message::LiveOutput(batches.to_vec()), batches)
     }
 
-    pub(crate) fn settle(&self, watermark: Timestamp) -> bool {
-        self.send(Message::Settle(watermark), &[])
+    pub(crate) fn settle(&self, watermark: Timestamp, now: Timestamp) -> bool {
+        self.send(Message::Settle(watermark, now), &[])
     }
 
     fn send(&self, message: Message, batches: &[Arc<Batch>]) -> bool {
@@ -145,7 +145,8 @@ impl Inbox {
                 Message::Peek(key, reply) => {
                     drop(reply.send(step.window_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))))
                 }
-                Message::Settle(watermark) => {
+                Message::Settle(watermark, now) => {
+                    step.tick(now);
                     while !step.is_settled(watermark) {
                         let output = step.work(&Workers::default(), watermark)?;
                         ensure!(

@@ -147,6 +147,12 @@ impl WindowStep {
         self.shards.iter_mut().for_each(|shard| shard.feed(batches));
     }
 
+    pub(crate) fn tick(&mut self, _now: Timestamp) {}
+
+    pub(crate) fn watches_clock(&self) -> bool {
+        false
+    }
+
     pub(crate) fn has_rows(&self) -> bool {
         self.shards.iter().any(Shard::has_rows)
     }

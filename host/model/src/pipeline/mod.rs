@@ -11,7 +11,7 @@ use std::time::Duration;
 
 pub use parse::{Environment, Overrides};
 pub use quantity::{parse_duration, parse_size};
-pub use step::{Code, OnError, OperatorSpec, Step, StepKind, WindowStep};
+pub use step::{Code, Emit, OnError, OperatorSpec, Step, StepKind, TimeBase, WindowStep};
 
 use crate::{DataType, Field, Place, Schema, Timestamp};
 

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Placed, Stream};
 use crate::Place;
 use crate::operator::{Kind, Limits, Settings};
@@ -23,6 +25,12 @@ pub struct Step {
     pub limits: Limits,
     /// What a fault leads to.
     pub on_error: OnError,
+    /// The time that it goes by.
+    pub time: TimeBase,
+    /// How long a key's process, global-window or count-window state outlives its last record.
+    pub ttl: Option<Duration>,
+    /// The most workers that share it.
+    pub parallelism: Option<usize>,
 }
 
 impl Step {
@@ -63,6 +71,43 @@ pub struct WindowStep {
     pub aggregates: Vec<OperatorSpec>,
     /// How long a window that has fired still takes records.
     pub allowed_lateness: Duration,
+    /// When its windows give rows.
+    pub emit: Emit,
+}
+
+/// `emit`, with `emit_every`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Emit {
+    /// `on-close`: when the window fires, and again after late records.
+    #[default]
+    OnClose,
+    /// `final`: once, when it expires.
+    Final,
+    /// `updates`: each window that changed, this often.
+    Updates(Duration),
+    /// `complete`: every window so far, this often. None expires.
+    Complete(Duration),
+}
+
+impl Emit {
+    /// How often rows come by the clock, if they do.
+    pub fn every(self) -> Option<Duration> {
+        match self {
+            Self::OnClose | Self::Final => None,
+            Self::Updates(every) | Self::Complete(every) => Some(every),
+        }
+    }
+}
+
+/// `time`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TimeBase {
+    /// `event`: each record's own time, and the watermark.
+    #[default]
+    Event,
+    /// `processing`: the clock when the record reaches the step.
+    Processing,
 }
 
 /// `on_error`.

@@ -1,13 +1,19 @@
 //! `[steps.NAME]`, and the order of the steps.
 
+use std::time::Duration;
+
 use super::node::{Node, Table, Value};
 use super::{Result, operator};
 use crate::Diagnostic;
 use crate::operator::Limits;
-use crate::pipeline::{OnError, Placed, Step, StepKind, Stream, WindowStep};
+use crate::key::KeyGroup;
+use crate::pipeline::{Emit, OnError, Placed, Step, StepKind, Stream, TimeBase, WindowStep};
 
-const ANY_STEP: [&str; 4] = ["input", "transform", "limits", "on_error"];
-const WINDOW_STEP: [&str; 4] = ["key", "window", "aggregate", "allowed_lateness"];
+const ANY_STEP: &[&str] = &["input", "transform", "limits", "on_error", "parallelism"];
+const KEYED_STEP: &[&str] = &["key", "time", "ttl"];
+const WINDOW_STEP: &[&str] = &["window", "aggregate", "allowed_lateness", "emit", "emit_every"];
+const TIME: [(&str, TimeBase); 2] = [("event", TimeBase::Event), ("processing", TimeBase::Processing)];
+const DEFAULT_EMIT_EVERY: Duration = Duration::from_secs(1);
 const ON_ERROR: [(&str, OnError); 2] = [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
 
 pub(super) fn parse(steps: &Table<'_>) -> Result<Vec<Step>> {
@@ -25,7 +31,7 @@ fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
         return Err(node.error(format!("the name `{name}` is reserved")).help("give the step another"));
     }
     let table = node.table()?;
-    table.allow(&[ANY_STEP, WINDOW_STEP].concat())?;
+    table.allow(&[ANY_STEP, KEYED_STEP, WINDOW_STEP].concat())?;
     Ok(Step {
         name,
         place: node.place.clone(),
@@ -35,7 +41,17 @@ fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
         kind: kind(&table)?,
         limits: limits(&table.table_or_empty("limits")?)?,
         on_error: table.optional("on_error", |node| node.choice("on_error", &ON_ERROR))?.unwrap_or_default(),
+        time: table.optional("time", |node| node.choice("time", &TIME))?.unwrap_or_default(),
+        ttl: table.optional("ttl", Node::positive_duration)?,
+        parallelism: table.optional("parallelism", parallelism)?,
     })
+}
+
+fn parallelism(node: &Node<'_>) -> Result<usize> {
+    match node.value {
+        Value::Integer(count) if (1..=KeyGroup::COUNT as i64).contains(&count) => Ok(count as usize),
+        _ => Err(node.must_be(&format!("a count from 1 to {}", KeyGroup::COUNT), "2")),
+    }
 }
 
 fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
@@ -49,7 +65,7 @@ fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
 
 fn kind(table: &Table<'_>) -> Result<StepKind> {
     if let Some(transform) = table.get("transform") {
-        if let Some(other) = WINDOW_STEP.iter().find_map(|setting| table.get(setting)) {
+        if let Some(other) = WINDOW_STEP.iter().chain(KEYED_STEP).find_map(|setting| table.get(setting)) {
             let error = other.error(format!("a step with a `transform` takes no `{}`", other.key));
             return Err(error.help("put the window in a step of its own, whose `input` is this step"));
         }
@@ -66,7 +82,25 @@ fn kind(table: &Table<'_>) -> Result<StepKind> {
         )?,
         window,
         allowed_lateness: table.optional("allowed_lateness", Node::duration)?.unwrap_or_default(),
+        emit: emit(table)?,
     }))
+}
+
+fn emit(table: &Table<'_>) -> Result<Emit> {
+    let every = table.optional("emit_every", Node::positive_duration)?.unwrap_or(DEFAULT_EMIT_EVERY);
+    let modes = [
+        ("on-close", Emit::OnClose),
+        ("final", Emit::Final),
+        ("updates", Emit::Updates(every)),
+        ("complete", Emit::Complete(every)),
+    ];
+    let emit = table.optional("emit", |node| node.choice("emit", &modes))?.unwrap_or_default();
+    match table.get("emit_every").filter(|_| emit.every().is_none()) {
+        Some(node) => Err(node
+            .error("this step's rows come when its windows close, so `emit_every` would have no effect")
+            .help("add emit = \"updates\" or emit = \"complete\"")),
+        None => Ok(emit),
+    }
 }
 
 fn key(node: &Node<'_>) -> Result<Vec<Placed<String>>> {
