@@ -132,6 +132,8 @@ pub(crate) struct StepRoster {
     pub(crate) rule: RuleId,
     /// The window operators that were swapped out and may still have windows open, oldest first.
     pub(crate) retired: Vec<(RuleId, Setup)>,
+    /// The SHA-256 of its shadow, so that a restart can say that it dropped one.
+    pub(crate) shadow: Option<String>,
 }
 
 impl StepRoster {
@@ -194,6 +196,7 @@ impl Roster {
                     slots_made,
                     rule,
                     retired,
+                    shadow: None,
                 }
             });
             let known = roster.slots_of(step);

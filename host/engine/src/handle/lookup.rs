@@ -27,8 +27,13 @@ pub(super) fn slots_named(program: &Program, target: &str) -> Result<(usize, Vec
     let (step_name, name) = target.split_once('.').map_or((target, None), |(step, name)| (step, Some(name)));
     let step = step_named(program, step_name)?;
     let slots = &program.roster.steps[step].slots;
-    let named: Vec<usize> =
+    let mut named: Vec<usize> =
         (0..slots.len()).filter(|&slot| name.is_none_or(|name| slots[slot].name == name)).collect();
+    // An entry keeps its name through a swap, but users think of it by what runs there.
+    if named.is_empty() {
+        let runs = |slot: usize| program.plan.steps[step].operators[slot].operator.component().manifest();
+        named.extend((0..slots.len()).filter(|&slot| Some(runs(slot).name.as_str()) == name));
+    }
     match name {
         Some(name) if named.is_empty() => {
             let unknown = Diagnostic::new(format!("step `{step_name}` has no entry `{name}`"));

@@ -11,7 +11,7 @@ use super::{Handle, Shadow, failed, lookup};
 use crate::driver::{Command, Stored, Waiter};
 use crate::program::Program;
 use crate::request::{Effect, Replacement, RequestError, StateFate, Swap, SwapMode, SwapReport};
-use crate::roster::{Assets, built_in_named};
+use crate::roster::{Assets, StepRoster, built_in_named};
 use crate::shadow::Tap;
 use crate::status::ShadowStatus;
 use crate::swap::{Cause, Edit, Obstacle, Proposal, Situation};
@@ -83,6 +83,7 @@ impl Handle {
         let roster = &running.roster.steps[step];
         if let Some(shadow) = self.shadow_in(step, &slots) {
             let ShadowStatus { operator, version, sha256, .. } = shadow.tap.status();
+            self.amend(step, |step| step.shadow = None)?;
             self.forget_shadow(step);
             let (target, effect, state) = (
                 format!("{}.{}", roster.name, roster.slots[shadow.slot].name),
@@ -116,6 +117,9 @@ impl Handle {
     /// Applies the entries of the pipeline file that have changed since it was last read. A refusal shows in `status`.
     pub fn reload(&self, file: &Pipeline) -> Result<(), RequestError> {
         let _changing = self.0.changing.lock();
+        for setting in self.0.board.program().pipeline.outline.differences(&file.outline) {
+            tracing::warn!(setting, "this change to the pipeline file is no swap, and needs a restart");
+        }
         loop {
             let mut reading =
                 self.in_situation(&Assets::default(), |mut situation| situation.read_file(file))?;
@@ -135,6 +139,10 @@ impl Handle {
         assets: &Assets,
         work: impl Fn(Situation<'_>) -> Result<T, Obstacle>,
     ) -> Result<T, RequestError> {
+        // What the sinks need is known once the run has opened them, which comes before its first checkpoint.
+        if self.0.board.figures.lock().checkpoint.is_none() {
+            self.checkpoint(false, None)?;
+        }
         loop {
             let running = self.0.board.program();
             let figures = self.0.board.figures.lock().steps.iter().map(|step| step.state.clone()).collect();
@@ -222,11 +230,15 @@ impl Handle {
                 "swapped"
             );
         }
-        if !self.checkpoint(false, None)?.is_current {
-            warnings.push(
-                "the pipeline is paused, so no checkpoint holds this yet, and a restart would undo it".into(),
-            );
-        }
+        // The switch has happened, so nothing from here on is a refusal.
+        let doubt = match self.checkpoint(false, None) {
+            Ok(stored) if stored.is_current => None,
+            Ok(_) => {
+                Some("the pipeline is paused, so no checkpoint holds this yet, and a restart would undo it")
+            }
+            Err(_) => Some("the run ended before it confirmed that a checkpoint holds this"),
+        };
+        warnings.extend(doubt.map(String::from));
         Ok(switched.standstill)
     }
 
@@ -237,12 +249,22 @@ impl Handle {
     /// Keeps the pipeline file from bringing in an entry that was only tried. With a tap, returns the checkpoint from
     /// which that gets its step's rows.
     fn note_tried(&self, edit: &Edit, tap: Option<Tap>) -> Result<Stored, RequestError> {
+        self.amend(edit.step, |step| {
+            step.slots[edit.slot].note_tried(edit.entry.clone());
+            if tap.is_some() {
+                step.shadow = Some(edit.entry.code.clone());
+            }
+        })?;
+        self.checkpoint(tap.is_some(), tap.map(|tap| (edit.step, tap)))
+    }
+
+    /// Changes what the next checkpoint notes of a step, and nothing that runs.
+    fn amend(&self, step: usize, change: impl Fn(&mut StepRoster)) -> Result<(), RequestError> {
         let program = self.in_situation(&Assets::default(), |mut situation| {
-            situation.roster.steps[edit.step].slots[edit.slot].note_tried(edit.entry.clone());
+            change(&mut situation.roster.steps[step]);
             Ok(Arc::new(situation.propose(&[])?.program))
         })?;
-        self.ask(|reply| Command::Switch { program, logic: Vec::new(), reply })?.map_err(failed)?;
-        self.checkpoint(tap.is_some(), tap.map(|tap| (edit.step, tap)))
+        self.ask(|reply| Command::Switch { program, logic: Vec::new(), reply })?.map(drop).map_err(failed)
     }
 
     fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {

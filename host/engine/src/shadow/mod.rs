@@ -3,8 +3,8 @@
 
 mod compare;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -36,6 +36,8 @@ enum Message {
 
 struct Shared {
     status: Mutex<ShadowStatus>,
+    /// Why it no longer runs. The stream reads this, and so it takes no lock.
+    dropped: OnceLock<String>,
     queued_bytes: AtomicUsize,
     /// The most that the queue may hold, and the most that the candidate's state may grow by.
     limit_bytes: usize,
@@ -43,14 +45,14 @@ struct Shared {
 
 impl Shared {
     fn drop_because(&self, reason: &str) {
-        self.status.lock().dropped.get_or_insert_with(|| {
+        self.dropped.get_or_init(|| {
             tracing::warn!(reason = ?reason, "a shadow is dropped");
             reason.to_owned()
         });
     }
 
     fn is_dropped(&self) -> bool {
-        self.status.lock().dropped.is_some()
+        self.dropped.get().is_some()
     }
 }
 
@@ -67,8 +69,8 @@ pub(crate) struct Inbox(Receiver<(Message, usize)>, Arc<Shared>);
 impl Tap {
     pub(crate) fn new(status: ShadowStatus, limit_bytes: usize) -> (Self, Inbox) {
         let (queue, inbox) = unbounded();
-        let shared =
-            Arc::new(Shared { status: Mutex::new(status), queued_bytes: AtomicUsize::new(0), limit_bytes });
+        let (dropped, queued_bytes) = Default::default();
+        let shared = Arc::new(Shared { status: Mutex::new(status), dropped, queued_bytes, limit_bytes });
         (Self { queue, shared: shared.clone() }, Inbox(inbox, shared))
     }
 
@@ -99,7 +101,7 @@ impl Tap {
     }
 
     pub(crate) fn status(&self) -> ShadowStatus {
-        self.shared.status.lock().clone()
+        ShadowStatus { dropped: self.shared.dropped.get().cloned(), ..self.shared.status.lock().clone() }
     }
 
     pub(crate) fn drop_because(&self, reason: &str) {
@@ -109,7 +111,7 @@ impl Tap {
 
     /// Ends it without a warning.
     pub(crate) fn close(&self) {
-        self.shared.status.lock().dropped.get_or_insert_default();
+        self.shared.dropped.get_or_init(String::new);
         self.wake();
     }
 
@@ -137,6 +139,7 @@ impl Inbox {
         let Self(inbox, shared) = self;
         // Rows stay on the queue's account until they have been compared.
         let mut taken_bytes = 0;
+        let mut tally = shared.status.lock().clone();
         for (message, bytes) in inbox.iter().take_while(|_| !shared.is_dropped()) {
             taken_bytes += bytes;
             match message {
@@ -160,7 +163,8 @@ impl Inbox {
                             "it gave more rows at once than can be compared"
                         );
                     }
-                    comparison.tally(&mut shared.status.lock());
+                    comparison.tally(&mut tally);
+                    shared.status.lock().clone_from(&tally);
                     if let Some(step) = step.window_mut() {
                         step.shrink_to(shared.limit_bytes);
                         ensure!(

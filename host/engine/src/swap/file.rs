@@ -17,6 +17,16 @@ pub(crate) struct Reading {
 impl Situation<'_> {
     /// Applies the changed entries of `file`. One that is refused leaves the running version, and says why in its slot.
     pub(crate) fn read_file(&mut self, file: &Pipeline) -> Result<Reading, Obstacle> {
+        for step in self.roster.steps.iter_mut().filter(|_| self.running.is_none()) {
+            if let Some(sha256) = step.shadow.take() {
+                tracing::warn!(
+                    step = step.name,
+                    sha256,
+                    reason = "the daemon restarted",
+                    "a shadow is dropped"
+                );
+            }
+        }
         let before = self.roster.clone();
         let changed = self.changed_entries(file)?;
         // Entries may only fit together, as when a transform renames what an aggregate reads.
@@ -71,11 +81,8 @@ impl Situation<'_> {
                     continue;
                 }
                 if own.was_tried(&entry) {
-                    tracing::info!(
-                        step = spec.name,
-                        entry = own.name,
-                        "the changed entry was shadowed, dry-run or rolled back, and stays out"
-                    );
+                    let tried = Diagnostic::new("it was shadowed, dry-run or rolled back, and so stays out");
+                    self.refuse(step, slot, tried.help("put it live with `mullion swap`"));
                 } else {
                     edits.push(Edit { step, slot, entry, cause: Cause::File, reset_state: false });
                 }

@@ -114,7 +114,7 @@ impl Situation<'_> {
     fn apply(&self, edit: &Edit, step: &mut StepRoster) {
         let slot = &mut step.slots[edit.slot];
         let old = slot.live.clone();
-        slot.refusal = None;
+        (slot.refusal, step.shadow) = (None, None);
         slot.tried.retain(|tried| *tried != edit.entry);
         step.retired.retain(|(rule, _)| !self.figures[edit.step].spent_rules.contains(rule));
         if old.entry == edit.entry {

@@ -9,7 +9,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use parse::{Environment, Overrides};
+pub use parse::{Environment, Outline, Overrides};
 pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, Emit, OnError, OperatorSpec, Step, StepKind, TimeBase, WindowStep};
 
@@ -35,6 +35,8 @@ pub struct Pipeline {
     pub steps: Vec<Step>,
     /// Where rows go.
     pub sinks: Vec<SinkSpec>,
+    /// Tells what has changed in the file that a swap cannot apply.
+    pub outline: Outline,
 }
 
 /// Rows that a step or a sink can read.

@@ -6,6 +6,7 @@
 mod document;
 mod node;
 mod operator;
+mod outline;
 mod redact;
 mod sinks;
 mod source;
@@ -18,6 +19,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use node::{Node, Table};
+pub use outline::Outline;
 
 use super::{Input, Pipeline};
 use crate::Diagnostic;
@@ -57,7 +59,7 @@ impl Pipeline {
         let name = name.safe_name(name.text()?)?;
         let source = source::parse(&root.require("source", "[source]")?.table()?, overrides.input.as_ref())?;
         let steps = steps::parse(&root.table_or_empty("steps")?)?;
-        let mut pipeline = Self { name, source, steps, sinks: Vec::new() };
+        let mut pipeline = Self { name, source, steps, sinks: Vec::new(), outline: Outline::of(&root)? };
         let sinks = root.table_or_empty("sinks")?;
         pipeline.sinks = match &overrides.output {
             Some(folder) => sinks::replace(&sinks, &pipeline, folder)?,
