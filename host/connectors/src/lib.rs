@@ -7,10 +7,10 @@ pub mod kafka;
 mod output;
 #[cfg(feature = "redis")]
 mod redis;
-#[cfg(any(feature = "kafka", feature = "redis"))]
-mod retry;
 
 use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec};
+#[cfg(any(feature = "kafka", feature = "redis"))]
+use mullion_model::retry;
 use mullion_model::sink::Sink;
 use mullion_model::source::Source;
 use mullion_model::{Diagnostic, Shape};
@@ -49,10 +49,10 @@ pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<d
         Output::Redis { url, key, ttl } => Ok(Box::new(redis::RedisSink::new(url, key, *ttl, shape, place)?)),
         #[cfg(not(feature = "redis"))]
         Output::Redis { .. } => Err(left_out("redis", place)),
+        Output::Iceberg(_) => Err(left_out("iceberg", place)),
     }
 }
 
-#[cfg(not(all(feature = "kafka", feature = "redis")))]
 fn left_out(feature: &str, place: &mullion_model::Place) -> Diagnostic {
     Diagnostic::new(format!("this build of Mullion leaves out {feature}"))
         .at(place)

@@ -93,7 +93,7 @@ fn refuse_overwriting(pipeline: &Pipeline, mut paths: Vec<PathBuf>) -> Result<()
         let (name, written) = match &sink.output.value {
             Output::File(path) => (path.display().to_string(), fs::metadata(path)),
             Output::Stdout => ("standard output".into(), metadata(io::stdout().as_fd())),
-            Output::Kafka(_) | Output::Redis { .. } => continue,
+            Output::Kafka(_) | Output::Redis { .. } | Output::Iceberg(_) => continue,
         };
         if inode(written).is_some_and(|written| read.contains(&written)) {
             let message = format!("writing {name} would overwrite a file that this run reads");

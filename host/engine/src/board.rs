@@ -72,6 +72,7 @@ pub(crate) struct SinkPost {
     pub(crate) link: Link,
     pub(crate) rows: AtomicU64,
     pub(crate) held_bytes: AtomicU64,
+    pub(crate) is_behind: AtomicBool,
 }
 
 pub(crate) struct Board {

@@ -80,6 +80,10 @@ impl Options {
         self.memory / 8
     }
 
+    pub(crate) fn sink_cache_bytes(&self) -> usize {
+        (self.memory / 16) as usize
+    }
+
     pub(crate) fn shadow_bytes(&self) -> usize {
         (self.memory / 4).max(16 << 20) as usize
     }
@@ -231,7 +235,8 @@ impl Engine {
         let resume = self.driver.checkpoints.snapshot().header()?.map(|_| &self.driver.source.positions);
         source.open(resume, self.driver.board.source_link.clone())?;
         self.driver.source.start_at(source.start_positions());
-        for sink in sinks {
+        for mut sink in sinks {
+            sink.sink.allow_memory(self.options.sink_cache_bytes());
             let start = match self.options.state {
                 Some(_) => self
                     .driver

@@ -34,6 +34,7 @@ pub(crate) enum Order {
     Write(Rows),
     Prepare(CommitId, Sender<Vec<u8>>),
     Commit(Prepared),
+    Hurry,
 }
 
 pub(crate) struct Outlet {
@@ -52,8 +53,8 @@ impl Outlet {
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self> {
         let NamedSink { name, input, mut sink } = named;
-        let (link, rows, held_bytes) = Default::default();
-        let post = Arc::new(SinkPost { name, input, needs: sink.needs(), link, rows, held_bytes });
+        let (link, rows, held_bytes, is_behind) = Default::default();
+        let post = Arc::new(SinkPost { name, input, needs: sink.needs(), link, rows, held_bytes, is_behind });
         board.add_sink(post.clone());
         let (orders, queue) = bounded(QUEUE);
         let own_post = post.clone();
@@ -82,8 +83,17 @@ fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: Receiver<Ord
                 post.rows.fetch_add(rows.len as u64, Ordering::Relaxed);
                 unflushed = true;
             }
-            Order::Prepare(id, token) => drop(token.send(sink.prepare(id)?)),
-            Order::Commit(prepared) => sink.commit(&prepared)?,
+            Order::Prepare(id, reply) => {
+                let token = sink.prepare(id)?;
+                // Before the reply, so that the driver knows it once the checkpoint is complete.
+                post.is_behind.store(sink.is_behind(), Ordering::Relaxed);
+                drop(reply.send(token));
+            }
+            Order::Commit(prepared) => {
+                sink.commit(&prepared)?;
+                post.is_behind.store(sink.is_behind(), Ordering::Relaxed);
+            }
+            Order::Hurry => sink.hurry(),
         }
         post.held_bytes.store(sink.held_bytes() as u64, Ordering::Relaxed);
         if queue.is_empty() && std::mem::take(&mut unflushed) {

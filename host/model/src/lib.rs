@@ -9,6 +9,7 @@ pub mod key;
 pub mod operator;
 pub mod pipeline;
 pub mod process;
+pub mod retry;
 pub mod rows;
 pub mod schema;
 pub mod service;

@@ -64,6 +64,9 @@ pub trait Sink: Send {
         Vec::new()
     }
 
+    /// Before `open`: the bytes that it may keep in memory for good, as a cache.
+    fn allow_memory(&mut self, _bytes: usize) {}
+
     /// Connects, completes the last checkpoint's commit, and undoes what came after it.
     fn open(&mut self, start: Start, link: Link) -> Result<()>;
 
@@ -81,8 +84,17 @@ pub trait Sink: Send {
     /// Makes sure that all rows so far can be delivered from the returned token alone, after any crash.
     fn prepare(&mut self, id: CommitId) -> Result<Vec<u8>>;
 
-    /// Delivers what was prepared, now that a checkpoint holds it.
+    /// Delivers what was prepared, now that a checkpoint holds it. A sink with a pace of its own may leave that
+    /// to a later commit, and its tokens then cover those rows too.
     fn commit(&mut self, _prepared: &Prepared) -> Result<()> {
         Ok(())
     }
+
+    /// Whether it needs further commits for rows that it has prepared. Checkpoints go on until it does not.
+    fn is_behind(&self) -> bool {
+        false
+    }
+
+    /// Makes the next commit deliver all that was prepared, as at the end of a run.
+    fn hurry(&mut self) {}
 }

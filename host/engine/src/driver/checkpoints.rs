@@ -171,8 +171,12 @@ impl Driver {
     pub(crate) fn checkpoint_now(&mut self) -> Result<()> {
         self.await_checkpoint()?;
         while self.checkpoints.changed
+            || self.sinks_are_behind()
             || self.checkpoints.has_news() && self.checkpoints.options.state.is_some()
         {
+            for outlet in &self.outlets {
+                outlet.orders.send(Order::Hurry).map_err(|_| SinkStopped)?;
+            }
             let waiters = self.checkpoints.wanted.extract_if(.., |waiter| !waiter.needs_state).collect();
             self.begin_checkpoint(waiters, false)?;
             self.await_checkpoint()?;
@@ -196,6 +200,10 @@ impl Driver {
         {}
     }
 
+    fn sinks_are_behind(&self) -> bool {
+        self.outlets.iter().any(|outlet| outlet.post.is_behind.load(Ordering::Relaxed))
+    }
+
     fn await_checkpoint(&mut self) -> Result<()> {
         while self.checkpoints.in_flight.is_some() {
             self.serve(None)?;
@@ -204,12 +212,13 @@ impl Driver {
     }
 
     fn begin_checkpoint(&mut self, waiters: Vec<Waiter>, needs_state: bool) -> Result<()> {
+        let sinks_are_behind = self.sinks_are_behind();
         let checkpoints = &mut self.checkpoints;
         if needs_state && checkpoints.store.is_none() {
             checkpoints.store = Some(Arc::new(Store::temporary(checkpoints.options.store_cache_bytes())?));
         }
         checkpoints.header.checkpoint.0 += 1;
-        checkpoints.header.delivered = !std::mem::take(&mut checkpoints.rows_sent);
+        checkpoints.header.delivered = !std::mem::take(&mut checkpoints.rows_sent) && !sinks_are_behind;
         (checkpoints.changed, checkpoints.last_begun) = (false, Instant::now());
         let header = checkpoints.header;
         let mut sinks = Vec::new();

@@ -1,5 +1,6 @@
 //! The pipeline file, parsed. Paths are resolved and `${VAR}` and `extends` are applied.
 
+pub mod iceberg;
 mod parse;
 mod quantity;
 mod step;
@@ -235,4 +236,6 @@ pub enum Output {
         /// How long a hash lives after its last write.
         ttl: Option<Duration>,
     },
+    /// An Iceberg table.
+    Iceberg(Box<iceberg::IcebergTable>),
 }

@@ -85,6 +85,10 @@ impl Sink for OnTerminal {
         self.0.needs()
     }
 
+    fn allow_memory(&mut self, bytes: usize) {
+        self.0.allow_memory(bytes);
+    }
+
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
         self.0.open(start, link)
     }
@@ -107,5 +111,13 @@ impl Sink for OnTerminal {
 
     fn commit(&mut self, prepared: &Prepared) -> Result<()> {
         self.0.commit(prepared)
+    }
+
+    fn is_behind(&self) -> bool {
+        self.0.is_behind()
+    }
+
+    fn hurry(&mut self) {
+        self.0.hurry();
     }
 }

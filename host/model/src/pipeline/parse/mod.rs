@@ -4,6 +4,7 @@
 //! `--output` replaces need not be set.
 
 mod document;
+mod iceberg;
 mod node;
 mod operator;
 mod outline;

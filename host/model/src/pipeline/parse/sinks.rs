@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::node::{Node, Table};
-use super::{Environment, Result, source};
+use super::{Environment, Result, iceberg, source};
 use crate::Diagnostic;
 use crate::pipeline::{Output, Pipeline, Placed, Secret, SinkSpec, Step, Stream};
 
@@ -13,10 +13,16 @@ enum Type {
     Stdout,
     Kafka,
     Redis,
+    Iceberg,
 }
 
-const TYPES: [(&str, Type); 4] =
-    [("file", Type::File), ("stdout", Type::Stdout), ("kafka", Type::Kafka), ("redis", Type::Redis)];
+const TYPES: [(&str, Type); 5] = [
+    ("file", Type::File),
+    ("stdout", Type::Stdout),
+    ("kafka", Type::Kafka),
+    ("redis", Type::Redis),
+    ("iceberg", Type::Iceberg),
+];
 
 impl Type {
     fn settings(self) -> &'static [&'static str] {
@@ -25,6 +31,7 @@ impl Type {
             Self::Stdout => &[],
             Self::Kafka => &["brokers", "topic", "properties"],
             Self::Redis => &["url", "key", "ttl"],
+            Self::Iceberg => &iceberg::SETTINGS,
         }
     }
 }
@@ -77,7 +84,7 @@ fn sink(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<SinkSpec> {
 }
 
 fn output(table: &Table<'_>) -> Result<Placed<Output>> {
-    let kind = table.require("type", "type = \"file\", \"stdout\", \"kafka\" or \"redis\"")?;
+    let kind = table.require("type", "type = \"file\", \"stdout\", \"kafka\", \"redis\" or \"iceberg\"")?;
     Ok(match kind.choice("sink type", &TYPES)? {
         Type::File => {
             let path = table.require("path", "path = \"rows.jsonl\"")?;
@@ -90,6 +97,10 @@ fn output(table: &Table<'_>) -> Result<Placed<Output>> {
             let key = table.require("key", "key = \"features:{user_id}\"")?;
             let ttl = table.optional("ttl", Node::positive_duration)?;
             url.placed(Output::Redis { url: Secret(url.text()?), key: key.placed(key.text()?), ttl })
+        }
+        Type::Iceberg => {
+            let Placed { value, place } = iceberg::parse(table)?;
+            Placed { value: Output::Iceberg(Box::new(value)), place }
         }
     })
 }

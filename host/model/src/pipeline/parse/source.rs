@@ -88,7 +88,11 @@ pub(super) fn topic(table: &Table<'_>) -> Result<KafkaTopic> {
 }
 
 /// TOML reads `sasl.username = …` as nested tables, which librdkafka knows by their dotted name.
-fn flatten(prefix: &str, table: &Table<'_>, properties: &mut BTreeMap<String, Secret>) -> Result<()> {
+pub(super) fn flatten(
+    prefix: &str,
+    table: &Table<'_>,
+    properties: &mut BTreeMap<String, Secret>,
+) -> Result<()> {
     for (key, node) in table.entries() {
         let name = format!("{prefix}{}", key.value);
         let value = match &node.value {

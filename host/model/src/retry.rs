@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use mullion_model::service::Link;
+
+use crate::service::Link;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 /// Why an attempt failed. The text holds no secret.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Fault {
+pub enum Fault {
     /// The service is unreachable, or cannot serve just now.
     Passing(String),
     /// The service turns down the credentials. Those that once worked may work again, so this stops a run
@@ -22,14 +23,14 @@ pub(crate) enum Fault {
 
 impl Fault {
     /// The error that ends the run.
-    pub(crate) fn stop(self, service: &str) -> anyhow::Error {
+    pub fn stop(self, service: &str) -> anyhow::Error {
         let (Self::Passing(reason) | Self::Refused(reason) | Self::Lasting(reason)) = self;
         anyhow!("{service}: {reason}")
     }
 }
 
 /// Repeats attempts on one service, and keeps `status` and the log told.
-pub(crate) struct Retry {
+pub struct Retry {
     service: String,
     link: Link,
     has_worked: bool,
@@ -37,12 +38,12 @@ pub(crate) struct Retry {
 
 impl Retry {
     /// `service` names it in messages, as in `Redis at localhost:6379`.
-    pub(crate) fn new(service: String, link: Link) -> Self {
+    pub fn new(service: String, link: Link) -> Self {
         Self { service, link, has_worked: false }
     }
 
     /// Repeats `attempt` with back-off until it succeeds, cannot succeed, or the run ends.
-    pub(crate) fn until<T>(&mut self, mut attempt: impl FnMut() -> Result<T, Fault>) -> Result<T> {
+    pub fn until<T>(&mut self, mut attempt: impl FnMut() -> Result<T, Fault>) -> Result<T> {
         let mut pause = FIRST_PAUSE;
         loop {
             if let Some(value) = self.note(attempt())? {
@@ -54,7 +55,7 @@ impl Retry {
     }
 
     /// Reports the outcome of one attempt. `None` means that another is due.
-    pub(crate) fn note<T>(&mut self, outcome: Result<T, Fault>) -> Result<Option<T>> {
+    pub fn note<T>(&mut self, outcome: Result<T, Fault>) -> Result<Option<T>> {
         let service = &self.service;
         let was_waiting = self.link.trouble().is_some();
         match outcome {
@@ -82,9 +83,8 @@ impl Retry {
 
 #[cfg(test)]
 mod tests {
-    use mullion_model::service::Abandoned;
-
     use super::*;
+    use crate::service::Abandoned;
 
     #[test]
     fn a_refusal_stops_the_start_and_is_waited_out_later() {
