@@ -1,0 +1,1 @@
+"""Mullion's benchmarks. `bench/run` starts them, and docs/performance.md describes them."""

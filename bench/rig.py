@@ -1,0 +1,121 @@
+"""What the suites of one run share: the binary, the cache, the scale, and Mullion's runs over files."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from bench import agreement, process
+from bench.cache import Cache
+from bench.events import Events
+from bench.process import Command, Run
+from bench.report import say
+from bench.workloads import Workload
+
+ROOT = Path(__file__).parent.parent
+TARGET = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
+# Every engine runs on this many, however many the machine has.
+CORES = 2
+# A run is repeated, up to REPEATS times in all, until this many seconds have gone into it.
+REPEAT_SECONDS = 6
+REPEATS = 5
+
+
+@dataclass
+class Rig:
+    mullion: Path
+    cache: Cache
+    scale: float
+    # The names of the pipelines that are also run from Kafka.
+    from_kafka: list[str]
+    _runs: dict[tuple[Workload, int, str | None], Run] = field(default_factory=dict)
+
+    def scaled(self, events: Events) -> Events:
+        """Fewer events and fewer users, so that the number of rows shrinks as well."""
+        count, users = (max(1, round(number * self.scale)) for number in (events.count, events.users))
+        return replace(events, count=count, users=users)
+
+    def sized(self, *workloads: Workload) -> list[Workload]:
+        return [workload.on(self.scaled(workload.events)) for workload in workloads]
+
+    def prepare(self, workloads: list[Workload]) -> None:
+        for workload in workloads:
+            workload.events.folder(self.cache)
+            agreement.expected_rows(self.cache, workload)
+
+    def input(self, events: Events) -> Path:
+        """The events' folder, read once so that no run waits for the disk."""
+        for path in events.files(self.cache):
+            with open(path, "rb", buffering=0) as file:
+                while file.read(1 << 20):
+                    pass
+        return events.folder(self.cache)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """An empty folder on the cache's disk. The system's temporary folder may be in memory."""
+        with TemporaryDirectory(prefix="scratch-", dir=self.cache.root) as folder:
+            yield Path(folder)
+
+    def command(self, pipeline: Path, *flags: str | Path, workers: int = CORES) -> Command:
+        """`mullion run`, with one core for each worker."""
+        run: Command = [self.mullion, "run", pipeline, "--log-format", "json", "--workers", str(workers)]
+        return [*process.pinned(workers), *run, *flags]
+
+    def run(self, workload: Workload, workers: int = CORES, checkpoint_every: str | None = None) -> Run:
+        """Mullion's run of a workload, whose rows are exact. Suites that ask for the same one share it."""
+        key = (workload, workers, checkpoint_every)
+        if key not in self._runs:
+
+            def check(output: Path) -> None:
+                agreement.of_mullion(self.cache, workload, output).require("Mullion")
+
+            self._runs[key] = self.timed(workload.pipeline, workload.events, check, workers, checkpoint_every)
+        return self._runs[key]
+
+    def timed(
+        self,
+        pipeline: Path,
+        events: Events,
+        check: Callable[[Path], None],
+        workers: int = CORES,
+        checkpoint_every: str | None = None,
+    ) -> Run:
+        """The median run of a pipeline over files. `check` is given the output folder of the first."""
+        say(f"Mullion: {pipeline.stem} on {events.name}, workers: {workers}")
+        self.compile(pipeline, events)
+        folder = self.input(events)
+        runs: list[Run] = []
+        while len(runs) < REPEATS and sum(run.seconds for run in runs) < REPEAT_SECONDS:
+            with self.scratch() as scratch:
+                flags: Command = ["--input", folder, "--output", scratch / "out"]
+                if checkpoint_every:
+                    flags = [*flags, "--state", scratch / "state", "--checkpoint-every", checkpoint_every]
+                runs.append(process.run(self.command(pipeline, *flags, workers=workers)))
+                require_clean(runs[-1], events.count)
+                if len(runs) == 1:
+                    check(scratch / "out")
+        return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+    def compile(self, pipeline: Path, events: Events) -> None:
+        """Puts the pipeline's operators in Mullion's compile cache."""
+        with self.scratch() as scratch, open(events.files(self.cache)[0]) as file:
+            (scratch / "one.jsonl").write_text(file.readline())
+            process.run(self.command(pipeline, "--input", scratch / "one.jsonl", "--output", scratch / "out"))
+
+
+def logged(run: Run, *messages: str) -> list[dict[str, Any]]:
+    """The entries of Mullion's log that have one of these messages."""
+    entries = (json.loads(line) for line in run.stderr.splitlines())
+    return [entry for entry in entries if entry.get("message") in messages]
+
+
+def require_clean(run: Run, count: int) -> None:
+    """Fails unless the run read `count` events, and none was late or a dead letter."""
+    [summary] = logged(run, "finished", "stopped")
+    if (summary["read"], summary["late"], summary["dead"]) != (count, 0, 0):
+        raise AssertionError(f"Mullion was given {count:,} good events, and says: {summary}")

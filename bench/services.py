@@ -1,0 +1,38 @@
+"""A private Kafka broker and Redis on loopback."""
+
+import os
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
+
+from bench.rig import ROOT
+
+# The script's own options favour a quick start over throughput.
+JAVA_OPTIONS = "-Xms512m -Xmx512m -XX:+UseParallelGC"
+PARTITIONS = 2
+
+
+@contextmanager
+def running(folder: Path, *only: str) -> Iterator[dict[str, str]]:
+    """Gives KAFKA_BROKERS and REDIS_URL. The services stop afterwards, and their data stay in the folder."""
+
+    def services(action: str) -> str:
+        command = [str(ROOT / "scripts/services"), action, *only, "--dir", str(folder)]
+        return subprocess.check_output(
+            command, text=True, env={**os.environ, "KAFKA_JAVA_OPTIONS": JAVA_OPTIONS}
+        )
+
+    try:
+        exports = (line.removeprefix("export ").partition("=") for line in services("up").splitlines())
+        yield {name: value for name, _, value in exports}
+    finally:
+        services("stop")
+
+
+def create_topic(brokers: str, name: str) -> None:
+    admin = AdminClient({"bootstrap.servers": brokers})
+    admin.create_topics([NewTopic(name, PARTITIONS, config={"retention.ms": "-1"})])[name].result(60)
