@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
@@ -14,6 +15,7 @@ from bench.rig import ROOT
 # The script's own options favour a quick start over throughput.
 JAVA_OPTIONS = "-Xms512m -Xmx512m -XX:+UseParallelGC"
 PARTITIONS = 2
+ERRORS_ONLY = {"log_level": 3}
 
 
 @contextmanager
@@ -34,5 +36,11 @@ def running(folder: Path, *only: str) -> Iterator[dict[str, str]]:
 
 
 def create_topic(brokers: str, name: str) -> None:
-    admin = AdminClient({"bootstrap.servers": brokers})
+    admin = AdminClient({"bootstrap.servers": brokers, **ERRORS_ONLY})
     admin.create_topics([NewTopic(name, PARTITIONS, config={"retention.ms": "-1"})])[name].result(60)
+
+
+def producer(brokers: str, linger_ms: int) -> Producer:
+    """It is idempotent, which keeps the order, and also keeps it from flooding a slow broker with small requests."""
+    batching = {"linger.ms": linger_ms, "batch.size": 256 << 10, "queue.buffering.max.messages": 1_000_000}
+    return Producer({"bootstrap.servers": brokers, "enable.idempotence": True, **batching, **ERRORS_ONLY})

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bench import queries
-from bench.events import DAY, HEALTH, HOUR, SHOP, Events
+from bench.events import HEALTH, HOUR, SHOP, Events
 
 PIPELINES = Path(__file__).parent / "pipelines"
 
@@ -29,8 +29,3 @@ SLIDING = Workload("sliding", SHOP, queries.sliding(size=HOUR, slide=600))
 SESSION = Workload("session", SHOP, queries.session(gap=600))
 CALENDAR = Workload("calendar", HEALTH, queries.seoul_days())
 MAIN = (SLIDING, SESSION, CALENDAR)
-
-SLIDING_DAY = Workload(
-    "sliding-day", replace(SHOP, users=100, span=2 * DAY), queries.sliding(size=DAY, slide=60)
-)
-ONE_KEY = replace(SHOP, users=1)

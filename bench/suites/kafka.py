@@ -6,8 +6,6 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from confluent_kafka import Producer
-
 from bench import agreement, daemon, flink, process, services
 from bench.cache import digest
 from bench.events import Events
@@ -98,9 +96,7 @@ def broker_with(rig: Rig, events: Events) -> Path:
 
 
 def produce(brokers: str, files: list[Path]) -> None:
-    producer = Producer(
-        {"bootstrap.servers": brokers, "enable.idempotence": True, "linger.ms": 50, "batch.size": 256 << 10}
-    )
+    producer = services.producer(brokers, linger_ms=50)
     for partition, path in enumerate(files):
         with open(path, "rb") as file:
             while lines := file.readlines(4 << 20):

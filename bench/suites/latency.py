@@ -17,6 +17,7 @@ TOPIC = "events"
 WINDOW_MS = 500
 TTL_MS = 3_600_000
 
+EVENT = b'{"event_time":%d,"user_id":"%d","price":9.5}'
 EVENTS_PER_MS = 50
 KEYS = 1000
 # The broker is new, and its code is compiled in the first windows.
@@ -39,18 +40,20 @@ def prepare(rig: Rig) -> None:
 
 def measure(rig: Rig) -> list[Table]:
     warm_up, measured = (
-        max(2, round(windows * rig.scale)) for windows in (WARM_UP_WINDOWS, MEASURED_WINDOWS)
+        max(4, round(windows * rig.scale)) for windows in (WARM_UP_WINDOWS, MEASURED_WINDOWS)
     )
     with rig.scratch() as scratch, services.running(scratch / "services") as addresses:
         services.create_topic(addresses["KAFKA_BROKERS"], TOPIC)
         with daemon.started(
             rig, PIPELINES / "latency.toml", scratch / "state", variables=addresses
         ) as mullion:
-            mullion.wait_until(lambda status: len(status["source"]["partitions"]) == services.PARTITIONS)
-            traffic = send(addresses["KAFKA_BROKERS"], warm_up + measured)
+            with services.producer(addresses["KAFKA_BROKERS"], linger_ms=1) as producer:
+                greet(producer)
+                mullion.wait_for_records(services.PARTITIONS)
+                traffic = send(producer, warm_up + measured)
             sent = traffic.counts.total()
-            mullion.wait_for_records(sent)
-            require_clean(mullion.stop(), sent)
+            mullion.wait_for_records(services.PARTITIONS + sent)
+            require_clean(mullion.stop(), services.PARTITIONS + sent)
         with Redis.from_url(addresses["REDIS_URL"]) as redis:
             waits = sorted(
                 wait for start in list(traffic.closed_at)[warm_up:] for wait in read(redis, traffic, start)
@@ -68,10 +71,15 @@ def measure(rig: Rig) -> list[Table]:
     return [table]
 
 
-def send(brokers: str, windows: int) -> Traffic:
-    """Sends each millisecond's events once that has begun, to all partitions, until this many windows are closed."""
-    producer = Producer({"bootstrap.servers": brokers, "linger.ms": 1, "socket.nagle.disable": True})
-    producer.list_topics(TOPIC, timeout=60)
+def greet(producer: Producer) -> None:
+    """Delivers one record to each partition, which takes a new broker some seconds."""
+    for partition in range(services.PARTITIONS):
+        producer.produce(TOPIC, EVENT % (time.time_ns() // 1_000_000, 0), partition=partition)
+    producer.flush()
+
+
+def send(producer: Producer, windows: int) -> Traffic:
+    """Sends each millisecond's events as it begins, to all partitions, until this many windows are closed."""
     traffic, serial = Traffic(), 0
     first = (time.time_ns() // 1_000_000 // WINDOW_MS + 1) * WINDOW_MS
     for now in range(first, first + windows * WINDOW_MS + 1):
@@ -82,12 +90,13 @@ def send(brokers: str, windows: int) -> Traffic:
             traffic.closed_at[start - WINDOW_MS] = time.time() * 1000
         for _ in range(EVENTS_PER_MS):
             user, serial = serial % KEYS, serial + 1
-            event = b'{"event_time":%d,"user_id":"%d","price":9.5}' % (now, user)
-            producer.produce(TOPIC, event, partition=serial % services.PARTITIONS, timestamp=now)
+            producer.produce(
+                TOPIC, EVENT % (now, user), partition=serial % services.PARTITIONS, timestamp=now
+            )
             traffic.counts[start, user] += 1
         producer.poll(0)
-    producer.flush()
     traffic.seconds = time.time() - first / 1000
+    producer.flush()
     return traffic
 
 

@@ -1,20 +1,20 @@
-"""Ten times the keys, one hot key, and a window of 24 hours every minute."""
+"""Ten times the keys, and one hot key."""
 
 from dataclasses import replace
 
 from bench.events import SHOP
 from bench.report import Table, rate, size, times
 from bench.rig import Rig, logged
-from bench.workloads import ONE_KEY, SESSION, SLIDING, SLIDING_DAY
+from bench.workloads import SESSION, SLIDING
 
 MANY_KEYS = replace(SHOP, users=SHOP.users * 10)
+ONE_KEY = replace(SHOP, users=1)
 # Each is compared with the usual workload that follows it.
 CASES = [
     ("`sliding`, ten times the keys", SLIDING.on(MANY_KEYS), SLIDING),
     ("`session`, ten times the keys", SESSION.on(MANY_KEYS), SESSION),
     ("`sliding`, one hot key", SLIDING.on(ONE_KEY), SLIDING),
     ("`session`, one hot key", SESSION.on(ONE_KEY), SESSION),
-    ("`sliding`, 24 h every minute", SLIDING_DAY, SLIDING),
 ]
 
 
