@@ -1,19 +1,20 @@
 //! All that runs at one time. A swap builds the next program away from the stream, and the driver switches to it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use mullion_model::Diagnostic;
 use mullion_model::operator::{Description, Fault, Kind, StateId};
-use mullion_model::pipeline::{Pipeline, StepKind};
+use mullion_model::pipeline::{Pipeline, StepKind, TimeBase};
 use mullion_sandbox::Instance;
 use mullion_state::{RuleId, StateTag};
 
 use crate::output::{FaultPolicy, blame};
-use crate::plan::{Configured, Loader, Plan};
+use crate::plan::{Configured, Loader, Plan, WindowMeasure};
 use crate::roster::{Assets, OlderState, Roster};
 use crate::step::StepLogic;
 use crate::transform::TransformLogic;
-use crate::window::{Aggregate, Aggregates, Logic, Route, Rule, Rules};
+use crate::window::{Aggregate, Aggregates, Logic, Route, Rule, Rules, Timing};
 
 /// The operators that a step needs only for what they left behind.
 #[derive(Default)]
@@ -42,8 +43,9 @@ impl Program {
         for ((step, roster), plan) in pipeline.steps.iter().zip(&roster.steps).zip(&plan.steps) {
             let mut own = Legacy::default();
             for (id, setup) in &roster.retired {
-                own.retired
-                    .push((*id, loader.configure(Kind::Window, setup.clone(), &plan.key, step, None)?));
+                let retired = loader.configure(Kind::Window, setup.clone(), &plan.key, step, None)?;
+                WindowMeasure::of(&retired).check_swap(WindowMeasure::of(&plan.operators[0]), step)?;
+                own.retired.push((*id, retired));
             }
             for (slot, state) in roster
                 .slots
@@ -143,6 +145,16 @@ impl Program {
                     };
                     Rule { id, name: name_of(configured), calls: Box::new(instance), description }
                 };
+                let timing = match (WindowMeasure::of(&plan.operators[0]), spec.time) {
+                    (WindowMeasure::Time, TimeBase::Event) => {
+                        Timing::of_spans(window.emit, window.allowed_lateness)
+                    }
+                    // No record is late by the clock.
+                    (WindowMeasure::Time, TimeBase::Processing) => {
+                        Timing::of_spans(window.emit, Duration::ZERO)
+                    }
+                    _ => Timing::of_tallies(window.emit, spec.ttl),
+                };
                 let logic = |_| {
                     let current =
                         rule(self.roster.steps[step].rule, &plan.operators[0], started(&plan.operators[0])?);
@@ -151,12 +163,7 @@ impl Program {
                         .iter()
                         .map(|(id, old)| rule(*id, old, old.operator.instance()))
                         .collect();
-                    let rules = Rules {
-                        current,
-                        retired,
-                        handovers: Default::default(),
-                        lateness: window.allowed_lateness,
-                    };
+                    let rules = Rules { current, retired, handovers: Default::default(), timing };
                     Ok(Logic {
                         key: plan.key.clone(),
                         rules,
@@ -193,6 +200,7 @@ impl Program {
                 state: state.id.clone(),
                 routes: state.older.iter().filter_map(|older| self.route(step, slot, &older.id)).collect(),
                 written: configured.written(&spec.prefix),
+                appends: configured.operator.description().whole_window,
             });
         }
         Ok(Aggregates(aggregates))

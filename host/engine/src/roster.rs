@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mullion_model::operator::{Kind, Settings, StateId};
-use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step};
+use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step, TimeBase};
 use mullion_model::{Diagnostic, Schema};
 use mullion_sandbox::{built_in, built_in_names, read_component};
 use mullion_state::{RuleId, SlotId, StepId};
@@ -40,7 +40,10 @@ impl Assets {
     }
 
     pub(crate) fn add_entry(&mut self, code: Arc<[u8]>, settings: &Settings) -> Entry {
-        let settings = serde_json::Value::from(settings.clone()).to_string().into_bytes();
+        // The order of an entry's settings means nothing, so it must not make another digest.
+        let mut settings = settings.clone();
+        settings.sort_keys();
+        let settings = serde_json::Value::from(settings).to_string().into_bytes();
         Entry { code: self.add(code), settings: self.add(settings.into()) }
     }
 
@@ -126,6 +129,8 @@ pub(crate) struct StepRoster {
     pub(crate) id: StepId,
     /// A window step's, from when it is first configured.
     pub(crate) key: Option<Schema>,
+    /// The time that its stored windows and timers are in.
+    time: TimeBase,
     /// In the order of [`Step::operators`].
     pub(crate) slots: Vec<Slot>,
     pub(crate) slots_made: u32,
@@ -192,6 +197,7 @@ impl Roster {
                     name: step.name.clone(),
                     id: StepId(self.steps_made),
                     key: None,
+                    time: step.time,
                     slots,
                     slots_made,
                     rule,
@@ -199,6 +205,14 @@ impl Roster {
                     shadow: None,
                 }
             });
+            if roster.time != step.time {
+                let name = &step.name;
+                return Err(Diagnostic::new(format!("step `{name}` has state that goes by another `time`"))
+                    .at(&step.place)
+                    .help(format!(
+                        "keep `time` as it was, or run with --drop-step {name} to start the step empty"
+                    )));
+            }
             let known = roster.slots_of(step);
             for slot in (0..roster.slots.len()).filter(|&slot| !known.contains(&Some(slot))) {
                 tracing::warn!(

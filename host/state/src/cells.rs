@@ -10,7 +10,7 @@ pub(crate) enum Cells {
         bytes: Vec<u8>,
     },
     Varying {
-        cells: Vec<Box<[u8]>>,
+        cells: Vec<Vec<u8>>,
         bytes: usize,
     },
 }
@@ -48,11 +48,16 @@ impl Cells {
                 }
                 bytes.extend_from_slice(value);
             }
-            _ => self.set_varying(index, value),
+            _ => self.change_varying(index, |cell| value.clone_into(cell)),
         }
     }
 
-    fn set_varying(&mut self, index: usize, value: &[u8]) {
+    /// Lengthens a cell, at a cost that does not grow with what it holds.
+    pub(crate) fn append(&mut self, index: usize, value: &[u8]) {
+        self.change_varying(index, |cell| cell.extend_from_slice(value));
+    }
+
+    fn change_varying(&mut self, index: usize, change: impl FnOnce(&mut Vec<u8>)) {
         if let Self::Fixed { width, len, .. } = *self {
             *self = Self::Varying {
                 cells: (0..len).map(|cell| self.get(cell).into()).collect(),
@@ -60,16 +65,17 @@ impl Cells {
             };
         }
         if let Self::Varying { cells, bytes } = self {
-            cells.resize_with(cells.len().max(index + 1), Box::default);
-            *bytes = *bytes - cells[index].len() + value.len();
-            cells[index] = value.into();
+            cells.resize_with(cells.len().max(index + 1), Vec::new);
+            *bytes -= cells[index].capacity();
+            change(&mut cells[index]);
+            *bytes += cells[index].capacity();
         }
     }
 
     pub(crate) fn memory(&self) -> usize {
         match self {
             Self::Fixed { bytes, .. } => bytes.capacity(),
-            Self::Varying { cells, bytes } => cells.capacity() * 2 * size_of::<Box<[u8]>>() + bytes,
+            Self::Varying { cells, bytes } => cells.capacity() * 2 * size_of::<Vec<u8>>() + bytes,
         }
     }
 }

@@ -199,13 +199,14 @@ impl Panes {
         groups.start..groups.start + groups.len().div_ceil(joins)
     }
 
-    /// Joins all the keys that some panes hold in some key groups.
+    /// Joins all the keys that some panes hold in some key groups. The panes are all notes, or none is.
     pub fn join_groups(&self, ids: &[PaneId], groups: Range<usize>) -> Result<Joined> {
         let panes =
             || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)));
         let tables = panes().flat_map(|(_, pane)| pane.tables());
+        let tags = self.tags_of_all(ids);
         let mut join =
-            Join::new(&self.tags, None, tables.map(|table| table.entries_of(groups.clone()).len()).sum());
+            Join::new(&tags, None, tables.map(|table| table.entries_of(groups.clone()).len()).sum());
         for (position, pane) in panes() {
             for run in pane.runs_of(&groups) {
                 if join.wants(&run.tags) {
@@ -227,7 +228,7 @@ impl Panes {
             hash.map_or(0, |hash: &mullion_model::key::KeyHash| usize::from(hash.group().0))
         };
         let groups = group(hashes.first())..group(hashes.last()) + 1;
-        let tags = ids.first().map_or_else(|| self.tags.clone(), |id| tags_of(id, &self.tags));
+        let tags = self.tags_of_all(ids);
         let mut join = Join::new(&tags, Some(keys), keys.len());
         for (position, pane) in
             ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)))
@@ -243,6 +244,10 @@ impl Panes {
             }
         }
         Ok(join.finish())
+    }
+
+    fn tags_of_all(&self, ids: &[PaneId]) -> Arc<[StateTag]> {
+        ids.first().map_or_else(|| self.tags.clone(), |id| tags_of(id, &self.tags))
     }
 
     /// Hands over what changed, and runs worth rewriting. [`Panes::install`] must come before the next call.

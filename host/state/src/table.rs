@@ -154,6 +154,11 @@ impl Table {
         self.columns[column].set(entry as usize, accumulator);
     }
 
+    /// Adds bytes to the end of one accumulator.
+    pub fn append(&mut self, column: usize, entry: u32, bytes: &[u8]) {
+        self.columns[column].append(entry as usize, bytes);
+    }
+
     /// Ends the update, and keeps its new keys.
     pub fn accept(&mut self) {
         if self.accepted < self.keys.len() {

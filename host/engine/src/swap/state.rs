@@ -9,7 +9,7 @@ use crate::plan::{Loader, StepPlan};
 use crate::program::Program;
 use crate::request::StateFate;
 use crate::roster::{OlderState, SlotState, StepRoster};
-use crate::window::KeySessions;
+use crate::window::KeyWindows;
 
 /// The accumulators that a migration is tried on, of each layout.
 const SAMPLE: usize = 256;
@@ -124,10 +124,10 @@ impl Situation<'_> {
 
         let sample = || -> anyhow::Result<Vec<Cell>> {
             let snapshot = (self.snapshot)()?;
-            let sessions = sample_records::<KeySessions>(&snapshot, step.id, SAMPLE)?;
+            let sessions = sample_records::<KeyWindows>(&snapshot, step.id, SAMPLE)?;
             Ok(sessions
                 .into_iter()
-                .flat_map(KeySessions::into_cells)
+                .flat_map(KeyWindows::into_cells)
                 .chain(sample_panes(&snapshot, step.id, SAMPLE)?)
                 .collect())
         };

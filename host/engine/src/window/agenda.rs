@@ -11,7 +11,8 @@ use mullion_model::{Bounds, Timestamp};
 use mullion_state::{PaneId, Panes, RuleId};
 use serde::{Deserialize, Serialize};
 
-use super::clock::Clock;
+use super::clock::{Clock, Timing};
+use super::refresh::changes_of;
 use super::rules::Rules;
 
 /// What makes a window the same window, whichever rule assigns it.
@@ -35,27 +36,30 @@ impl WindowId {
     }
 }
 
-/// One firing. A labelled window has one for each of the bounds that it was assigned with.
+/// One firing. A labelled window has one for each of the bounds that it was assigned with, unless it closes only as
+/// it expires.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Due {
-    pub(super) last: Timestamp,
-    pub(super) start: Timestamp,
+    pub(super) at: Timestamp,
+    pub(super) bounds: Bounds,
     pub(super) label: Arc<[u8]>,
 }
 
 impl Due {
-    /// Sorts after all the firings at or before `watermark`.
-    pub(super) fn through(watermark: Timestamp) -> Self {
-        Self { last: watermark, start: Timestamp::MAX, label: Arc::default() }
+    /// Sorts after all the firings at or before `closed`.
+    pub(super) fn through(closed: Timestamp) -> Self {
+        Self { at: closed, bounds: Bounds::new(i64::MAX, i64::MAX), label: Arc::default() }
     }
 
-    pub(super) fn bounds(&self) -> Bounds {
-        Bounds { start: self.start, end: Timestamp(self.last.0.saturating_add(1)) }
+    fn on_expiry(id: &WindowId, at: Timestamp) -> Self {
+        let bounds =
+            if let WindowId::Bounds { end, start } = *id { Bounds { start, end } } else { Bounds::new(0, 0) };
+        Self { at, bounds, label: id.label() }
     }
 
     /// Whether `other` is this firing or comes before it. A swap can give a window a label, or take it away.
     pub(super) fn covers(&self, other: &Self) -> bool {
-        other <= self || (self.last, self.start) == (other.last, other.start) && self.label.is_empty()
+        other <= self || (self.at, self.bounds) == (other.at, other.bounds) && self.label.is_empty()
     }
 }
 
@@ -142,10 +146,11 @@ impl Agenda {
                 let named = twin.as_ref().unwrap_or(&window);
                 let id = WindowId::new(named.bounds, &named.label);
                 if let Some(twin) = twin {
-                    agenda.add(&id, twin.clone(), rules.current.description.slices, clock).continued_as =
-                        Some(twin.bounds);
+                    agenda
+                        .add(&id, twin.clone(), rules.current.description.slices, rules.timing, clock)
+                        .continued_as = Some(twin.bounds);
                 }
-                agenda.add(&id, window, sliced, clock);
+                agenda.add(&id, window, sliced, rules.timing, clock);
             }
         }
         Ok(agenda)
@@ -168,7 +173,7 @@ impl Agenda {
             self.note_slice(pane, &windows);
         }
         for window in windows.into_iter().filter(|window| window.kept_until.previous() > horizon) {
-            self.add(&WindowId::new(window.bounds, &window.label), window, sliced, clock);
+            self.add(&WindowId::new(window.bounds, &window.label), window, sliced, rules.timing, clock);
         }
         Ok(Some(reach))
     }
@@ -179,19 +184,27 @@ impl Agenda {
         self.expiries.insert((reach.expires, Expiring::Slice(slice.clone())));
     }
 
-    fn add(&mut self, id: &WindowId, member: PaneId, sliced: bool, clock: Clock) -> &mut Window {
+    fn add(
+        &mut self,
+        id: &WindowId,
+        member: PaneId,
+        sliced: bool,
+        timing: Timing,
+        clock: Clock,
+    ) -> &mut Window {
         let empty = || Window { members: Vec::new(), expires: Timestamp::MIN, continued_as: None };
         let window = self.windows.entry(id.clone()).or_insert_with(empty);
         if let Err(at) = window.members.binary_search_by(|known| known.window.cmp(&member)) {
-            if member.bounds.last() > clock.watermark {
-                self.due.insert(Due {
-                    last: member.bounds.last(),
-                    start: member.bounds.start,
-                    label: id.label(),
-                });
-            }
+            let expires = window.expires.max(member.kept_until.previous());
+            let due = if timing.closes_on_expiry() {
+                self.due.remove(&Due::on_expiry(id, window.expires));
+                Due::on_expiry(id, expires)
+            } else {
+                Due { at: member.bounds.last(), bounds: member.bounds, label: id.label() }
+            };
+            self.due.extend((due.at > clock.closed).then_some(due));
             self.expiries.remove(&(window.expires, Expiring::Window(id.clone())));
-            window.expires = window.expires.max(member.kept_until.previous());
+            window.expires = expires;
             self.expiries.insert((window.expires, Expiring::Window(id.clone())));
             window.members.insert(at, Member { window: member, sliced });
         }
@@ -205,7 +218,7 @@ impl Agenda {
         }
         let later = self.windows.range(WindowId::Bounds { end: pane.bounds.end, start: Timestamp::MIN }..);
         let fired = later.take_while(
-            |(id, _)| matches!(id, WindowId::Bounds { end, .. } if end.previous() <= clock.watermark),
+            |(id, _)| matches!(id, WindowId::Bounds { end, .. } if end.previous() <= clock.closed),
         );
         let holds = |member: &Member| {
             member.window.rule == pane.rule && member.window.bounds.start <= pane.bounds.start
@@ -225,16 +238,18 @@ impl Agenda {
 
     /// Forgets what has expired by `horizon`, and drops its panes.
     pub(super) fn expire(&mut self, horizon: Timestamp, panes: &mut Panes) {
+        let mut remove =
+            |pane: &PaneId| [pane, &changes_of(pane)].into_iter().for_each(|pane| panes.remove(pane));
         while self.expires_by(horizon) {
             match self.expiries.pop_first().map(|first| first.1) {
                 Some(Expiring::Slice(slice)) => {
                     self.slices.remove(&slice);
-                    panes.remove(&slice);
+                    remove(&slice);
                 }
                 Some(Expiring::Window(id)) => {
                     let members = self.windows.remove(&id).into_iter().flat_map(|window| window.members);
-                    members.filter(|member| !member.sliced).for_each(|member| panes.remove(&member.window));
-                    panes.remove(&notes_of(&id));
+                    members.filter(|member| !member.sliced).for_each(|member| remove(&member.window));
+                    remove(&notes_of(&id));
                 }
                 None => {}
             }

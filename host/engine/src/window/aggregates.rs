@@ -30,6 +30,8 @@ pub(crate) struct Aggregate {
     pub(crate) state: StateId,
     pub(crate) routes: Vec<Route>,
     pub(crate) written: Vec<Field>,
+    /// Its accumulators are the window's rows, which the host appends and joins by itself.
+    pub(crate) appends: bool,
 }
 
 impl Aggregate {
@@ -103,8 +105,8 @@ impl Aggregates {
         self.0.iter().map(|aggregate| aggregate.tag).collect()
     }
 
-    /// Adds the rows to the accumulators that `stored` gives for each aggregate, and returns the new ones. Nothing
-    /// is changed yet, so a row that one aggregate declines reaches none.
+    /// Adds the rows to the accumulators that `stored` gives for each aggregate, and returns the new ones, or
+    /// what is to be appended. Nothing is changed yet, so a row that one aggregate declines reaches none.
     pub(super) fn add<'a, I: ExactSizeIterator<Item = &'a [u8]>>(
         &mut self,
         rows: Selection<'_>,
@@ -117,7 +119,7 @@ impl Aggregates {
             let typical = stored.peek().map_or(0, |first| first.len().clamp(64, 256));
             let mut accumulators = Blobs::with_capacity(stored.len(), stored.len() * typical);
             for accumulator in stored {
-                accumulators.push(accumulator);
+                accumulators.push(if aggregate.appends { &[] } else { accumulator });
                 if accumulators.bytes().len() > most {
                     return Err(Declined::Fault(Fault::new(
                         "the accumulators of the row's windows are too large together",
@@ -159,6 +161,12 @@ pub(super) fn worklist_for(parts: &Parts, rows: Vec<u32>) -> Worklist {
     Worklist::new(rows).in_strides_of(parts.len() / parts.bytes().div_ceil(CALL_BYTES).max(1))
 }
 
+/// Each run's accumulators, end to end.
+fn joined(Partials { accumulators, offsets }: &Partials) -> Blobs {
+    let byte_at = |index: u32| accumulators.offsets()[index as usize] as usize;
+    offsets.windows(2).map(|run| &accumulators.bytes()[byte_at(run[0])..byte_at(run[1])]).collect()
+}
+
 impl Fold for Aggregates {
     fn fold(&mut self, parts: &Parts) -> Folded {
         /// After this many failures in a row the rest is left as it is: each may cost a time-out.
@@ -167,7 +175,10 @@ impl Fold for Aggregates {
         let (mut list, mut failures) = (worklist_for(parts, (0..parts.len() as u32).collect()), 0);
         while let Some(piece) = list.piece().filter(|_| failures < PATIENCE) {
             let merge = |(aggregate, parts): (&mut Aggregate, _)| {
-                aggregate.on_current(parts, piece, |calls, partials| calls.merge(partials))
+                let appends = aggregate.appends;
+                aggregate.on_current(parts, piece, |calls, partials| {
+                    if appends { Ok(joined(partials)) } else { calls.merge(partials) }
+                })
             };
             match self.0.iter_mut().zip(&parts.columns).map(merge).collect::<Result<Vec<_>, _>>() {
                 Ok(merged) => {

@@ -5,16 +5,15 @@ use std::collections::BTreeMap;
 use mullion_model::Timestamp;
 use mullion_model::key::KeyGroup;
 use mullion_model::operator::Fault;
+use mullion_model::pipeline::Emit;
 use mullion_state::{KeySet, PaneId, Panes, Table};
 
 use super::agenda::{Agenda, Due, Reach, WindowId};
 use super::aggregates::Declined;
 use super::clock::Clock;
+use super::refresh::{changes_of, note};
 use super::rules::Rules;
-use super::shard::{Logic, Piece, Placed};
-
-/// A piece ends before it has more pairs of row and window than this.
-const MOST_PAIRS: usize = 1 << 17;
+use super::shard::{Logic, MOST_PAIRS, Piece, Placed};
 
 /// One worker's windows that all keys share.
 pub(super) struct Aligned {
@@ -71,14 +70,22 @@ impl Aligned {
                 let stored = |column, _| {
                     entries.iter().map(move |&(pane, entry)| tables[pane as usize].table.get(column, entry))
                 };
-                for (column, added) in
-                    logic.aggregates.add(piece.batch.select(picks), targets, stored)?.iter().enumerate()
-                {
-                    for (&(pane, entry), accumulator) in entries.iter().zip(added.iter()) {
-                        open[pane as usize].table.set(column, entry, accumulator);
+                let added = logic.aggregates.add(piece.batch.select(picks), targets, stored)?;
+                for (column, (added, aggregate)) in added.iter().zip(&logic.aggregates.0).enumerate() {
+                    for (&(pane, entry), bytes) in entries.iter().zip(added.iter()) {
+                        let table = &mut open[pane as usize].table;
+                        if aggregate.appends {
+                            table.append(column, entry, bytes)
+                        } else {
+                            table.set(column, entry, bytes)
+                        }
                     }
                 }
-                self.note_retouched(piece, &update, clock);
+                match logic.rules.timing.emit {
+                    Emit::OnClose => self.note_retouched(piece, &update, clock),
+                    Emit::Updates(_) => self.note_changes(piece, &update),
+                    Emit::Final | Emit::Complete(_) => {}
+                }
                 Ok(placed)
             });
         for Open { id, mut table, .. } in update.open {
@@ -102,7 +109,7 @@ impl Aligned {
     ) -> Result<Placed, Fault> {
         const UNSEEN: u32 = u32::MAX;
         let Piece { batch, keys, rows, assignment } = *piece;
-        let (sliced, lateness) = (rules.current.description.slices, rules.lateness);
+        let (sliced, timing) = (rules.current.description.slices, rules.timing);
         let mut open_by_pick = vec![UNSEEN; assignment.windows.len()];
         let mut placed = Placed::default();
         update.picks.reserve(rows.len());
@@ -112,7 +119,7 @@ impl Aligned {
         for (position, &row) in rows.iter().enumerate() {
             if watermark.0 != batch.watermarks[row as usize] {
                 watermark = Timestamp(batch.watermarks[row as usize]);
-                horizon = clock.at(watermark, lateness).horizon;
+                horizon = clock.at(watermark, timing).horizon;
             }
             let (mut in_window, mut on_time) = (false, false);
             for &pick in assignment.of(position) {
@@ -171,9 +178,19 @@ impl Aligned {
         Ok(position)
     }
 
+    fn note_changes(&mut self, piece: &Piece<'_>, update: &Update) {
+        let mut rows_by_pane = vec![Vec::new(); update.open.len()];
+        for (&row, &target) in update.picks.iter().zip(&update.targets) {
+            rows_by_pane[update.entries[target as usize].0 as usize].push(row);
+        }
+        for (open, rows) in update.open.iter().zip(rows_by_pane) {
+            note(&mut self.panes, changes_of(&open.id), piece.keys, rows);
+        }
+    }
+
     fn note_retouched(&mut self, piece: &Piece<'_>, update: &Update, clock: Clock) {
         let fired = |open: &Open| match open.reach {
-            Some(reach) if reach.first <= clock.watermark => self.agenda.fired_with(&open.id, clock),
+            Some(reach) if reach.first <= clock.closed => self.agenda.fired_with(&open.id, clock),
             _ => Vec::new(),
         };
         let fired: Vec<Vec<WindowId>> = update.open.iter().map(fired).collect();

@@ -1,26 +1,76 @@
-//! How far one worker has come in event time.
+//! How far one worker has come in time, and how a step's settings make that follow the watermark.
 
 use std::time::Duration;
 
 use mullion_model::Timestamp;
+use mullion_model::pipeline::Emit;
+use mullion_model::time::millis;
 use serde::{Deserialize, Serialize};
+
+/// When a step's windows close and expire.
+///
+/// With every `emit` but `on-close`, a window closes only as it expires.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timing {
+    pub(crate) emit: Emit,
+    /// How long a key's count or global window outlives its latest record.
+    pub(crate) ttl: Option<Duration>,
+    /// The milliseconds by which the watermark must have passed a window for it to close, and to expire.
+    to_close: i64,
+    to_expiry: i64,
+}
+
+impl Timing {
+    /// For windows that are spans of time.
+    pub(crate) fn of_spans(emit: Emit, lateness: Duration) -> Self {
+        let to_expiry = if matches!(emit, Emit::Complete(_)) { i64::MAX } else { millis(lateness) };
+        Self { emit, ttl: None, to_close: if emit == Emit::OnClose { 0 } else { to_expiry }, to_expiry }
+    }
+
+    /// For count and global windows, which no watermark closes.
+    pub(crate) fn of_tallies(emit: Emit, ttl: Option<Duration>) -> Self {
+        Self { emit, ttl, to_close: 0, to_expiry: 0 }
+    }
+
+    pub(super) fn closes_on_expiry(self) -> bool {
+        self.emit != Emit::OnClose
+    }
+
+    /// How long a window that has closed stays open to late records.
+    pub(super) fn grace(self) -> Duration {
+        Duration::from_millis(self.to_expiry.abs_diff(self.to_close))
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Clock {
-    /// Every window whose last millisecond is at or before this has fired.
     pub(crate) watermark: Timestamp,
+    /// Every window that is due at or before this has fired.
+    pub(crate) closed: Timestamp,
     /// Every window that is kept until this or less has expired. It is stored, so that a longer
     /// `allowed_lateness` after a restart revives nothing.
     pub(crate) horizon: Timestamp,
 }
 
 impl Clock {
-    pub(crate) const START: Self = Self { watermark: Timestamp::MIN, horizon: Timestamp::MIN };
+    pub(crate) const START: Self =
+        Self { watermark: Timestamp::MIN, closed: Timestamp::MIN, horizon: Timestamp::MIN };
 
     /// The clock once the watermark has reached `watermark`.
     #[inline]
-    pub(crate) fn at(self, watermark: Timestamp, lateness: Duration) -> Self {
-        let horizon = if watermark == Timestamp::MAX { watermark } else { watermark.minus(lateness) };
-        Self { watermark: self.watermark.max(watermark), horizon: self.horizon.max(horizon) }
+    pub(crate) fn at(self, watermark: Timestamp, timing: Timing) -> Self {
+        let behind = |by| {
+            if watermark == Timestamp::MAX { watermark } else { Timestamp(watermark.0.saturating_sub(by)) }
+        };
+        Self {
+            watermark: self.watermark.max(watermark),
+            closed: self.closed.max(behind(timing.to_close)),
+            horizon: self.horizon.max(behind(timing.to_expiry)),
+        }
+    }
+
+    /// A stored clock, for a run whose `emit` may be another than the last one's.
+    pub(super) fn resumed(self, timing: Timing) -> Self {
+        if timing.closes_on_expiry() { Self { closed: self.horizon, ..self } } else { self }
     }
 }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use arrow_array::TimestampMillisecondArray;
 use mullion_model::operator::Fault;
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Blobs, Bounds, Change, Column, DataType, Field, Mark, Rows, Timestamp, Windows, key};
@@ -22,11 +21,39 @@ pub(super) struct Heads {
     pub(super) windows: Windows,
     pub(super) rules: Vec<RuleId>,
     marks: Vec<Mark>,
+    /// The time that each row has for later steps.
+    times: Vec<i64>,
+}
+
+/// Windows that are gathered one by one, to be emitted together.
+pub(super) struct Firing {
+    pub(super) keys: Blobs,
+    pub(super) heads: Heads,
+    pub(super) parts: Parts,
+}
+
+impl Firing {
+    pub(super) fn new(logic: &Logic) -> Self {
+        Self { keys: Blobs::default(), heads: Heads::default(), parts: Parts::new(&logic.aggregates.tags()) }
+    }
 }
 
 impl Heads {
     #[inline]
     pub(super) fn push(&mut self, bounds: Bounds, label: &[u8], rule: RuleId, mark: Mark) {
+        self.push_at(bounds.last(), bounds, label, rule, mark);
+    }
+
+    #[inline]
+    pub(super) fn push_at(
+        &mut self,
+        time: Timestamp,
+        bounds: Bounds,
+        label: &[u8],
+        rule: RuleId,
+        mark: Mark,
+    ) {
+        self.times.push(time.0);
         self.windows.push(bounds, label);
         self.rules.push(rule);
         self.marks.push(mark);
@@ -72,15 +99,16 @@ pub(super) fn finish(
         ),
     };
 
-    let time = |name, times: &[i64]| {
-        (
-            Field::new(name, DataType::Timestamp),
-            Column::Timestamp(TimestampMillisecondArray::from(times.to_vec())),
-        )
+    let bound = |name, values: &[i64]| {
+        if logic.rules.current.description.ordinals {
+            (Field::new(name, DataType::Int), Column::Int(values.to_vec().into()))
+        } else {
+            (Field::new(name, DataType::Timestamp), Column::Timestamp(values.to_vec().into()))
+        }
     };
     let (fields, columns): (Vec<Field>, Vec<Column>) =
         (logic.key.fields().iter().cloned().zip(key_rows.columns))
-            .chain([time(WINDOW_START, &windows.starts), time(WINDOW_END, &windows.ends)])
+            .chain([bound(WINDOW_START, &windows.starts), bound(WINDOW_END, &windows.ends)])
             .chain(window_columns)
             .chain(logic.aggregates.written().cloned().zip(aggregated))
             .unzip();
@@ -134,6 +162,14 @@ impl Emitter {
         Ok(())
     }
 
+    pub(super) fn emit_all(
+        &mut self,
+        logic: &mut Logic,
+        Firing { keys, heads, parts }: &Firing,
+    ) -> Result<()> {
+        self.emit(logic, keys, heads, parts, (0..keys.len() as u32).collect())
+    }
+
     /// Emits a withdrawal for each of the windows.
     pub(super) fn withdraw(&mut self, logic: &mut Logic, keys: &Blobs, heads: &Heads) -> Result<()> {
         for rows in heads.by_rule((0..keys.len() as u32).collect()) {
@@ -148,7 +184,7 @@ impl Emitter {
         if !self.set_aside.is_empty() {
             rows.clone().for_each(|row| self.set_aside.remove(keys.get(row), heads.windows.bounds(row)));
         }
-        let times = rows.map(|row| heads.windows.bounds(row).last().0).collect();
+        let times = rows.map(|row| heads.times[row]).collect();
         self.output.batches.push(Batch::new(finished, times, self.watermark, None));
     }
 
@@ -157,6 +193,7 @@ impl Emitter {
             key: keys.get(row).to_vec(),
             bounds: heads.windows.bounds(row),
             label: heads.windows.label(row).to_vec(),
+            time: Timestamp(heads.times[row]),
             rule: heads.rules[row],
             replaces: heads.marks[row].change == Change::Replace,
             partial: heads.marks[row].partial,
@@ -168,14 +205,14 @@ impl Emitter {
     /// Tries some of the windows that were set aside before the last swap. Returns whether there were any.
     pub(super) fn retry(&mut self, logic: &mut Logic) -> Result<bool> {
         let waiting = self.set_aside.take_for_retry();
-        let (mut keys, mut heads, mut parts) =
-            (Blobs::default(), Heads::default(), Parts::new(&logic.aggregates.tags()));
-        for window in waiting.iter().filter(|window| parts.push_row(&window.cells)) {
+        let mut firing = Firing::new(logic);
+        for window in waiting.iter().filter(|window| firing.parts.push_row(&window.cells)) {
             let change = if window.replaces { Change::Replace } else { Change::Insert };
-            keys.push(&window.key);
-            heads.push(window.bounds, &window.label, window.rule, Mark { change, partial: window.partial });
+            let mark = Mark { change, partial: window.partial };
+            firing.keys.push(&window.key);
+            firing.heads.push_at(window.time, window.bounds, &window.label, window.rule, mark);
         }
-        self.emit(logic, &keys, &heads, &parts, (0..keys.len() as u32).collect())?;
+        self.emit_all(logic, &firing)?;
         Ok(!waiting.is_empty())
     }
 }

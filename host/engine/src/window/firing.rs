@@ -4,13 +4,15 @@ use std::ops::Range;
 
 use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Change, Mark};
-use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts};
+use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Panes, Parts};
 
 use super::agenda::{Due, Window, WindowId, notes_of};
 use super::aligned::Aligned;
 use super::clock::Clock;
-use super::emit::{Emitter, Heads};
+use super::emit::{Emitter, Firing, Heads};
+use super::refresh::changes_of;
 use super::rules::Rules;
 use super::shard::Logic;
 
@@ -18,18 +20,32 @@ use super::shard::Logic;
 const JOIN_ENTRIES: usize = 8 << 10;
 const JOIN_BYTES: usize = 8 << 20;
 
-/// Which of a window's keys get a row.
+/// The first of `groups`, and as many more as one join of `ids` should take.
+pub(super) fn groups_that_fit(panes: &Panes, ids: &[PaneId], groups: Range<usize>) -> Range<usize> {
+    panes.groups_that_fit(ids, groups, JOIN_ENTRIES, JOIN_BYTES)
+}
+
+/// Which of a window's keys are looked at.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    All,
+    /// Those that changed since the last refresh.
+    Changed,
+}
+
+/// Which of those get a row.
 enum Occasion<'a> {
     /// Those for which this is the window's last firing.
     Due(&'a Due),
     /// Those for which the window has fired already.
     Retouched,
+    Everyone,
 }
 
 impl Aligned {
     /// Whether the clock can move to `goal` only after some work.
     pub(super) fn has_work(&self, goal: Clock) -> bool {
-        !self.retouched.is_empty() || self.agenda.due.first().is_some_and(|due| due.last <= goal.watermark)
+        !self.retouched.is_empty() || self.agenda.due.first().is_some_and(|due| due.at <= goal.closed)
     }
 
     /// Emits one window's keys that got late rows. Returns whether there was such a window.
@@ -47,14 +63,15 @@ impl Aligned {
     pub(super) fn fire(
         &mut self,
         groups: &Range<usize>,
+        scope: Scope,
         logic: &mut Logic,
         clocks: (Clock, Clock),
         emitter: &mut Emitter,
     ) -> Result<bool> {
-        let Some(due) = self.agenda.due.first().filter(|due| due.last <= clocks.1.watermark).cloned() else {
+        let Some(due) = self.agenda.due.first().filter(|due| due.at <= clocks.1.closed).cloned() else {
             return Ok(false);
         };
-        let id = WindowId::new(due.bounds(), &due.label);
+        let id = WindowId::new(due.bounds, &due.label);
         let is_done =
             |group: &usize| self.fired.get(&KeyGroup(*group as u8)).is_some_and(|fired| fired.covers(&due));
         let (Some(first), Some(window)) =
@@ -64,15 +81,49 @@ impl Aligned {
             return Ok(true);
         };
         let waiting = first..(first..groups.end).find(is_done).unwrap_or(groups.end);
-        let (panes, bounds) = window.panes(&self.panes);
-        let part = self.panes.groups_that_fit(&panes, waiting, JOIN_ENTRIES, JOIN_BYTES);
-        let joined = self.panes.join_groups(&panes, part.clone())?;
-        self.emit(&id, &joined, &bounds, Occasion::Due(&due), logic, clocks, emitter)?;
+        let (part, joined, bounds) = self.join_part(window, waiting, scope)?;
+        let occasion =
+            if logic.rules.timing.closes_on_expiry() { Occasion::Everyone } else { Occasion::Due(&due) };
+        self.emit(&id, &joined, &bounds, occasion, logic, clocks, emitter)?;
         if part.end == groups.end {
             self.agenda.due.pop_first();
         }
         self.fired.extend(part.map(|group| (KeyGroup(group as u8), due.clone())));
         Ok(true)
+    }
+
+    /// Emits a window as it stands, for the first few of `groups`. Returns the group to go on with.
+    pub(super) fn refresh(
+        &mut self,
+        id: &WindowId,
+        groups: Range<usize>,
+        scope: Scope,
+        logic: &mut Logic,
+        clock: Clock,
+        emitter: &mut Emitter,
+    ) -> Result<usize> {
+        let Some(window) = self.agenda.windows.get(id) else { return Ok(groups.end) };
+        let (part, joined, bounds) = self.join_part(window, groups, scope)?;
+        self.emit(id, &joined, &bounds, Occasion::Everyone, logic, (clock, clock), emitter)?;
+        Ok(part.end)
+    }
+
+    /// Joins a window's panes for the first few of `groups`. Returns those, the join, and each pane's bounds.
+    fn join_part(
+        &self,
+        window: &Window,
+        groups: Range<usize>,
+        scope: Scope,
+    ) -> Result<(Range<usize>, Joined, Vec<Bounds>)> {
+        let (panes, bounds) = window.panes(&self.panes);
+        let changes = (scope == Scope::Changed).then(|| Vec::from_iter(panes.iter().map(changes_of)));
+        let first = changes.as_ref().unwrap_or(&panes);
+        let part = groups_that_fit(&self.panes, first, groups);
+        let mut joined = self.panes.join_groups(first, part.clone())?;
+        if changes.is_some() {
+            joined = self.panes.join_keys(&panes, &joined.keys)?;
+        }
+        Ok((part, joined, bounds))
     }
 
     #[expect(clippy::too_many_arguments, reason = "each is one thing that a row depends on")]
@@ -90,13 +141,15 @@ impl Aligned {
             return Ok(());
         };
         let (label, rule, partial) = (id.label(), window.rule(), is_cut_short(window, &mut logic.rules));
-        let change = if matches!(occasion, Occasion::Due(_)) { Change::Insert } else { Change::Replace };
+        let is_first = matches!(occasion, Occasion::Due(_)) || logic.rules.timing.emit == Emit::Final;
+        let change = if is_first { Change::Insert } else { Change::Replace };
         let (mut heads, mut rows) = (Heads::default(), Vec::with_capacity(joined.keys.len()));
         for (row, (span, last)) in spans(joined, pane_bounds, window.continued_as).into_iter().enumerate() {
             heads.push(span, &label, rule, Mark { change, partial });
             let is_its_turn = match occasion {
-                Occasion::Due(due) => last == due.bounds(),
-                Occasion::Retouched => last.last() <= clock.watermark,
+                Occasion::Due(due) => last == due.bounds,
+                Occasion::Retouched => last.last() <= clock.closed,
+                Occasion::Everyone => true,
             };
             rows.extend(is_its_turn.then_some(row as u32));
         }
@@ -153,13 +206,7 @@ impl Aligned {
     }
 
     /// Appends one key's open windows.
-    pub(super) fn peek(
-        &self,
-        key: &[u8],
-        rules: &mut Rules,
-        heads: &mut Heads,
-        parts: &mut Parts,
-    ) -> Result<()> {
+    pub(super) fn peek(&self, key: &[u8], rules: &mut Rules, firing: &mut Firing) -> Result<()> {
         let mut keys = KeySet::default();
         keys.insert(KeyHash::of(key), key);
         // A slice is read once, however many windows it is in.
@@ -173,9 +220,10 @@ impl Aligned {
             let held =
                 || panes.iter().zip(&bounds).filter_map(|(pane, &bounds)| Some((cells.get(pane)?, bounds)));
             if let Some(span) = held().map(|(_, bounds)| bounds).reduce(Bounds::cover)
-                && parts.push_row(&held().flat_map(|(cells, _)| cells.clone()).collect::<Vec<_>>())
+                && firing.parts.push_row(&held().flat_map(|(cells, _)| cells.clone()).collect::<Vec<_>>())
             {
-                heads.push(
+                firing.keys.push(key);
+                firing.heads.push(
                     span,
                     &id.label(),
                     window.rule(),

@@ -6,8 +6,9 @@ mod aligned;
 mod clock;
 mod emit;
 mod firing;
+mod own;
+mod refresh;
 mod rules;
-mod sessions;
 mod set_aside;
 mod shard;
 
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use mullion_model::Timestamp;
 use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::pipeline::Emit;
 use mullion_state::{Changes, PaneFlush, PaneUpdate, RuleId, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -28,9 +30,10 @@ use crate::workers::Workers;
 use agenda::Due;
 pub(crate) use aggregates::{Aggregate, Aggregates, Route};
 use clock::Clock;
+pub(crate) use clock::Timing;
+pub(crate) use own::KeyWindows;
 use rules::{Handover, Seen};
 pub(crate) use rules::{Rule, Rules};
-pub(crate) use sessions::KeySessions;
 pub(crate) use shard::Logic;
 use shard::Shard;
 
@@ -49,6 +52,8 @@ pub(crate) struct WindowProgress {
     sessions: i64,
     /// Some sessions may be in older versions.
     unswept: bool,
+    /// Some changes that no row shows may not be noted as such, as with every `emit` but `updates`.
+    untracked: bool,
 }
 
 impl Default for WindowProgress {
@@ -62,6 +67,7 @@ impl Default for WindowProgress {
             handovers,
             sessions: 0,
             unswept: false,
+            untracked: false,
         }
     }
 }
@@ -99,17 +105,22 @@ impl WindowStep {
     ) -> Result<Self> {
         progress.hand_over(&mut logic);
         let workers = logic.len();
-        let open = |(worker, logic)| {
-            let mut shard =
-                Shard::open(id, KeyGroup::owned_by(worker, workers), logic, progress.clock, snapshot)?;
+        let open = |(worker, logic): (usize, Logic)| {
+            let timing = logic.rules.timing;
+            let (groups, clock) = (KeyGroup::owned_by(worker, workers), progress.clock.resumed(timing));
+            let mut shard = Shard::open(id, groups, logic, clock, snapshot)?;
+            shard.refresh.untracked = progress.untracked;
+            if timing.emit.every().is_none() {
+                shard.forget_changes();
+            }
             (shard.goal, shard.seen) = (progress.goal, progress.seen);
             shard
                 .aligned
                 .fired
                 .extend(progress.fired.iter().filter(|(group, _)| group.owner(workers) == worker).cloned());
-            shard.sessions.opened = if worker == 0 { progress.sessions } else { 0 };
+            shard.own.opened = if worker == 0 { progress.sessions } else { 0 };
             if progress.unswept || swapped {
-                shard.sessions.keyed.start_tour();
+                shard.own.keyed.start_tour();
             }
             shard.emitter.set_aside.retry_all();
             Ok(shard)
@@ -133,10 +144,10 @@ impl WindowStep {
     pub(crate) fn switch(&mut self, switch: Switch) -> Vec<Logic> {
         let switch_shard = |((shard, logic), agenda): ((&mut Shard, Logic), _)| {
             if shard.logic.aggregates.tags() != logic.aggregates.tags()
-                || std::mem::take(&mut shard.sessions.stuck) > 0
+                || std::mem::take(&mut shard.own.stuck) > 0
             {
-                shard.sessions.stuck = 0;
-                shard.sessions.keyed.start_tour();
+                shard.own.stuck = 0;
+                shard.own.keyed.start_tour();
             }
             shard.switch(logic, agenda)
         };
@@ -144,13 +155,22 @@ impl WindowStep {
     }
 
     pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
-        self.shards.iter_mut().for_each(|shard| shard.feed(batches));
+        // Count and global windows that the end of the input closes get this time, whichever worker has them.
+        let by_tally = self.shards.iter().any(|shard| shard.logic.rules.go_by_tally());
+        let latest = batches.iter().filter(|_| by_tally).flat_map(|batch| &batch.times).max();
+        for shard in &mut self.shards {
+            shard.seen.latest_time =
+                shard.seen.latest_time.max(latest.map_or(Timestamp::MIN, |&time| Timestamp(time)));
+            shard.feed(batches);
+        }
     }
 
-    pub(crate) fn tick(&mut self, _now: Timestamp) {}
+    pub(crate) fn tick(&mut self, now: Timestamp) {
+        self.shards.iter_mut().for_each(|shard| shard.tick(now));
+    }
 
     pub(crate) fn watches_clock(&self) -> bool {
-        false
+        self.shards.iter().any(|shard| shard.logic.rules.timing.emit.every().is_some())
     }
 
     pub(crate) fn has_rows(&self) -> bool {
@@ -163,7 +183,11 @@ impl WindowStep {
 
     /// The watermark of its output.
     pub(crate) fn watermark(&self) -> Timestamp {
-        self.shards.iter().map(|shard| shard.clock.watermark).min().unwrap_or(Timestamp::MIN)
+        self.shards
+            .iter()
+            .map(|shard| shard.logic.rules.output_watermark(shard.clock))
+            .min()
+            .unwrap_or(Timestamp::MIN)
     }
 
     pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
@@ -181,12 +205,12 @@ impl WindowStep {
     /// Whether sessions are being migrated, which [`WindowStep::sweep`] does a little of. Panes are migrated by
     /// checkpoints.
     pub(crate) fn sweeps_sessions(&self) -> bool {
-        self.shards.iter().any(|shard| shard.sessions.keyed.is_touring())
+        self.shards.iter().any(|shard| shard.own.keyed.is_touring())
     }
 
     pub(crate) fn sweep(&mut self) -> Result<()> {
-        let shard = self.shards.iter_mut().find(|shard| shard.sessions.keyed.is_touring());
-        shard.map_or(Ok(()), |shard| shard.sessions.sweep(&mut shard.logic))
+        let shard = self.shards.iter_mut().find(|shard| shard.own.keyed.is_touring());
+        shard.map_or(Ok(()), |shard| shard.own.sweep(&mut shard.logic))
     }
 
     pub(crate) fn progress(&self) -> WindowProgress {
@@ -197,7 +221,7 @@ impl WindowStep {
             .max();
         let fired = shards().flat_map(|shard| {
             shard.groups.clone().map(|group| KeyGroup(group as u8)).filter_map(move |group| {
-                let ahead = (shard.clock > clock).then(|| Due::through(shard.clock.watermark));
+                let ahead = (shard.clock > clock).then(|| Due::through(shard.clock.closed));
                 Some((group, shard.aligned.fired.get(&group).cloned().max(ahead)?))
             })
         });
@@ -207,15 +231,18 @@ impl WindowStep {
             fired: fired.collect(),
             seen: shards().fold(Seen::NOTHING, |seen, shard| seen.and(shard.seen)),
             handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
-            sessions: shards().map(|shard| shard.sessions.opened).sum(),
-            unswept: self.sweeps_sessions() || shards().any(|shard| shard.sessions.stuck > 0),
+            sessions: shards().map(|shard| shard.own.opened).sum(),
+            unswept: self.sweeps_sessions() || shards().any(|shard| shard.own.stuck > 0),
+            untracked: shards().any(|shard| {
+                shard.refresh.untracked || !matches!(shard.logic.rules.timing.emit, Emit::Updates(_))
+            }),
         }
     }
 
     /// Hands over what changed. [`WindowStep::install`] must come before the next call.
     pub(crate) fn freeze(&mut self, changes: &mut Changes) -> Result<Vec<PaneFlush>> {
         let freeze = |shard: &mut Shard| {
-            shard.sessions.keyed.freeze(changes)?;
+            shard.own.keyed.freeze(changes)?;
             shard.emitter.set_aside.freeze(changes)?;
             Ok(shard.aligned.panes.freeze(SPARE_REWRITE_BYTES))
         };
@@ -225,20 +252,20 @@ impl WindowStep {
     pub(crate) fn install(&mut self, updates: Vec<PaneUpdate>, snapshot: &Snapshot) {
         for (shard, update) in self.shards.iter_mut().zip(updates) {
             shard.aligned.panes.install(update, snapshot.clone());
-            shard.sessions.keyed.install(snapshot.clone());
+            shard.own.keyed.install(snapshot.clone());
         }
     }
 
     /// Lets go of cached sessions that are on disk too, until the rest fit `budget`.
     pub(crate) fn shrink_to(&mut self, budget: usize) {
         let share = budget / self.shards.len();
-        self.shards.iter_mut().for_each(|shard| shard.sessions.keyed.shrink_to(share));
+        self.shards.iter_mut().for_each(|shard| shard.own.keyed.shrink_to(share));
     }
 
     pub(crate) fn figures(&self) -> StateFigures {
         let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
-        let sessions = self.shards.iter().map(|shard| shard.sessions.opened).sum::<i64>().max(0) as u64;
-        let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.sessions.stuck);
+        let sessions = self.shards.iter().map(|shard| shard.own.opened).sum::<i64>().max(0) as u64;
+        let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.own.stuck);
         let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
         let first = self.shards.first().map(|shard| &shard.logic.rules.handovers);
         let horizon = self.shards.iter().map(|shard| shard.clock.horizon).min().unwrap_or(Timestamp::MIN);
@@ -252,7 +279,7 @@ impl WindowStep {
                 .or((stuck > 0).then_some("its state could not be merged or migrated"))
                 .map(str::to_owned),
             unwritten_bytes: sum(|shard| {
-                (shard.aligned.panes.unwritten_bytes() + shard.sessions.keyed.unwritten_bytes()) as u64
+                (shard.aligned.panes.unwritten_bytes() + shard.own.keyed.unwritten_bytes()) as u64
             }),
             spent_rules: first.map(|handovers| spent_rules(handovers, horizon)).unwrap_or_default(),
         }

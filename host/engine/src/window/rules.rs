@@ -1,7 +1,6 @@
 //! A step's window operators: the one that runs, and those that still have windows open after a swap.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use arrow_array::UInt32Array;
 use mullion_model::operator::{Assignment, Description, Fault, Refusal, Selection, WindowCalls};
@@ -9,6 +8,7 @@ use mullion_model::{Bounds, Column, Field, Rows, Timestamp, Windows};
 use mullion_state::{PaneId, RuleId};
 use serde::{Deserialize, Serialize};
 
+use super::clock::{Clock, Timing};
 use crate::output::blame;
 
 /// One worker's instance of a window operator.
@@ -116,10 +116,23 @@ pub(crate) struct Rules {
     /// Oldest first.
     pub(crate) retired: Vec<Rule>,
     pub(crate) handovers: BTreeMap<RuleId, Handover>,
-    pub(crate) lateness: Duration,
+    pub(crate) timing: Timing,
 }
 
 impl Rules {
+    /// Whether the windows are count or global ones. A swap cannot change that.
+    pub(super) fn go_by_tally(&self) -> bool {
+        self.current.description.ordinals || self.current.description.endless
+    }
+
+    /// A time below that of every first row that is still to come.
+    pub(super) fn output_watermark(&self, clock: Clock) -> Timestamp {
+        let rules = self.retired.iter().chain([&self.current]);
+        let kept = rules.map(|rule| rule.description.keeps_for).max().unwrap_or_default();
+        let waits = self.timing.closes_on_expiry() && clock.closed < Timestamp::MAX;
+        if waits { clock.closed.minus(kept) } else { clock.closed }
+    }
+
     pub(super) fn get(&mut self, id: RuleId) -> &mut Rule {
         self.retired.iter_mut().find(|rule| rule.id == id).unwrap_or(&mut self.current)
     }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use anyhow::Result;
-use mullion_model::Bounds;
 use mullion_model::key::KeyHash;
+use mullion_model::{Bounds, Timestamp};
 use mullion_state::{Address, Cell, Changes, RuleId, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,7 @@ pub(crate) struct Unfinished {
     pub(super) key: Vec<u8>,
     pub(super) bounds: Bounds,
     pub(super) label: Vec<u8>,
+    pub(super) time: Timestamp,
     pub(super) rule: RuleId,
     pub(super) replaces: bool,
     pub(super) partial: bool,

@@ -9,18 +9,19 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use mullion_model::key::Keys;
-use mullion_model::operator::Assignment;
-use mullion_model::{Blobs, Schema, Timestamp, json};
-use mullion_state::{Keyed, Panes, Parts, Snapshot, StepId};
+use mullion_model::operator::{Assignment, Selection};
+use mullion_model::{Schema, Timestamp, json};
+use mullion_state::{Keyed, Panes, Snapshot, StepId};
 use serde_json::Value;
 
 use super::agenda::Agenda;
 use super::aggregates::{Aggregates, Declined};
 use super::aligned::Aligned;
 use super::clock::Clock;
-use super::emit::{Emitter, Heads, finish};
+use super::emit::{Emitter, Firing, finish};
+use super::own::Own;
+use super::refresh::Refresh;
 use super::rules::{Rules, Seen};
-use super::sessions::Sessions;
 use super::set_aside::SetAside;
 use crate::batch::Batch;
 use crate::output::{FaultPolicy, Output};
@@ -28,6 +29,8 @@ use crate::worklist::{Breaker, Worklist};
 
 /// A shard hands over its rows once it has this many, so that a large firing flows on in parts.
 const OUTPUT_ROWS: usize = 16 << 10;
+/// A piece ends before it has more pairs of row and window than this.
+pub(super) const MOST_PAIRS: usize = 1 << 17;
 
 /// All of a window step that a swap can change, for one worker.
 pub(crate) struct Logic {
@@ -69,7 +72,8 @@ pub(super) struct Shard {
     pub(super) goal: Option<Timestamp>,
     pub(super) seen: Seen,
     pub(super) aligned: Aligned,
-    pub(super) sessions: Sessions,
+    pub(super) own: Own,
+    pub(super) refresh: Refresh,
     pub(super) emitter: Emitter,
     jobs: VecDeque<Job>,
 }
@@ -85,14 +89,13 @@ impl Shard {
         let panes = Panes::open(step, groups.clone(), logic.aggregates.tags(), snapshot.clone())?;
         let aligned =
             Aligned::new(panes, &mut logic.rules, clock).context("cannot work out which windows are open")?;
-        let sessions =
-            Sessions { keyed: Keyed::open(step, groups.clone(), snapshot.clone())?, opened: 0, stuck: 0 };
+        let own = Own { keyed: Keyed::open(step, groups.clone(), snapshot.clone())?, opened: 0, stuck: 0 };
         let set_aside = SetAside::open(step, &groups, snapshot)?;
         let emitter = Emitter {
             output: Output::default(),
             set_aside,
             breaker: Breaker::default(),
-            watermark: clock.watermark,
+            watermark: logic.rules.output_watermark(clock),
         };
         Ok(Self {
             groups,
@@ -101,7 +104,8 @@ impl Shard {
             goal: None,
             seen: Seen::NOTHING,
             aligned,
-            sessions,
+            own,
+            refresh: Refresh::default(),
             emitter,
             jobs: VecDeque::new(),
         })
@@ -138,35 +142,40 @@ impl Shard {
     }
 
     pub(super) fn is_settled(&self, watermark: Timestamp) -> bool {
-        let goal = self.clock.at(watermark, self.logic.rules.lateness);
+        let goal = self.clock.at(watermark, self.logic.rules.timing);
         !self.has_rows() && self.goal.is_none() && self.clock == goal && !self.must_fire(watermark)
     }
 
     /// At most about how many rows it will emit on the way to `watermark`.
     pub(super) fn rows_to_fire(&self, watermark: Timestamp) -> usize {
         if self.must_fire(watermark) {
-            self.aligned.panes.entries() as usize + self.sessions.keyed.cached()
+            self.aligned.panes.entries() as usize + self.own.keyed.cached()
         } else {
             0
         }
     }
 
     fn must_fire(&self, watermark: Timestamp) -> bool {
-        let goal = self.clock.at(watermark, self.logic.rules.lateness);
+        let goal = self.clock.at(watermark, self.logic.rules.timing);
         self.aligned.has_work(goal)
-            || self.sessions.keyed.is_due(goal.watermark)
+            || self.own.keyed.is_due(goal.closed)
+            || self.refresh.is_pending()
             || self.emitter.set_aside.wants_retry()
     }
 
     /// Takes its rows and then advances to `watermark`, until it is done, has enough to hand over, or stalls.
     pub(super) fn work(&mut self, watermark: Timestamp) -> Result<()> {
         while self.emitter.output.stall.is_none() && self.emitter.output.rows() < OUTPUT_ROWS {
-            if let Some(goal) = self.goal {
+            if self.refresh.is_under_way() {
+                self.refresh()?;
+            } else if let Some(goal) = self.goal {
                 self.advance(goal)?;
             } else if let Some(mut job) = self.jobs.pop_front() {
                 if self.take_rows(&mut job)? {
                     self.jobs.push_front(job);
                 }
+            } else if self.refresh.is_pending() && self.clock.watermark >= watermark {
+                self.refresh()?;
             } else if self.is_settled(watermark) {
                 break;
             } else {
@@ -178,12 +187,19 @@ impl Shard {
 
     /// Does one part of the way to `watermark`.
     fn advance(&mut self, watermark: Timestamp) -> Result<()> {
-        let Self { groups, logic, aligned, sessions, emitter, .. } = self;
-        let goal = self.clock.at(watermark, logic.rules.lateness);
+        let Self { groups, logic, aligned, own, emitter, .. } = self;
+        let goal = self.clock.at(watermark, logic.rules.timing);
+        let scope = self.refresh.scope(logic.rules.timing.emit);
+        let end = self.seen.latest_time.max(Timestamp(self.clock.watermark.0.saturating_add(1)));
         let worked = aligned.refire(logic, self.clock, emitter)?
             || emitter.set_aside.wants_retry() && emitter.retry(logic)?
-            || aligned.fire(groups, logic, (self.clock, goal), emitter)?
-            || sessions.fire(logic, goal, emitter)?;
+            || aligned.fire(groups, scope, logic, (self.clock, goal), emitter)?
+            || own.fire(
+                logic,
+                goal,
+                if goal.watermark == Timestamp::MAX { end } else { Timestamp::MAX },
+                emitter,
+            )?;
         if !worked {
             aligned.agenda.expire(goal.horizon, &mut aligned.panes);
             aligned.fired.clear();
@@ -230,15 +246,20 @@ impl Shard {
     }
 
     fn add(&mut self, batch: &Batch, keys: &Keys, rows: &[u32]) -> Result<Result<Placed, Declined>> {
-        let assignment = match self.logic.rules.current.assign(batch.select(rows)) {
+        let counts = self.logic.rules.current.description.ordinals;
+        let ordinals = counts.then(|| self.own.ordinals(keys, rows)).transpose()?;
+        let selection = Selection { times: ordinals.as_ref().unwrap_or(&batch.times), ..batch.select(rows) };
+        let assignment = match self.logic.rules.current.assign(selection) {
             Ok(assignment) => assignment,
             Err(refusal) => return Ok(Err(Declined::new(refusal, rows))),
         };
         let piece = Piece { batch, keys, rows, assignment: &assignment };
-        if self.logic.rules.current.description.merging {
-            let latest_end = assignment.windows.ends.iter().copied().max().unwrap_or(i64::MIN);
+        if self.logic.rules.current.description.merging || self.logic.rules.go_by_tally() {
+            let ends = assignment.windows.ends.iter().copied();
+            let latest_end = if counts { i64::MAX } else { ends.max().unwrap_or(i64::MIN) };
             self.seen.latest_end = self.seen.latest_end.max(Timestamp(latest_end));
-            self.sessions.add(&piece, &mut self.logic, self.clock, &mut self.emitter)
+            let placed = self.own.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
+            Ok(placed.inspect(|placed| self.note_own_changes(keys, &rows[..placed.rows])))
         } else {
             let placed = self.aligned.add(&piece, &mut self.logic, self.clock);
             self.seen.latest_end = self.seen.latest_end.max(self.aligned.agenda.latest_end());
@@ -248,10 +269,10 @@ impl Shard {
 
     /// One key's open windows as rows, by end. One that cannot be finished has an `_error` in place of its values.
     pub(super) fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
-        let (mut heads, mut parts) = (Heads::default(), Parts::new(&self.logic.aggregates.tags()));
-        self.aligned.peek(key, &mut self.logic.rules, &mut heads, &mut parts)?;
-        self.sessions.peek(key, &mut self.logic.rules, &mut heads, &mut parts)?;
-        let keys: Blobs = std::iter::repeat_n(key, parts.len()).collect();
+        let mut firing = Firing::new(&self.logic);
+        self.aligned.peek(key, &mut self.logic.rules, &mut firing)?;
+        self.own.peek(key, &mut self.logic.rules, &mut firing)?;
+        let Firing { keys, heads, parts } = firing;
         let mut rows: Vec<u32> = (0..parts.len() as u32).collect();
         rows.sort_by_key(|&row| (heads.windows.ends[row as usize], heads.windows.starts[row as usize]));
         // One failure stands for the rest, since each may cost a time-out while the stream waits.

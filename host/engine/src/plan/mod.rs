@@ -1,15 +1,17 @@
 //! Configures a pipeline's operators, and checks that each step fits its input.
 
+mod windows;
+
 use std::sync::Arc;
-use std::time::Duration;
 
 use mullion_model::operator::{Kind, Limits};
 use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step, StepKind, Stream, WindowStep};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
-use mullion_model::{DataType, DeadLetter, Diagnostic, Field, Place, Schema, Shape};
+use mullion_model::{DeadLetter, Diagnostic, Field, Place, Schema, Shape};
 use mullion_sandbox::{Operator, Sandbox};
 
 use crate::roster::{Assets, Roster, Setup, Slot};
+pub(crate) use windows::WindowMeasure;
 
 /// JSON output gives these names a meaning of their own.
 const RESERVED_COLUMNS: [&str; 2] = ["_op", "_partial"];
@@ -146,7 +148,9 @@ impl Plan {
             let operators: Vec<_> =
                 step.operators().into_iter().zip(&roster.slots).map(configure).collect::<Result<_, _>>()?;
             let (output, kept) = match &step.kind {
-                StepKind::Window(window) => (window_output(step, window, &key, &operators)?, None),
+                StepKind::Window(window) => {
+                    (windows::output(pipeline, step, window, &key, &operators)?, None)
+                }
                 StepKind::Transform(_) => transform_output(step, &input, &operators)?,
             };
             plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
@@ -192,21 +196,7 @@ fn counts_twice(step: &Step, because: &str) -> Diagnostic {
         "step `{name}` {because}, so it cannot take `{input}`, whose rows may be replaced or withdrawn"
     ))
     .at(&step.input.place)
-    .help("give the earlier window no `allowed_lateness`, so that each of its rows comes once")
-}
-
-fn window_output(
-    step: &Step,
-    window: &WindowStep,
-    key: &Schema,
-    operators: &[Arc<Configured>],
-) -> Result<Shape, Diagnostic> {
-    let bounds = [WINDOW_START, WINDOW_END].map(|name| Field::new(name, DataType::Timestamp));
-    let schema = with_written(step, key.fields().iter().cloned().chain(bounds), operators)?;
-    let keeps =
-        operators.iter().any(|configured| configured.operator.description().keeps_for > Duration::ZERO);
-    let window_key = Some(key.names().map(str::to_owned).collect());
-    Ok(Shape { schema, window_key, replaceable: keeps || window.allowed_lateness > Duration::ZERO })
+    .help("give the earlier window `emit = \"final\"`, so that each of its rows comes once")
 }
 
 fn transform_output(

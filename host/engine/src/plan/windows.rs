@@ -1,0 +1,89 @@
+//! What a window step's rows are like, and which of its settings cannot work together.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mullion_model::pipeline::{Emit, Input, Pipeline, Step, TimeBase, WindowStep};
+use mullion_model::schema::{WINDOW_END, WINDOW_START};
+use mullion_model::{DataType, Diagnostic, Field, Schema, Shape};
+
+use super::{Configured, with_written};
+
+/// What a window operator's bounds measure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WindowMeasure {
+    Time,
+    Records,
+    Nothing,
+}
+
+impl WindowMeasure {
+    pub(crate) fn of(window: &Configured) -> Self {
+        match window.operator.description() {
+            description if description.ordinals => Self::Records,
+            description if description.endless => Self::Nothing,
+            _ => Self::Time,
+        }
+    }
+
+    /// Open windows close under the rule that opened them, which a rule of another measure never lets them.
+    pub(crate) fn check_swap(self, new: Self, step: &Step) -> Result<(), Diagnostic> {
+        let windows = |measure| match measure {
+            Self::Time => "time windows",
+            Self::Records => "count windows",
+            Self::Nothing => "a global window",
+        };
+        if self == new {
+            return Ok(());
+        }
+        let name = &step.name;
+        Err(Diagnostic::new(format!(
+            "step `{name}` has {}, and cannot go on with {}",
+            windows(self),
+            windows(new)
+        ))
+        .help(format!(
+            "add a step for the new windows, or run with --drop-step {name} to start this one empty"
+        )))
+    }
+}
+
+/// `operators` are the window operator and then the aggregates.
+pub(super) fn output(
+    pipeline: &Pipeline,
+    step: &Step,
+    window: &WindowStep,
+    key: &Schema,
+    operators: &[Arc<Configured>],
+) -> Result<Shape, Diagnostic> {
+    let measure = WindowMeasure::of(&operators[0]);
+    if measure == WindowMeasure::Nothing && matches!(pipeline.source.input.value, Input::Kafka { .. }) {
+        check_endless(step, window, operators)?;
+    }
+    let bound = if measure == WindowMeasure::Records { DataType::Int } else { DataType::Timestamp };
+    let bounds = [WINDOW_START, WINDOW_END].map(|name| Field::new(name, bound));
+    let schema = with_written(step, key.fields().iter().cloned().chain(bounds), operators)?;
+    let takes_late_records = operators[0].operator.description().keeps_for > Duration::ZERO
+        || window.allowed_lateness > Duration::ZERO && step.time == TimeBase::Event;
+    let replaceable = match (window.emit, measure) {
+        (Emit::Updates(_) | Emit::Complete(_), _) => true,
+        (emit, WindowMeasure::Time) => emit == Emit::OnClose && takes_late_records,
+        // A key that starts afresh has the same bounds again.
+        _ => step.ttl.is_some(),
+    };
+    Ok(Shape { schema, window_key: Some(key.names().map(str::to_owned).collect()), replaceable })
+}
+
+/// A global window on a topic closes only by its `ttl`.
+fn check_endless(step: &Step, window: &WindowStep, operators: &[Arc<Configured>]) -> Result<(), Diagnostic> {
+    let keeps_rows = operators.iter().any(|configured| configured.operator.description().whole_window);
+    let (problem, help) = match () {
+        () if step.ttl.is_some() => return Ok(()),
+        () if window.emit.every().is_none() => ("would never emit", "add emit = \"updates\", or a `ttl`"),
+        () if keeps_rows => ("would keep every record for ever", "use a time window, or add a `ttl`"),
+        () => return Ok(()),
+    };
+    let message =
+        format!("step `{}` {problem}, since its window never ends and neither does a topic", step.name);
+    Err(Diagnostic::new(message).at(&window.window.code.place).help(help))
+}

@@ -1,0 +1,292 @@
+//! Windows that belong to one key: its [`sessions`], or its count or global windows, which go by its [`tally`].
+
+mod record;
+mod sessions;
+mod tally;
+
+use anyhow::Result;
+use mullion_model::key::KeyHash;
+use mullion_model::pipeline::Emit;
+use mullion_model::{Blobs, Bounds, Timestamp};
+use mullion_state::{Cell, Fold, KeySet, Keyed, Parts, Slot};
+
+use super::aggregates::{Aggregates, Declined};
+use super::clock::Clock;
+use super::emit::{Emitter, Firing, Heads};
+use super::rules::Rules;
+use super::shard::{Logic, Piece, Placed};
+pub(crate) use record::KeyWindows;
+use record::{Tally, UNCLAIMED, Window};
+
+const KEYS_PER_FIRING: usize = 4096;
+const BYTES_PER_FIRING: usize = 8 << 20;
+/// Few enough that the stream does not notice.
+const KEYS_PER_SWEEP: usize = 512;
+/// Merging sessions only joins their lists of parts. A list this long is worth a call to the guest.
+const MOST_PARTS: usize = 8;
+
+/// How to take back one row's effect on one of its key's windows.
+enum Undo {
+    Created,
+    Extended { bounds: Bounds, emitted: bool },
+    Merged(Vec<Window>),
+    Counted(Tally),
+}
+
+/// What one piece of rows has done so far.
+#[derive(Default)]
+struct Update {
+    /// The keys that may be left with nothing.
+    loaded: Vec<Slot>,
+    /// For each pair of row and window: the row, its key, and the window as it was assigned.
+    picks: Vec<u32>,
+    places: Vec<(Slot, Bounds)>,
+    undo: Vec<(Slot, usize, Undo)>,
+    withdrawn_keys: Blobs,
+    withdrawn: Heads,
+    /// The count windows that are full, each with the time of the row that filled it.
+    filled: Vec<(Slot, Bounds, Timestamp)>,
+    /// A key that has to expire before the next row can be placed.
+    overdue: Option<Slot>,
+}
+
+/// One worker's share of them.
+pub(super) struct Own {
+    pub(super) keyed: Keyed<KeyWindows>,
+    /// How many more are open than when the state was opened.
+    pub(super) opened: i64,
+    /// The windows that the sweep could not migrate.
+    pub(super) stuck: u64,
+}
+
+impl Own {
+    /// Adds the rows, or as many as can be added before the watermark has to be advanced. If they are declined it
+    /// adds none.
+    pub(super) fn add(
+        &mut self,
+        piece: &Piece<'_>,
+        logic: &mut Logic,
+        clock: Clock,
+        emitter: &mut Emitter,
+    ) -> Result<Result<Placed, Declined>> {
+        let (mut update, merging) = (Update::default(), logic.rules.current.description.merging);
+        let placed = if merging {
+            self.place_in_sessions(piece, &logic.rules, clock, &mut update)?
+        } else {
+            self.place_by_tally(piece, &logic.rules, clock, &mut update)?
+        };
+        let (targets, claimed) = self.claim(&update.places, merging);
+        let keyed = &self.keyed;
+        let stored = |_, tag| {
+            claimed.iter().map(move |&(slot, index)| {
+                let window = &keyed.peek(slot).windows[index];
+                window.open_cell(tag).map_or(&[][..], |cell| &window.cells[cell].bytes)
+            })
+        };
+        let added = if claimed.is_empty() {
+            Ok(Vec::new())
+        } else {
+            logic.aggregates.add(piece.batch.select(&update.picks), &targets, stored)
+        };
+        claimed.iter().for_each(|&(slot, index)| self.keyed.get(slot).1.windows[index].claim = UNCLAIMED);
+        let outcome = match added {
+            Ok(added) => {
+                self.commit(&claimed, &added, &update.undo, logic);
+                emitter.withdraw(logic, &update.withdrawn_keys, &update.withdrawn)?;
+                self.fire_filled(&update.filled, logic, emitter)?;
+                // Its timer may be later than now, if `allowed_lateness` or `ttl` was longer when it was set.
+                update.overdue.into_iter().for_each(|slot| self.keyed.settle(slot, Some(Timestamp::MIN)));
+                Ok(placed)
+            }
+            Err(declined) => {
+                self.revert(update.undo);
+                Err(declined)
+            }
+        };
+        update.loaded.into_iter().for_each(|slot| self.keyed.release(slot));
+        Ok(outcome)
+    }
+
+    /// Numbers the windows that the rows ended up in. Returns each pair's number, and where each window is.
+    fn claim(&mut self, places: &[(Slot, Bounds)], merging: bool) -> (Vec<u32>, Vec<(Slot, usize)>) {
+        let mut claimed = Vec::with_capacity(places.len());
+        let claim = |&(slot, assigned): &(Slot, Bounds)| {
+            let record = self.keyed.get(slot).1;
+            let index = if merging { record.session_at(assigned.start) } else { record.place_of(assigned) };
+            let claim = &mut record.windows[index].claim;
+            if *claim == UNCLAIMED {
+                *claim = claimed.len() as u32;
+                claimed.push((slot, index));
+            }
+            *claim
+        };
+        (places.iter().map(claim).collect(), claimed)
+    }
+
+    fn commit(
+        &mut self,
+        claimed: &[(Slot, usize)],
+        added: &[Blobs],
+        undo: &[(Slot, usize, Undo)],
+        logic: &mut Logic,
+    ) {
+        let (mut crowded, aggregates) = (Vec::new(), &logic.aggregates.0);
+        let mut touched = Vec::with_capacity(claimed.len());
+        for (target, &(slot, index)) in claimed.iter().enumerate() {
+            let window = &mut self.keyed.get(slot).1.windows[index];
+            for (aggregate, added) in aggregates.iter().zip(added) {
+                let added = added.get(target);
+                match window.open_cell(aggregate.tag).map(|cell| &mut window.cells[cell].bytes) {
+                    Some(bytes) if aggregate.appends => bytes.extend_from_slice(added),
+                    Some(bytes) => added.clone_into(bytes),
+                    None => window.cells.push(Cell { tag: aggregate.tag, bytes: added.to_vec() }),
+                }
+            }
+            (window.changed, window.rule) = (true, logic.rules.current.id);
+            // Once at each doubling, since it may be that they cannot be merged.
+            let cells = window.cells.len();
+            if cells >= MOST_PARTS * aggregates.len() && (cells / aggregates.len()).is_power_of_two() {
+                crowded.push((slot, index));
+            }
+            touched.push(slot);
+        }
+        for (slot, _, undo) in undo {
+            match undo {
+                Undo::Created => self.opened += 1,
+                Undo::Extended { .. } => {}
+                Undo::Merged(old) => self.opened += 1 - old.len() as i64,
+                Undo::Counted(_) => touched.push(*slot),
+            }
+        }
+        // Settling a key costs as much as it has windows, and only by tally can one piece touch many of them.
+        if !logic.rules.current.description.merging {
+            touched.sort_unstable();
+        }
+        touched.dedup();
+        touched.into_iter().for_each(|slot| self.settle(slot, &logic.rules));
+        self.fold(&crowded, &mut logic.aggregates);
+    }
+
+    #[inline]
+    fn settle(&mut self, slot: Slot, rules: &Rules) {
+        self.keyed.settle(slot, self.keyed.peek(slot).wake(rules.timing));
+    }
+
+    fn revert(&mut self, undo: Vec<(Slot, usize, Undo)>) {
+        for (slot, index, undo) in undo.into_iter().rev() {
+            let KeyWindows { windows, tally } = self.keyed.get(slot).1;
+            match undo {
+                Undo::Created => drop(windows.remove(index)),
+                Undo::Extended { bounds, emitted } => {
+                    (windows[index].bounds, windows[index].emitted) = (bounds, emitted)
+                }
+                Undo::Merged(old) => {
+                    windows.remove(index);
+                    windows.insert_many(index, old);
+                }
+                Undo::Counted(before) => *tally = before,
+            }
+        }
+    }
+
+    /// Leaves each of these windows one cell for each aggregate, in the running version. Returns how many it could not.
+    fn fold(&mut self, chosen: &[(Slot, usize)], aggregates: &mut Aggregates) -> usize {
+        if chosen.is_empty() {
+            return 0;
+        }
+        let tags = aggregates.tags();
+        let mut parts = Parts::new(&tags);
+        let rows: Vec<_> = chosen
+            .iter()
+            .filter(|&&(slot, index)| parts.push_row(&self.keyed.peek(slot).windows[index].cells))
+            .collect();
+        let folded = aggregates.fold(&parts);
+        for (position, &row) in folded.rows.iter().enumerate() {
+            let cells = tags
+                .iter()
+                .zip(&folded.columns)
+                .map(|(&tag, column)| Cell { tag, bytes: column.get(position).to_vec() });
+            let (slot, index) = *rows[row as usize];
+            self.keyed.get(slot).1.windows[index].cells = cells.collect();
+        }
+        rows.len() - folded.rows.len()
+    }
+
+    /// Fires and expires some of the windows that are due at `goal`. Returns whether there were any. A count or
+    /// global window that the end of the input closes gets the time `end`.
+    pub(super) fn fire(
+        &mut self,
+        logic: &mut Logic,
+        goal: Clock,
+        end: Timestamp,
+        emitter: &mut Emitter,
+    ) -> Result<bool> {
+        if !self.keyed.is_due(goal.closed) {
+            return Ok(false);
+        }
+        let (mut firing, rules) = (Firing::new(logic), &mut logic.rules);
+        for _ in 0..KEYS_PER_FIRING {
+            let Some(slot) = self.keyed.pop_due(goal.closed)? else { break };
+            let (key, record) = self.keyed.get(slot);
+            let before = record.windows.len();
+            if record.tally.is_empty() {
+                sessions::close(key, record, goal, rules, &mut firing);
+            } else {
+                tally::close(key, record, goal, end, rules, &mut firing);
+            }
+            self.opened -= (before - record.windows.len()) as i64;
+            self.settle(slot, rules);
+            if firing.parts.bytes() >= BYTES_PER_FIRING {
+                break;
+            }
+        }
+        emitter.emit_all(logic, &firing)?;
+        Ok(true)
+    }
+
+    /// Emits the windows of some keys as they stand: those that changed, or with `emit = "complete"` all.
+    pub(super) fn refresh(&mut self, keys: &KeySet, logic: &mut Logic, emitter: &mut Emitter) -> Result<()> {
+        let (mut firing, rules) = (Firing::new(logic), &mut logic.rules);
+        let all = matches!(rules.timing.emit, Emit::Complete(_));
+        for (&hash, key) in keys.hashes().iter().zip(keys.keys().iter()) {
+            let slot = self.keyed.load(hash, key)?;
+            let KeyWindows { windows, tally } = self.keyed.get(slot).1;
+            let changed = windows.iter().any(|window| window.changed);
+            for window in windows.iter_mut().filter(|window| all || window.changed) {
+                let time = if tally.is_empty() { window.bounds.last() } else { tally.latest };
+                window.fire(key, time, rules, &mut firing);
+            }
+            if changed { self.settle(slot, rules) } else { self.keyed.release(slot) }
+        }
+        emitter.emit_all(logic, &firing)
+    }
+
+    /// Brings the windows of a few more keys to the running versions.
+    pub(super) fn sweep(&mut self, logic: &mut Logic) -> Result<()> {
+        let (slots, tags) = (self.keyed.tour_on(KEYS_PER_SWEEP)?, logic.aggregates.tags());
+        let mut stale = Vec::new();
+        for &slot in &slots {
+            let windows = self.keyed.peek(slot).windows.iter().enumerate();
+            stale.extend(
+                windows
+                    .filter(|(_, window)| window.cells.iter().any(|cell| !tags.contains(&cell.tag)))
+                    .map(|(index, _)| (slot, index)),
+            );
+        }
+        self.stuck += self.fold(&stale, &mut logic.aggregates) as u64;
+        stale.dedup_by_key(|(slot, _)| *slot);
+        stale.into_iter().for_each(|(slot, _)| self.settle(slot, &logic.rules));
+        slots.into_iter().for_each(|slot| self.keyed.release(slot));
+        Ok(())
+    }
+
+    /// Appends one key's open windows.
+    pub(super) fn peek(&mut self, key: &[u8], rules: &mut Rules, firing: &mut Firing) -> Result<()> {
+        let slot = self.keyed.load(KeyHash::of(key), key)?;
+        for window in &self.keyed.peek(slot).windows {
+            window.show(key, window.bounds.last(), rules, firing);
+        }
+        self.keyed.release(slot);
+        Ok(())
+    }
+}

@@ -1,0 +1,102 @@
+//! Windows that merge where they touch. A key's sessions are sorted and apart.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use mullion_model::pipeline::Emit;
+use mullion_model::{Bounds, Change, Mark, Timestamp};
+use mullion_state::RuleId;
+
+use super::record::{KeyWindows, Window};
+use super::{Own, Undo, Update};
+use crate::window::clock::Clock;
+use crate::window::emit::Firing;
+use crate::window::rules::Rules;
+use crate::window::shard::{Piece, Placed};
+
+impl Own {
+    /// Gives each row a session. Stops at a row that touches one that has expired.
+    pub(super) fn place_in_sessions(
+        &mut self,
+        piece: &Piece<'_>,
+        rules: &Rules,
+        clock: Clock,
+        update: &mut Update,
+    ) -> Result<Placed> {
+        let Piece { batch, keys, rows, assignment } = *piece;
+        let mut placed = Placed::default();
+        update.picks.reserve(rows.len());
+        update.places.reserve(rows.len());
+        update.undo.reserve(rows.len());
+        for (position, &row) in rows.iter().enumerate() {
+            if let [pick] = *assignment.of(position) {
+                let (window, key) = (assignment.windows.bounds(pick as usize), keys.bytes.get(row as usize));
+                let now = clock.at(Timestamp(batch.watermarks[row as usize]), rules.timing);
+                let slot = self.keyed.load(keys.hashes[row as usize], key)?;
+                let record = self.keyed.get(slot).1;
+                if record.windows.is_empty() {
+                    update.loaded.push(slot);
+                }
+                let range = touched_by(window, &record.windows);
+                let touched = &record.windows[range.clone()];
+                if touched.first().is_some_and(|session| session.bounds.last() <= now.horizon) {
+                    (placed.advance_to, update.overdue) = (Some(now.watermark), Some(slot));
+                    return Ok(placed);
+                }
+                let bounds = touched.iter().fold(window, |bounds, session| bounds.cover(session.bounds));
+                if bounds.last() <= now.horizon {
+                    placed.late.push(row);
+                } else {
+                    for old in touched.iter().filter(|old| old.emitted && old.bounds != bounds) {
+                        let mark = Mark { change: Change::Withdraw, partial: false };
+                        update.withdrawn_keys.push(key);
+                        update.withdrawn.push(old.bounds, &[], old.rule, mark);
+                    }
+                    update.undo.push((slot, range.start, merge(record, range, bounds, rules.current.id)));
+                    update.picks.push(row);
+                    update.places.push((slot, window));
+                }
+            }
+            placed.rows += 1;
+        }
+        Ok(placed)
+    }
+}
+
+#[inline]
+fn touched_by(window: Bounds, sessions: &[Window]) -> Range<usize> {
+    let first = sessions.partition_point(|session| session.bounds.end < window.start);
+    first..first + sessions[first..].iter().take_while(|session| session.bounds.touches(window)).count()
+}
+
+/// Replaces the `touched` sessions, of which there may be none, by one with `bounds`.
+#[inline]
+fn merge(record: &mut KeyWindows, touched: Range<usize>, bounds: Bounds, rule: RuleId) -> Undo {
+    if let [only] = &mut record.windows[touched.clone()] {
+        let undo = Undo::Extended { bounds: only.bounds, emitted: only.emitted };
+        only.emitted &= only.bounds == bounds;
+        only.bounds = bounds;
+        return undo;
+    }
+    let old: Vec<Window> = record.windows.drain(touched.clone()).collect();
+    let cells = old.iter().flat_map(|session| session.cells.iter().cloned()).collect();
+    record.windows.insert(touched.start, Window::new(bounds, rule, cells));
+    if old.is_empty() { Undo::Created } else { Undo::Merged(old) }
+}
+
+/// Fires and drops those of one key's sessions that `goal` has passed.
+pub(super) fn close(
+    key: &[u8],
+    record: &mut KeyWindows,
+    goal: Clock,
+    rules: &mut Rules,
+    firing: &mut Firing,
+) {
+    let all = matches!(rules.timing.emit, Emit::Complete(_));
+    let closed = record.windows.iter_mut().take_while(|session| session.bounds.last() <= goal.closed);
+    for session in closed.filter(|session| all || session.changed) {
+        session.fire(key, session.bounds.last(), rules, firing);
+    }
+    let expired = record.windows.partition_point(|session| session.bounds.last() <= goal.horizon);
+    record.windows.drain(..expired);
+}
