@@ -195,9 +195,6 @@ impl Handle {
         let mut report = report(&self.0.board.program(), &proposal, edit, Effect::Live);
         report.pause_seconds =
             self.switch(proposal.program, std::slice::from_ref(edit), &mut report.warnings)?.as_secs_f64();
-        if edit.cause == Cause::Promote {
-            self.forget_shadow(edit.step);
-        }
         Ok(report)
     }
 
@@ -216,9 +213,16 @@ impl Handle {
         let (logic, program) = (logic.collect::<anyhow::Result<_>>().map_err(failed)?, Arc::new(program));
         let switched =
             self.ask(|reply| Command::Switch { program: program.clone(), logic, reply })?.map_err(failed)?;
-        for (step, shadow) in self.0.shadows.lock().iter().filter(|(step, _)| changed.contains(step)) {
-            if !edits.iter().any(|edit| edit.step == *step && edit.cause == Cause::Promote) {
+        for &step in &changed {
+            let Some(shadow) = self.0.shadows.lock().get(&step).cloned() else { continue };
+            let cause = edits.iter().find(|edit| edit.step == step).map(|edit| edit.cause);
+            if cause != Some(Cause::Promote) {
                 shadow.tap.drop_because("its step was swapped");
+                warnings.push(format!("the shadow of `{}` is dropped", program.roster.steps[step].name));
+            }
+            // The next rollback is about this swap, and no longer about the shadow.
+            if cause.is_some() {
+                self.forget_shadow(step);
             }
         }
         for edit in edits {

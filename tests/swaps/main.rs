@@ -1,0 +1,15 @@
+//! Swaps, the admin API that they come through, and operators that misbehave.
+
+mod api;
+mod containment;
+mod crashes;
+mod guards;
+mod load;
+mod pauses;
+mod refusals;
+mod reloads;
+mod rig;
+mod settings;
+mod shadows;
+mod state;
+mod windows;
