@@ -1,5 +1,6 @@
 //! A sink's thread, behind a bounded queue.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
@@ -59,8 +60,11 @@ impl Outlet {
         let (orders, queue) = bounded(QUEUE);
         let own_post = post.clone();
         let thread = std::thread::Builder::new().name("sink".into()).spawn(move || {
-            let result = serve(&mut *sink, start, &own_post, queue);
+            let served = catch_unwind(AssertUnwindSafe(|| serve(&mut *sink, start, &own_post, &queue)));
             on_end();
+            // An order that stayed in the queue would keep its checkpoint waiting for ever.
+            queue.iter().for_each(drop);
+            let result = served.ok().context("its thread failed").flatten();
             result.with_context(|| format!("sink `{}`", own_post.name))
         })?;
         Ok(Self { post, orders, thread })
@@ -73,10 +77,10 @@ impl Outlet {
     }
 }
 
-fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: Receiver<Order>) -> Result<()> {
+fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: &Receiver<Order>) -> Result<()> {
     sink.open(start, post.link.clone())?;
     let mut unflushed = false;
-    for order in &queue {
+    for order in queue {
         match order {
             Order::Write(rows) => {
                 sink.write(&rows)?;
