@@ -72,7 +72,9 @@ impl Loader<'_> {
                 component.kind(),
                 step.name
             );
-            return Err(Diagnostic::new(message).at(place));
+            return Err(Diagnostic::new(message)
+                .at(place)
+                .help(format!("use an operator of the kind {kind}")));
         }
         let operator = component
             .configure(&self.assets.settings(&setup.entry)?, &setup.input, key, step.limits)
@@ -86,7 +88,9 @@ impl Loader<'_> {
                     .zip(failure.setting)
                     .and_then(|(spec, setting)| spec.setting_places.get(&setting))
                     .unwrap_or(place);
-                within(&format!("step `{}`, operator `{name}`{setting}", step.name), failure.error).at(place)
+                let mut error = failure.error;
+                error.help.get_or_insert_with(|| "`mullion inspect OPERATOR` explains its settings".into());
+                within(&format!("step `{}`, operator `{name}`{setting}", step.name), error).at(place)
             })?;
         let configured = Arc::new(Configured { setup, key: key.clone(), limits: step.limits, operator });
         self.known.push(configured.clone());
