@@ -36,7 +36,7 @@ impl PipelineFile {
         if let Some(folder) = self.state_folder(&pipeline) {
             keep_leftovers(&mut pipeline, &folder, &disk)?;
         }
-        refuse_overwriting(&pipeline, disk.files_read.into_inner())?;
+        refuse_overwriting(&pipeline, &disk)?;
         Ok(pipeline)
     }
 
@@ -77,7 +77,8 @@ fn keep_leftovers(pipeline: &mut Pipeline, folder: &Path, disk: &Disk) -> Result
 }
 
 /// Compares files by inode, so that no link or redirection hides that a sink would write what the run reads.
-fn refuse_overwriting(pipeline: &Pipeline, mut paths: Vec<PathBuf>) -> Result<(), Diagnostic> {
+fn refuse_overwriting(pipeline: &Pipeline, disk: &Disk) -> Result<(), Diagnostic> {
+    let mut paths = disk.files_read.take();
     let operators = pipeline.steps.iter().flat_map(Step::operators);
     paths.extend(operators.filter_map(|(_, spec)| match &spec.code.value {
         Code::File(path) => Some(path.clone()),
@@ -91,7 +92,8 @@ fn refuse_overwriting(pipeline: &Pipeline, mut paths: Vec<PathBuf>) -> Result<()
     });
     for sink in &pipeline.sinks {
         let (name, written) = match &sink.output.value {
-            Output::File(path) => (path.display().to_string(), fs::metadata(path)),
+            // The sink will make missing folders, after which `new/../in.jsonl` leads somewhere.
+            Output::File(path) => (path.display().to_string(), fs::metadata(disk.canonical(path))),
             Output::Stdout => ("standard output".into(), metadata(io::stdout().as_fd())),
             Output::Kafka(_) | Output::Redis { .. } | Output::Iceberg(_) => continue,
         };
