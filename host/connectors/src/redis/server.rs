@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::Secret;
-use redis::{Client, Cmd, Connection, ErrorKind, RedisError, RedisResult};
+use redis::io::tcp::TcpSettings;
+use redis::{Client, Cmd, Connection, ErrorKind, IntoConnectionInfo, RedisError, RedisResult};
 
 use crate::retry::Fault;
 
@@ -17,8 +18,11 @@ pub(super) struct Server {
 
 impl Server {
     pub(super) fn new(url: &Secret) -> Result<Self, Diagnostic> {
+        // Otherwise the tail of a pipeline can wait 40 ms for the acknowledgement of its head.
+        let at_once = TcpSettings::default().set_nodelay(true);
+        let address = url.0.as_str().into_connection_info();
         // The library's own error may quote the URL.
-        let client = Client::open(url.0.as_str()).map_err(|_| {
+        let client = address.and_then(|address| Client::open(address.set_tcp_settings(at_once))).map_err(|_| {
             Diagnostic::new("a Redis sink's `url` is not valid")
                 .help("write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS, and percent-encode the password")
         })?;
