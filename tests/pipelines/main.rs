@@ -4,3 +4,4 @@ mod property;
 mod shop;
 mod sources;
 mod steps;
+mod toolbox;
