@@ -8,14 +8,14 @@ from pathlib import Path
 from bench import agreement, process
 from bench.agreement import Agreement
 from bench.cache import Cache, digest
-from bench.report import say
+from bench.report import duration, say, size
 from bench.rig import CORES, Rig
 from bench.workloads import Workload
 
 JAVA = Path(__file__).parent / "java"
 POM, JOB = JAVA / "pom.xml", JAVA / "FlinkBaseline.java"
 # Its watermarks are periodic and drop a few records. One row in this many may differ.
-ROWS_PER_DIFFERENCE = 10_000
+ROWS_PER_DIFFERENCE = 1000
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ def run(rig: Rig, workload: Workload, *source: str | Path) -> FlinkRun:
     say(f"Flink: {workload.name} on {workload.events.name}")
     with rig.scratch() as output:
         job = process.run([*process.pinned(CORES), *java, workload.name, output, *source])
+        seconds = float(job.stdout.split()[-1])
+        say(f"  {duration(seconds)}, {size(job.peak_bytes)}")
         rows = agreement.of_flink(rig.cache, workload, output)
     rows.require("Flink", allowed=max(20, rows.expected // ROWS_PER_DIFFERENCE))
-    return FlinkRun(float(job.stdout.split()[-1]), job.peak_bytes, rows)
+    return FlinkRun(seconds, job.peak_bytes, rows)

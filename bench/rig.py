@@ -13,7 +13,7 @@ from bench import agreement, process
 from bench.cache import Cache
 from bench.events import Events
 from bench.process import Command, Run
-from bench.report import say
+from bench.report import duration, say, size
 from bench.workloads import Workload
 
 ROOT = Path(__file__).parent.parent
@@ -96,6 +96,7 @@ class Rig:
                 if checkpoint_every:
                     flags = [*flags, "--state", scratch / "state", "--checkpoint-every", checkpoint_every]
                 runs.append(process.run(self.command(pipeline, *flags, workers=workers)))
+                say(f"  {duration(runs[-1].seconds)}, {size(runs[-1].peak_bytes)}")
                 require_clean(runs[-1], events.count)
                 if len(runs) == 1:
                     check(scratch / "out")
