@@ -140,11 +140,14 @@ impl Aligned {
         let Some(window) = self.agenda.windows.get(id).filter(|_| !joined.keys.is_empty()) else {
             return Ok(());
         };
-        let (label, rule, partial) = (id.label(), window.rule(), is_cut_short(window, &mut logic.rules));
+        let (label, rule, mut judged) = (id.label(), window.rule(), Vec::<(Bounds, bool)>::new());
         let is_first = matches!(occasion, Occasion::Due(_)) || logic.rules.timing.emit == Emit::Final;
         let change = if is_first { Change::Insert } else { Change::Replace };
         let (mut heads, mut rows) = (Heads::default(), Vec::with_capacity(joined.keys.len()));
         for (row, (span, last)) in spans(joined, pane_bounds, window.continued_as).into_iter().enumerate() {
+            let known = judged.iter().find(|(bounds, _)| *bounds == span).map(|&(_, partial)| partial);
+            let partial = known.unwrap_or_else(|| is_cut_short(window, span, &mut logic.rules));
+            judged.extend(known.is_none().then_some((span, partial)));
             heads.push(span, &label, rule, Mark { change, partial });
             let is_its_turn = match occasion {
                 Occasion::Due(due) => last == due.bounds,
@@ -227,7 +230,7 @@ impl Aligned {
                     span,
                     &id.label(),
                     window.rule(),
-                    Mark { change: Change::Insert, partial: is_cut_short(window, rules) },
+                    Mark { change: Change::Insert, partial: is_cut_short(window, span, rules) },
                 );
             }
         }
@@ -259,12 +262,15 @@ fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) 
     spans
 }
 
-fn is_cut_short(window: &Window, rules: &mut Rules) -> bool {
-    window.members.first().is_some_and(|first| {
-        rules.cut_short(first.window.bounds, |rule| {
-            window.members.iter().any(|member| member.window.rule == rule.id)
-                || rule.twin_of(&first.window).is_some()
-        })
+/// Whether a swap may have cost the row with these bounds some records. The keys of a labelled window differ in
+/// their bounds, and a rule with no labels produces the window only for those whose bounds are its own.
+fn is_cut_short(window: &Window, span: Bounds, rules: &mut Rules) -> bool {
+    let panes = || window.members.iter().map(|member| &member.window);
+    let Some(own) = panes().max_by_key(|pane| !pane.label.is_empty()) else { return false };
+    let own = PaneId { bounds: span, ..own.clone() };
+    rules.cut_short(span, |rule| {
+        panes().any(|pane| pane.rule == rule.id && (pane.bounds == span || !pane.label.is_empty()))
+            || rule.twin_of(&own).is_some()
     })
 }
 
