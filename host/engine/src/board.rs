@@ -1,8 +1,15 @@
 //! Where the engine's threads post how they are doing, so that `status` never has to wait for any of them.
 
+mod diagnosis;
+mod latency;
+mod pulse;
+mod recent;
+mod report;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mullion_model::Timestamp;
 use mullion_model::pipeline::Stream;
@@ -11,9 +18,10 @@ use mullion_state::RuleId;
 use parking_lot::Mutex;
 
 use crate::program::Program;
-use crate::status::{
-    CheckpointStatus, OperatorStatus, RunState, SinkStatus, SourceStatus, Status, StepStatus,
-};
+use crate::status::{CheckpointStatus, SourceStatus};
+use latency::{Passages, WindowFigures};
+use pulse::Pulses;
+use recent::Recent;
 
 /// How long a run that is told to stop waits for a sink's service.
 const SINK_GRACE: Duration = Duration::from_secs(10);
@@ -47,11 +55,25 @@ impl StateFigures {
 #[derive(Clone, Default)]
 pub(crate) struct StepFigures {
     pub(crate) rows_in: u64,
+    /// Those that were neither late nor dead letters.
+    pub(crate) rows_taken: u64,
     pub(crate) rows_out: u64,
     pub(crate) late: u64,
     pub(crate) dead_letters: u64,
     pub(crate) faults: u64,
+    /// Of its input.
+    pub(crate) watermark: Option<Timestamp>,
+    /// The watermark at which it next has something to emit.
+    pub(crate) next_close: Option<Timestamp>,
+    pub(crate) windows: WindowFigures,
     pub(crate) state: StateFigures,
+}
+
+#[derive(Clone, Default)]
+struct SlotFigures {
+    /// The rows that its step took before the running version.
+    rows_before: u64,
+    swaps: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Default)]
@@ -61,7 +83,12 @@ pub(crate) struct Figures {
     pub(crate) longest_standstill: Duration,
     pub(crate) source: SourceStatus,
     pub(crate) steps: Vec<StepFigures>,
+    /// When the oldest change was made that no checkpoint holds.
+    pub(crate) unsaved_since: Option<Instant>,
     pub(crate) checkpoint: Option<CheckpointStatus>,
+    checkpoints: u64,
+    slots: Vec<Vec<SlotFigures>>,
+    pulses: Pulses,
 }
 
 /// What is known of a sink outside its thread.
@@ -79,16 +106,27 @@ pub(crate) struct Board {
     pub(crate) figures: Mutex<Figures>,
     pub(crate) program: Mutex<Arc<Program>>,
     pub(crate) source_link: Link,
+    pub(crate) recent: Recent,
+    pub(crate) passages: Passages,
+    started: (Timestamp, Instant),
+    checkpoint_every: Duration,
     sinks: Mutex<Vec<Arc<SinkPost>>>,
     stopping: AtomicBool,
 }
 
 impl Board {
-    pub(crate) fn new(program: Arc<Program>) -> Self {
-        let figures =
-            Figures { steps: vec![StepFigures::default(); program.plan.steps.len()], ..Figures::default() };
-        let (source_link, sinks, stopping) = Default::default();
-        Self { figures: Mutex::new(figures), program: Mutex::new(program), source_link, sinks, stopping }
+    pub(crate) fn new(program: Arc<Program>, checkpoint_every: Duration) -> Self {
+        let steps = &program.plan.steps;
+        let figures = Mutex::new(Figures {
+            source: report::unread(&program.pipeline.source.input.value),
+            steps: vec![StepFigures::default(); steps.len()],
+            slots: steps.iter().map(|step| vec![SlotFigures::default(); step.operators.len()]).collect(),
+            pulses: Pulses { steps: vec![Default::default(); steps.len()], ..Pulses::default() },
+            ..Figures::default()
+        });
+        let (source_link, recent, passages, sinks, stopping) = Default::default();
+        let (program, started) = (Mutex::new(program), (Timestamp::now(), Instant::now()));
+        Self { figures, program, source_link, recent, passages, started, checkpoint_every, sinks, stopping }
     }
 
     pub(crate) fn program(&self) -> Arc<Program> {
@@ -118,61 +156,48 @@ impl Board {
         self.stopping.load(Ordering::Relaxed)
     }
 
-    /// All of the status but the shadows.
-    pub(crate) fn status(&self) -> Status {
-        let (figures, program) = (self.figures.lock().clone(), self.program());
-        let steps = figures.steps.into_iter().zip(&program.plan.steps).zip(&program.roster.steps).map(
-            |((figures, plan), roster)| {
-                let operators =
-                    roster.slots.iter().zip(&plan.operators).map(|(slot, configured)| OperatorStatus {
-                        name: slot.name.clone(),
-                        kind: slot.kind,
-                        state: configured.operator.description().state.clone(),
-                        guest_seconds: configured.operator.guest_time().as_secs_f64(),
-                        counters: configured.operator.counters(),
-                        history: slot.history.clone(),
-                        refusal: slot.refusal.clone(),
-                        shadow: None,
-                    });
-                let StepFigures { rows_in, rows_out, late, dead_letters, faults, state } = figures;
-                let (accumulators, unmigrated, set_aside) =
-                    (state.accumulators, state.unmigrated(), state.set_aside());
-                let (name, set_aside_reason, operators) =
-                    (roster.name.clone(), state.set_aside_reason, operators.collect());
-                StepStatus {
-                    name,
-                    rows_in,
-                    rows_out,
-                    late,
-                    dead_letters,
-                    faults,
-                    accumulators,
-                    unmigrated,
-                    set_aside,
-                    set_aside_reason,
-                    operators,
-                }
-            },
-        );
-        let steps: Vec<StepStatus> = steps.collect();
-        let sink = |sink: Arc<SinkPost>| SinkStatus {
-            name: sink.name.clone(),
-            rows: sink.rows.load(Ordering::Relaxed),
-            trouble: sink.link.trouble(),
-        };
-        Status {
-            name: program.pipeline.name.clone(),
-            state: if figures.pause_reason.is_some() { RunState::Paused } else { RunState::Running },
-            pause_reason: figures.pause_reason,
-            records_processed: figures.records_processed,
-            dead_letters: figures.source.dead_letters
-                + steps.iter().map(|step| step.dead_letters).sum::<u64>(),
-            longest_standstill_seconds: figures.longest_standstill.as_secs_f64(),
-            source: SourceStatus { trouble: self.source_link.trouble(), ..figures.source },
-            steps,
-            sinks: self.sinks().into_iter().map(sink).collect(),
-            checkpoint: figures.checkpoint,
+    /// Posts the driver's figures, now that `records` more are done with.
+    pub(crate) fn post(&self, steps: &[StepFigures], records: u64, watermark: Timestamp) {
+        let (figures, now) = (&mut *self.figures.lock(), Instant::now());
+        figures.steps.clone_from_slice(steps);
+        figures.records_processed += records;
+        figures.source.watermark = shown(watermark);
+        let pulses = &mut figures.pulses;
+        pulses.records.set(figures.records_processed, now);
+        pulses.dead.set(figures.source.dead_letters, now);
+        pulses.watermark.set(figures.source.watermark.clone(), now);
+        for (pulses, step) in pulses.steps.iter_mut().zip(steps) {
+            pulses.taken.set(step.rows_taken, now);
+            pulses.emitted.set(step.rows_out, now);
+            pulses.late.set(step.late, now);
+            pulses.dead.set(step.dead_letters, now);
         }
+    }
+
+    /// Posts the program that the driver has switched to.
+    pub(crate) fn install(&self, program: Arc<Program>) {
+        let old = std::mem::replace(&mut *self.program.lock(), program.clone());
+        let figures = &mut *self.figures.lock();
+        for (step, slots) in figures.slots.iter_mut().enumerate() {
+            for (slot, posted) in slots.iter_mut().enumerate() {
+                let [was, is] = [&old, &program].map(|program| &program.plan.steps[step].operators[slot]);
+                if !Arc::ptr_eq(was, is) {
+                    posted.rows_before = figures.steps[step].rows_in;
+                }
+                let [was, is] =
+                    [&old, &program].map(|program| program.roster.steps[step].slots[slot].history.last());
+                if let Some(record) = is.filter(|_| was != is) {
+                    *posted.swaps.entry(record.cause.clone()).or_default() += 1;
+                }
+            }
+        }
+    }
+
+    /// Posts a checkpoint that holds all that had happened when it was `begun`. `is_latest` says that nothing has since.
+    pub(crate) fn post_checkpoint(&self, checkpoint: CheckpointStatus, begun: Instant, is_latest: bool) {
+        let mut figures = self.figures.lock();
+        (figures.checkpoint, figures.unsaved_since) = (Some(checkpoint), (!is_latest).then_some(begun));
+        figures.checkpoints += 1;
     }
 }
 

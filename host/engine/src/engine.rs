@@ -169,8 +169,10 @@ impl Engine {
         let steps = program.roster.steps.iter().enumerate().map(open_step).collect::<Result<_>>()?;
 
         let ((commands, inbox), (notify, checkpointed)) = (unbounded(), unbounded());
-        let (board, (workers, pool)) =
-            (Arc::new(Board::new(program.clone())), Workers::start(options.workers)?);
+        let (board, (workers, pool)) = (
+            Arc::new(Board::new(program.clone(), options.checkpoint_every)),
+            Workers::start(options.workers)?,
+        );
         let handle = Handle::new(board.clone(), commands.clone(), sandbox.clone(), options.clone());
         let checkpoints =
             Checkpoints::new(options.clone(), store, snapshot.clone(), removals, commands.clone())?;

@@ -268,12 +268,14 @@ impl Feed {
         (delivery.partition_watermark, delivery.watermark) =
             (self.watermarks.of(index), self.watermarks.current());
         self.announced = delivery.watermark;
+        self.board.passages.reach(self.announced);
         Ok(())
     }
 
     fn announce(&mut self, lines: &FeedLines) -> Result<()> {
         if self.announced < self.watermarks.current() {
             self.announced = self.watermarks.current();
+            self.board.passages.reach(self.announced);
             self.send(Event::Time(self.announced), lines)?;
         }
         Ok(())

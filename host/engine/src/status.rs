@@ -14,6 +14,12 @@ pub struct Status {
     pub name: String,
     /// Whether records are being handled.
     pub state: RunState,
+    /// Whether rows come out and, where none do, why.
+    pub diagnosis: Diagnosis,
+    /// When the pipeline was opened.
+    pub started: String,
+    /// When this was reported.
+    pub time: String,
     /// Why it is paused.
     pub pause_reason: Option<String>,
     /// The source records that every step is done with, dead letters included.
@@ -30,6 +36,44 @@ pub struct Status {
     pub sinks: Vec<SinkStatus>,
     /// The last checkpoint of this process.
     pub checkpoint: Option<CheckpointStatus>,
+    /// The completed checkpoints.
+    pub checkpoints: u64,
+    /// How long a checkpoint has been due and not complete.
+    pub checkpoint_overdue_seconds: f64,
+}
+
+/// What someone on call needs to know first.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Diagnosis {
+    /// Whether anything has to be done.
+    pub health: Health,
+    /// One sentence, for people. Names stand in backticks.
+    pub summary: String,
+}
+
+/// Whether anything has to be done about a pipeline.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    /// Rows have come out in the last ten seconds.
+    Flowing,
+    /// None have, and nothing is wrong: it waits for records, or for a window to close.
+    #[default]
+    Waiting,
+    /// It runs, but records come to nothing or one partition holds time back.
+    Degraded,
+    /// It is paused, or waits for a service.
+    Blocked,
+}
+
+impl Health {
+    /// From best to worst.
+    pub const ALL: [Self; 4] = [Self::Flowing, Self::Waiting, Self::Degraded, Self::Blocked];
+
+    /// As JSON has it.
+    pub fn name(self) -> &'static str {
+        ["flowing", "waiting", "degraded", "blocked"][self as usize]
+    }
 }
 
 /// Whether records are being handled.
@@ -46,6 +90,14 @@ pub enum RunState {
 /// The source's condition.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SourceStatus {
+    /// `kafka`, `file`, `stdin` or `in-process`.
+    pub kind: String,
+    /// The topic or the path.
+    pub reads: String,
+    /// How long the watermark has stood still, by the clock.
+    pub watermark_still_seconds: f64,
+    /// The partition that holds time back: the one furthest behind of those that are not idle.
+    pub held_by: Option<String>,
     /// Absent until every partition has had a record or is idle.
     pub watermark: Option<String>,
     /// The partitions.
@@ -76,8 +128,24 @@ pub struct PartitionStatus {
 pub struct StepStatus {
     /// Its name.
     pub name: String,
+    /// `source`, or the step whose rows it takes.
+    pub input: String,
+    /// Its key columns. Absent for a transform, which has no state.
+    pub key: Option<Vec<String>>,
+    /// The watermark of its input.
+    pub watermark: Option<String>,
+    /// The earliest time at which a window can close or a timer go off.
+    pub next_close: Option<String>,
     /// The rows that it took.
     pub rows_in: u64,
+    /// Those of them that went into its state.
+    pub records_aggregated: u64,
+    /// The windows that gave their first row.
+    pub windows_processed: u64,
+    /// The rows that replaced one of a window that had fired.
+    pub late_updates: u64,
+    /// How long its windows took to come out.
+    pub latency: Latency,
     /// The rows that it emitted, replacements and withdrawals included.
     pub rows_out: u64,
     /// The rows that came too late.
@@ -88,6 +156,8 @@ pub struct StepStatus {
     pub faults: u64,
     /// The accumulators that it holds. One window of one key may count several times until its parts are merged.
     pub accumulators: u64,
+    /// The changed state that no checkpoint holds yet.
+    pub unwritten_bytes: u64,
     /// The stored accumulators that are yet to be migrated.
     pub unmigrated: u64,
     /// The windows that could not be finished, and wait for a swap.
@@ -96,6 +166,31 @@ pub struct StepStatus {
     pub set_aside_reason: Option<String>,
     /// Its operators.
     pub operators: Vec<OperatorStatus>,
+}
+
+/// A histogram of the clock time from the watermark passing a window to its row being handed to the sinks.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    /// The windows up to each of [`Latency::BOUNDS`] and above the one before it, and then those above all.
+    pub counts: [u64; Latency::BOUNDS.len() + 1],
+    /// The sum over all windows.
+    pub seconds: f64,
+}
+
+impl Latency {
+    /// In seconds.
+    pub const BOUNDS: [f64; 14] =
+        [0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 60.0, 120.0, 300.0, 600.0, 1800.0];
+
+    /// The windows that were timed.
+    pub fn count(&self) -> u64 {
+        self.counts.iter().sum()
+    }
+
+    pub(crate) fn observe(&mut self, seconds: f64, windows: u64) {
+        self.counts[Self::BOUNDS.partition_point(|&bound| bound < seconds)] += windows;
+        self.seconds += seconds * windows as f64;
+    }
 }
 
 /// One operator's condition.
@@ -107,6 +202,10 @@ pub struct OperatorStatus {
     pub kind: Kind,
     /// Its state's identity.
     pub state: Option<StateId>,
+    /// The rows that its step has taken under the running version.
+    pub rows: u64,
+    /// The versions that went live, by cause.
+    pub swaps: BTreeMap<String, u64>,
     /// The seconds that the running version has spent in calls.
     pub guest_seconds: f64,
     /// The running version's own counters.
@@ -167,10 +266,14 @@ pub struct Difference {
 }
 
 /// One sink's condition.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SinkStatus {
     /// Its name.
     pub name: String,
+    /// Its `type`.
+    pub kind: String,
+    /// The stream that it takes.
+    pub input: String,
     /// The rows that it took.
     pub rows: u64,
     /// What it is waiting for.
@@ -190,4 +293,22 @@ pub struct CheckpointStatus {
     pub pause_seconds: f64,
     /// The bytes that it wrote, before compression.
     pub bytes: u64,
+    /// The size of the store after it.
+    pub state_bytes: u64,
+}
+
+/// A span of time for people, such as `3.2 ms` or `20 min`.
+pub fn span(seconds: f64) -> String {
+    const UNITS: [(f64, f64, &str); 6] = [
+        (172_800.0, 86_400.0, "d"),
+        (7200.0, 3600.0, "h"),
+        (120.0, 60.0, "min"),
+        (1.0, 1.0, "s"),
+        (1e-3, 1e-3, "ms"),
+        (1e-6, 1e-6, "µs"),
+    ];
+    let smallest = if seconds > 0.0 { (0.0, 1e-9, "ns") } else { (0.0, 1.0, "s") };
+    let (_, size, unit) = UNITS.into_iter().find(|(from, ..)| seconds >= *from).unwrap_or(smallest);
+    let value = seconds / size;
+    format!("{} {unit}", if value < 10.0 { (value * 10.0).round() / 10.0 } else { value.round() })
 }

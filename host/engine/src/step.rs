@@ -54,6 +54,14 @@ impl Step {
         if let Self::Window(step) = self { Some(step) } else { None }
     }
 
+    /// The least watermark at which it has something to emit.
+    pub(crate) fn next_close(&self) -> Option<Timestamp> {
+        match self {
+            Self::Transform(_) => None,
+            Self::Window(step) => step.next_close(),
+        }
+    }
+
     pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
         match self {
             Self::Transform(step) => step.feed(batches),

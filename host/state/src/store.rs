@@ -154,6 +154,12 @@ impl Store {
         Ok(Self { spaces, home: Arc::new(Home::Temporary { _removed_on_drop: folder }) })
     }
 
+    /// The size of its tables, and of what is in its journal alone.
+    pub fn bytes(&self) -> u64 {
+        let Spaces { index, large, database } = &self.spaces;
+        index.disk_space() + large.disk_space() + database.write_buffer_size()
+    }
+
     /// The last checkpoint. Call it only between commits.
     pub fn snapshot(&self) -> Snapshot {
         let (view, spaces) = (self.spaces.database.snapshot(), self.spaces.clone());

@@ -297,13 +297,10 @@ impl Driver {
         self.note_standstill(standstill);
         let (seconds, pause_seconds) = (started.elapsed().as_secs_f64(), standstill.as_secs_f64());
         tracing::debug!(number, bytes, seconds, pause_seconds, "checkpoint complete");
-        self.board.figures.lock().checkpoint = Some(CheckpointStatus {
-            number,
-            time: Timestamp::now().to_string(),
-            seconds,
-            pause_seconds,
-            bytes,
-        });
+        let (time, state_bytes) =
+            (Timestamp::now().to_string(), self.checkpoints.store.as_ref().map_or(0, |store| store.bytes()));
+        let status = CheckpointStatus { number, time, seconds, pause_seconds, bytes, state_bytes };
+        self.board.post_checkpoint(status, started, !self.checkpoints.changed);
         waiters.iter().for_each(|waiter| {
             drop(waiter.send(Stored { snapshot: self.checkpoints.snapshot.clone(), is_current: true }))
         });

@@ -120,7 +120,7 @@ impl Driver {
         self.checkpoints.note_change();
         self.scratch.unsettled = true;
         self.publish(0);
-        *self.board.program.lock() = program;
+        self.board.install(program);
         let standstill = started.elapsed();
         self.note_standstill(standstill);
         Ok(Switched { standstill, _old: (old_logic, old_program) })

@@ -14,7 +14,7 @@ use mullion_model::source::Positions;
 use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
 use crate::batch::Batch;
-use crate::board::{Board, StepFigures, shown};
+use crate::board::{Board, StepFigures};
 use crate::feed::{Delivery, Event, SourceProgress};
 use crate::outlet::{Order, Outlet, SinkStopped};
 use crate::program::Program;
@@ -131,15 +131,17 @@ impl Driver {
         }
         let records = batches.iter().map(|batch| batch.rows.len).sum::<usize>() + dead.len();
         {
-            let source = &mut self.board.figures.lock().source;
-            source.dead_letters += dead.len() as u64;
-            source.tombstones += tombstones;
+            let mut figures = self.board.figures.lock();
+            figures.source.dead_letters += dead.len() as u64;
+            figures.source.tombstones += tombstones;
+            figures.unsaved_since.get_or_insert_with(Instant::now);
         }
         self.checkpoints.note_change();
         self.tick();
         self.send_dead_letters(&dead)?;
         self.deliver(&Stream::Source, batches)?;
         self.settle()?;
+        self.board.passages.settle(self.source.watermark);
         self.publish(records as u64 + tombstones);
         Ok(())
     }
@@ -229,7 +231,9 @@ impl Driver {
         let batches: Vec<_> = output.batches.into_iter().map(Arc::new).collect();
         self.tap(step, |tap| tap.live_output(&batches));
         let stall = output.stall.map(|reason| (format!("step `{name}`: {reason}"), self.program.clone()));
+        let windows = if self.steps[step].window().is_some() { batches.clone() } else { Vec::new() };
         self.deliver(&Stream::Step(name), batches)?;
+        windows.iter().for_each(|batch| self.scratch.figures[step].windows.note(batch, &self.board.passages));
         match stall {
             // A later step's pause may have seen this one swapped.
             Some((reason, program)) if !program.differs(&self.program, step) => self.pause(reason),
@@ -254,6 +258,7 @@ impl Driver {
 
     /// Returns whether any sink takes the stream.
     fn send(&mut self, stream: &Stream, rows: &Rows) -> Result<bool> {
+        self.board.recent.note(stream, rows);
         let mut taken = false;
         for outlet in self.outlets.iter().filter(|outlet| outlet.post.input == *stream) {
             outlet.orders.send(Order::Write(rows.clone())).map_err(|_| SinkStopped)?;
@@ -317,10 +322,16 @@ impl Driver {
         for (figures, step) in self.scratch.figures.iter_mut().zip(&self.steps) {
             figures.state = step.window().map(|step| step.figures()).unwrap_or_default();
         }
-        let mut posted = self.board.figures.lock();
-        posted.steps.clone_from(&self.scratch.figures);
-        posted.records_processed += records;
-        posted.source.watermark = shown(self.source.watermark);
+        for step in 0..self.steps.len() {
+            self.scratch.figures[step].watermark = Some(self.watermark_into(step));
+            let (figures, step) = (&mut self.scratch.figures[step], &self.steps[step]);
+            figures.next_close = step.next_close();
+            if !step.has_rows() {
+                let taken = figures.rows_in.saturating_sub(figures.late + figures.dead_letters);
+                figures.rows_taken = figures.rows_taken.max(taken);
+            }
+        }
+        self.board.post(&self.scratch.figures, records, self.source.watermark);
     }
 
     /// Handles one command, or none if `timeout` passes first.

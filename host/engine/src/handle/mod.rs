@@ -70,6 +70,17 @@ impl Handle {
         status
     }
 
+    /// The last few rows of each stream that has had any, newest first, with long texts cut short.
+    pub fn recent_rows(&self) -> BTreeMap<String, Vec<serde_json::Value>> {
+        self.0.board.recent.rows()
+    }
+
+    /// Has the status name a source that the caller brings, in place of the pipeline file's.
+    pub fn name_source(&self, name: &str) {
+        let source = &mut self.0.board.figures.lock().source;
+        (source.kind, source.reads) = ("in-process".into(), name.into());
+    }
+
     /// Has the run finish the records that it has read, take a checkpoint, and end with its windows open.
     pub fn stop(&self) {
         self.0.board.stop();

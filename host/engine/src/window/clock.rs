@@ -32,6 +32,10 @@ impl Timing {
         Self { emit, ttl, to_close: 0, to_expiry: 0 }
     }
 
+    pub(super) fn watermark_that_closes(self, due: Timestamp) -> Timestamp {
+        Timestamp(due.0.saturating_add(self.to_close))
+    }
+
     pub(super) fn closes_on_expiry(self) -> bool {
         self.emit != Emit::OnClose
     }

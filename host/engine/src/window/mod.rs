@@ -262,6 +262,16 @@ impl WindowStep {
         self.shards.iter_mut().for_each(|shard| shard.own.keyed.shrink_to(share));
     }
 
+    /// No window closes before the watermark reaches this.
+    pub(crate) fn next_close(&self) -> Option<Timestamp> {
+        let next = |shard: &Shard| {
+            let aligned = shard.aligned.agenda.due.first().map(|due| due.at);
+            let due = aligned.into_iter().chain(shard.own.keyed.next_wake()).min()?;
+            Some(shard.logic.rules.timing.watermark_that_closes(due)).filter(|at| at.is_valid())
+        };
+        self.shards.iter().filter_map(next).min()
+    }
+
     pub(crate) fn figures(&self) -> StateFigures {
         let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
         let sessions = self.shards.iter().map(|shard| shard.own.opened).sum::<i64>().max(0) as u64;

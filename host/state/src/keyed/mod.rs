@@ -201,8 +201,13 @@ impl<R: Record> Keyed<R> {
 
     /// Whether a timer may be due at `time`.
     pub fn is_due(&self, time: Timestamp) -> bool {
+        self.next_wake().is_some_and(|wake| wake <= time)
+    }
+
+    /// No timer is due before this.
+    pub fn next_wake(&self) -> Option<Timestamp> {
         let cached = self.wakes.peek().map(|first| first.0.0);
-        cached.into_iter().chain(self.stored_timers.earliest()).any(|wake| wake <= time)
+        cached.into_iter().chain(self.stored_timers.earliest()).min()
     }
 
     /// Takes a timer that is due at `time`. Its key must be settled before anything else is done.
