@@ -29,11 +29,15 @@ pub(crate) fn check(answer: &wire::Description, kind: Kind) -> Result<Descriptio
         grant(&mut description, capability, kind)?;
     }
     if kind == Kind::Window && answer.capabilities.len() > 1 {
-        return Err(Diagnostic::new("asks for more than one capability, and a window operator may have only one"));
+        return Err(Diagnostic::new(
+            "asks for more than one capability, and a window operator may have only one",
+        ));
     }
     let migrates = !(answer.migrates_from.is_empty() && answer.migrates_back_to.is_empty());
     match kind {
-        Kind::Aggregate | Kind::Process if answer.state.is_none() => Err(Diagnostic::new("does not declare its state")),
+        Kind::Aggregate | Kind::Process if answer.state.is_none() => {
+            Err(Diagnostic::new("does not declare its state"))
+        }
         Kind::Transform | Kind::Window if answer.state.is_some() || migrates => {
             Err(Diagnostic::new(format!("declares state, which a {kind} cannot have")))
         }
@@ -134,7 +138,8 @@ pub(crate) fn check_reads(
                 .suggest(&name, input.names()),
         };
         let setting = settings.iter().find(|(_, value)| value.as_str() == Some(&read.name));
-        return Err(SetupError { setting: setting.map(|(name, _)| name.clone()), error });
+        let setting = setting.map(|(name, _)| name.clone());
+        return Err(SetupError { setting, wanted: Some(Box::new(read.clone())), error });
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use mullion_model::operator::{Description, Fault, Limits, Settings};
-use mullion_model::{Diagnostic, Schema};
+use mullion_model::{Diagnostic, Field, Schema};
 use parking_lot::Mutex;
 
 use crate::guest::Guest;
@@ -21,13 +21,15 @@ use crate::{Component, Instance, Manifest, description, wire};
 pub struct SetupError {
     /// The setting to blame, so that its line can be shown.
     pub setting: Option<String>,
+    /// The column that it reads, where the input lacks that or has it in another type.
+    pub wanted: Option<Box<Field>>,
     /// What is wrong.
     pub error: Diagnostic,
 }
 
 impl From<Diagnostic> for SetupError {
     fn from(error: Diagnostic) -> Self {
-        Self { setting: None, error }
+        Self { setting: None, wanted: None, error }
     }
 }
 
@@ -70,6 +72,7 @@ impl Operator {
         let mut guest = component.start(limits, &log).map_err(failed)?;
         let answer = guest.configure(&setup).map_err(failed)?.map_err(|refusal| SetupError {
             setting: refusal.setting.as_deref().map(plain),
+            wanted: None,
             error: Diagnostic::new(plain(&refusal.message)),
         })?;
         let description = description::check(&answer, component.kind()).map_err(
@@ -164,7 +167,7 @@ fn check_settings(manifest: &Manifest, settings: &Settings) -> Result<(), SetupE
     if let Some(unknown) = settings.keys().find(|name| !known().any(|known| known == *name)) {
         let shown = plain(unknown);
         let error = Diagnostic::new(format!("`{}` has no setting `{shown}`", manifest.name));
-        return Err(SetupError { setting: Some(unknown.clone()), error: error.suggest(&shown, known()) });
+        return Err(SetupError { setting: Some(unknown.clone()), ..error.suggest(&shown, known()).into() });
     }
     match manifest.settings.iter().find(|setting| setting.required && !settings.contains_key(&setting.name)) {
         None => Ok(()),

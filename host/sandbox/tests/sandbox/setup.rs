@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use crate::rig::{Input, configure, finish, floats, guest, ints};
 
 fn refusal(settings: Value) -> (Option<String>, String) {
-    let SetupError { setting, error } = configure(&guest("add"), settings, Limits::default()).unwrap_err();
+    let SetupError { setting, error, .. } =
+        configure(&guest("add"), settings, Limits::default()).unwrap_err();
     (setting, error.to_string())
 }
 
