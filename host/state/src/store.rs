@@ -103,6 +103,19 @@ fn explain(error: fjall::Error) -> anyhow::Error {
     }
 }
 
+/// Without these files fjall would start a new database over the old one, or delete a keyspace as never finished.
+fn check_markers(store: &Path) -> Result<()> {
+    let keyspaces = std::fs::read_dir(store.join("keyspaces")).into_iter().flatten().flatten();
+    let keyspaces = keyspaces.map(|entry| entry.path()).filter(|path| path.is_dir());
+    let mut markers = [store.join("version"), store.join("keyspaces/0/current")]
+        .into_iter()
+        .chain(keyspaces.map(|keyspace| keyspace.join("current")));
+    match markers.find(|marker| !marker.exists()) {
+        Some(marker) => bail!(Damaged::new(format!("{} is missing", marker.display()))),
+        None => Ok(()),
+    }
+}
+
 enum Home {
     Folder(Folder),
     Temporary { _removed_on_drop: TempDir },
@@ -126,10 +139,7 @@ impl Store {
         if !folder.store().exists() && reached.is_none() {
             folder.create_store(|draft| Spaces::open(draft, cache_bytes)?.sync())?;
         }
-        // Without this file fjall would start a new database over the old one.
-        if !folder.store().join("version").exists() {
-            bail!(Damaged::new("`store/version` is missing"));
-        }
+        check_markers(&folder.store())?;
         let spaces = Spaces::open(&folder.store(), cache_bytes)?;
         let store = Self { spaces, home: Arc::new(Home::Folder(folder)) };
         let snapshot = store.snapshot();
