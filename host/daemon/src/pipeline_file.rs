@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
+use encoding_rs::{Encoding, UTF_8};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{
     Code, Environment, Input, Output, Overrides, Pipeline, SinkSpec, Step, Stream,
@@ -122,7 +123,24 @@ pub fn read_text(path: &Path) -> io::Result<String> {
     if File::open(path)?.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {
         return Err(io::Error::other(format!("it is larger than {} MiB", MAX_TEXT_BYTES >> 20)));
     }
-    String::from_utf8(bytes).map_err(|_| io::Error::other("it is not UTF-8 text"))
+    text_of(bytes)
+}
+
+/// UTF-8, or UTF-16 with a byte-order mark, which is what Windows calls Unicode.
+fn text_of(bytes: Vec<u8>) -> io::Result<String> {
+    if let Some((encoding, mark)) = Encoding::for_bom(&bytes).filter(|(encoding, _)| *encoding != UTF_8) {
+        let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+        return text
+            .map(String::from)
+            .ok_or_else(|| io::Error::other("its UTF-16 is damaged; save it as UTF-8"));
+    }
+    String::from_utf8(bytes).map_err(|error| {
+        let line = 1 + error.as_bytes()[..error.utf8_error().valid_up_to()]
+            .iter()
+            .filter(|&&byte| byte == b'\n')
+            .count();
+        io::Error::other(format!("it is not UTF-8 text in line {line}; save it as UTF-8"))
+    })
 }
 
 #[derive(Default)]

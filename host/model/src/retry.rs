@@ -34,12 +34,14 @@ pub struct Retry {
     service: String,
     link: Link,
     has_worked: bool,
+    /// Another service may share the link, and its trouble is not this one's to clear.
+    is_waiting: bool,
 }
 
 impl Retry {
     /// `service` names it in messages, as in `Redis at localhost:6379`.
     pub fn new(service: String, link: Link) -> Self {
-        Self { service, link, has_worked: false }
+        Self { service, link, has_worked: false, is_waiting: false }
     }
 
     /// Repeats `attempt` with back-off until it succeeds, cannot succeed, or the run ends.
@@ -57,7 +59,7 @@ impl Retry {
     /// Reports the outcome of one attempt. `None` means that another is due.
     pub fn note<T>(&mut self, outcome: Result<T, Fault>) -> Result<Option<T>> {
         let service = &self.service;
-        let was_waiting = self.link.trouble().is_some();
+        let was_waiting = std::mem::replace(&mut self.is_waiting, outcome.is_err());
         match outcome {
             Ok(value) => {
                 if was_waiting {

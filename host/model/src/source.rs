@@ -28,8 +28,8 @@ pub trait Source: Send {
     /// The partitions' names, such as `0.jsonl` or `events/3`. The list may grow at its end in any call.
     fn partitions(&self) -> &[String];
 
-    /// The next records of one partition: at most `limit`, and a few MiB unless one record is larger.
-    /// Never waits for a record to arrive.
+    /// The next records of one partition: at most `limit`, and a few MiB unless one record is larger. An Avro
+    /// block comes whole, and a record that is exploded counts once. Never waits for a record to arrive.
     fn read(&mut self, partition: usize, limit: usize) -> Result<Read>;
 
     /// Returns when there may be more to read, or after `timeout`.

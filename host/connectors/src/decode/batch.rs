@@ -13,6 +13,9 @@ use mullion_model::{Column, DataType, DeadLetter, Rows};
 
 use super::Fields;
 
+/// Only input that repeats or unpacks long values comes near this. Arrow's offsets reach four times as far.
+const MAX_COLUMN_BYTES: usize = 512 << 20;
+
 /// The values of one field. All types share this layout, so that appending needs no dispatch.
 #[derive(Default)]
 pub struct ColumnBuffer {
@@ -54,9 +57,41 @@ impl ColumnBuffer {
         self.cells.push(self.bytes.len() as i64);
     }
 
-    fn truncate(&mut self, rows: usize) {
+    /// Where the last value of a string or bytes column is. It is empty for other types.
+    pub(super) fn last_bytes(&self) -> Range<usize> {
+        match self.cells[..] {
+            [.., start, _] if !self.bytes.is_empty() => start as usize..self.bytes.len(),
+            _ => 0..self.bytes.len(),
+        }
+    }
+
+    /// Fails where the column has no room for so many more bytes.
+    pub(super) fn check_room(&self, bytes: usize) -> Result<(), &'static str> {
+        let fits = self.bytes.len() + bytes <= MAX_COLUMN_BYTES;
+        fits.then_some(()).ok_or("its values in one batch take more than 512 MiB; lower --batch-size")
+    }
+
+    /// Leaves the last value there so many times, which may be none.
+    pub(super) fn repeat_last(&mut self, times: usize, data_type: DataType) {
+        let (Some(&cell), row) = (self.cells.last(), self.cells.len().saturating_sub(1)) else { return };
+        if times == 0 {
+            self.truncate(row);
+        } else if self.null_rows.last() == Some(&row) {
+            (1..times).for_each(|_| self.push_null());
+        } else if matches!(data_type, DataType::String | DataType::Bytes) {
+            let value = self.last_bytes();
+            for _ in 1..times {
+                self.bytes.extend_from_within(value.clone());
+                self.cells.push(self.bytes.len() as i64);
+            }
+        } else {
+            self.cells.resize(row + times, cell);
+        }
+    }
+
+    pub(super) fn truncate(&mut self, rows: usize) {
         self.cells.truncate(rows);
-        self.null_rows.pop_if(|row| *row >= rows);
+        while self.null_rows.pop_if(|row| *row >= rows).is_some() {}
         if !self.bytes.is_empty() {
             self.bytes.truncate(self.cells.last().map_or(0, |&end| end as usize));
         }
@@ -136,17 +171,28 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
+    /// Notes rows whose values are all there.
+    pub(super) fn add_rows(&mut self, location: Location, rows: usize) {
+        let (Location::Line(number) | Location::Offset(number)) = location;
+        self.locations.resize(self.rows() + rows, number);
+    }
+
     fn fill_missing(&mut self) -> Result<(), String> {
         let row = self.rows();
-        for (column, reader) in self.columns.iter_mut().zip(&self.fields.readers) {
-            match column.cells.len() - row {
-                0 => {
-                    reader.allow_missing("its key is absent or null (`from` can name another key)")?;
-                    column.push_null();
-                }
-                1 => {}
-                _ => return Err(format!("{reader} appears more than once in the record")),
+        (0..self.columns.len()).try_for_each(|field| self.settle(field, row))
+    }
+
+    /// Sees that a field has one value or a null for `row`, which is its last.
+    #[inline]
+    pub(super) fn settle(&mut self, field: usize, row: usize) -> Result<(), String> {
+        let (column, reader) = (&mut self.columns[field], &self.fields.readers[field]);
+        match column.cells.len() - row {
+            0 => {
+                reader.allow_missing("its key is absent or null (`from` can name another key)")?;
+                column.push_null();
             }
+            1 => {}
+            _ => return Err(format!("{reader} appears more than once in the record")),
         }
         Ok(())
     }

@@ -6,12 +6,12 @@ use std::sync::Once;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
-use mullion_model::pipeline::{SourceField, SourceSpec};
+use mullion_model::pipeline::{DecimalMark, SourceField, SourceSpec};
 use mullion_model::{DataType, Diagnostic, Schema, Timestamp};
 
 use super::batch::ColumnBuffer;
 use super::time::TimeReader;
-use super::{number, quoted};
+use super::{number, quoted, separators};
 
 /// What databases, R and pandas write for "no value". In a string field these are ordinary text.
 const NO_VALUE: [&str; 8] = ["", "null", "none", "na", "n/a", "#n/a", "nan", "\\n"];
@@ -20,24 +20,42 @@ const NO_VALUE: [&str; 8] = ["", "null", "none", "na", "n/a", "#n/a", "nan", "\\
 pub struct Fields {
     pub(super) schema: Schema,
     pub(super) readers: Vec<FieldReader>,
+    /// The path of the list to explode.
+    pub(super) list: Option<String>,
+    /// The fields that an element of that list holds, each with its path in the element.
+    pub(super) inner: Vec<(usize, String)>,
+    /// All other fields.
+    pub(super) outer: Vec<usize>,
 }
 
 impl Fields {
     /// Fails on an unknown zone or a format that can match nothing.
     pub fn new(spec: &SourceSpec) -> Result<Self, Diagnostic> {
         let reader = |field: &SourceField| {
-            FieldReader::new(field, field.name == spec.watermark.field).map_err(|mut error| {
+            FieldReader::new(field, spec).map_err(|mut error| {
                 error.message = format!("source field `{}`: {}", field.name, error.message);
                 error
             })
         };
         let readers = spec.fields.iter().map(reader).collect::<Result<_, _>>()?;
-        Ok(Self { schema: spec.schema(), readers })
+        let (mut inner, mut outer) = (Vec::new(), Vec::new());
+        for (index, field) in spec.fields.iter().enumerate() {
+            match spec.explode.as_ref().and_then(|list| field.path_within(list)) {
+                Some(path) => inner.push((index, path.to_owned())),
+                None => outer.push(index),
+            }
+        }
+        Ok(Self { schema: spec.schema(), readers, list: spec.explode.clone(), inner, outer })
     }
 
     /// How many there are.
     pub fn len(&self) -> usize {
         self.readers.len()
+    }
+
+    /// Whether a record is one row for each element of a list.
+    pub fn explode(&self) -> bool {
+        self.list.is_some()
     }
 }
 
@@ -51,19 +69,21 @@ pub struct FieldReader {
     pub data_type: DataType,
     pub optional: bool,
     pub time: TimeReader,
+    pub decimal: Option<DecimalMark>,
     is_event_time: bool,
     warned: Once,
 }
 
 impl FieldReader {
-    fn new(field: &SourceField, is_event_time: bool) -> Result<Self, Diagnostic> {
+    fn new(field: &SourceField, spec: &SourceSpec) -> Result<Self, Diagnostic> {
         Ok(Self {
             name: field.name.clone(),
             from: field.from.clone(),
             data_type: field.data_type,
             optional: field.optional,
             time: TimeReader::new(field)?,
-            is_event_time,
+            decimal: spec.decimal,
+            is_event_time: field.name == spec.watermark.field,
             warned: Once::new(),
         })
     }
@@ -79,14 +99,33 @@ impl FieldReader {
 
     /// Appends the value that `text` spells, or nothing where it stands for no value.
     pub fn read(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), String> {
+        self.read_with(self.decimal, text, column)
+    }
+
+    /// The same for a value that its format gives as a number, and which `decimal` has no say in.
+    pub fn read_canonical(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), String> {
+        self.read_with(None, text, column)
+    }
+
+    fn read_with(
+        &self,
+        mark: Option<DecimalMark>,
+        text: &str,
+        column: &mut ColumnBuffer,
+    ) -> Result<(), String> {
         if !matches!(self.data_type, DataType::String | DataType::Bytes) && is_one_of(text.trim(), &NO_VALUE)
         {
             return self.allow_missing(format_args!("{:?} stands for no value", text.trim()));
         }
-        self.convert(text, column).map_err(|problem| format!("{self}: {} {problem}", quoted(text)))
+        self.convert(mark, text, column).map_err(|problem| format!("{self}: {} {problem}", quoted(text)))
     }
 
-    fn convert(&self, text: &str, column: &mut ColumnBuffer) -> Result<(), Problem> {
+    fn convert(
+        &self,
+        mark: Option<DecimalMark>,
+        text: &str,
+        column: &mut ColumnBuffer,
+    ) -> Result<(), Problem> {
         let trimmed = text.trim();
         match self.data_type {
             DataType::String => column.push_bytes(text.as_bytes(), 0..text.len()),
@@ -94,8 +133,8 @@ impl FieldReader {
                 let bytes = BASE64.decode(trimmed).map_err(|_| "is not base64")?;
                 column.push_bytes(&bytes, 0..bytes.len());
             }
-            DataType::Int => column.push(int(&with_ascii_minus(trimmed))?),
-            DataType::Float => column.push_float(float(&with_ascii_minus(trimmed))?),
+            DataType::Int => column.push(int(&separators::plain(trimmed, mark)?)?),
+            DataType::Float => column.push_float(float(&separators::plain(trimmed, mark)?)?),
             DataType::Bool => column.push(bool(trimmed)?.into()),
             DataType::Timestamp => column.push(self.time.timestamp(trimmed)?.0),
             DataType::Date => column.push(self.time.date(trimmed)?),
@@ -127,12 +166,8 @@ fn is_one_of(text: &str, words: &[&str]) -> bool {
     words.iter().any(|word| text.eq_ignore_ascii_case(word))
 }
 
-fn with_ascii_minus(text: &str) -> Cow<'_, str> {
-    text.strip_prefix('\u{2212}').map_or(text.into(), |digits| format!("-{digits}").into())
-}
-
 fn int(text: &str) -> Result<i64, Problem> {
-    let floor = number::floor(text, 0).ok_or_else(|| not_a_number(text))?;
+    let floor = number::floor(text, 0).ok_or("is not a number")?;
     if number::rounded_by_spreadsheet(text) {
         return Err("has lost digits in a spreadsheet; export the column as text".into());
     }
@@ -146,16 +181,8 @@ fn int(text: &str) -> Result<i64, Problem> {
 }
 
 fn float(text: &str) -> Result<f64, Problem> {
-    let value: f64 = text.parse().map_err(|_| not_a_number(text))?;
+    let value: f64 = text.parse().map_err(|_| "is not a number")?;
     if value.is_finite() { Ok(value) } else { Err("is not a finite number".into()) }
-}
-
-fn not_a_number(text: &str) -> &'static str {
-    if text.contains(',') && text.contains(|character: char| character.is_ascii_digit()) {
-        "is not a number; write numbers with a decimal point and no thousands separator"
-    } else {
-        "is not a number"
-    }
 }
 
 fn bool(text: &str) -> Result<bool, Problem> {

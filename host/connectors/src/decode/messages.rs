@@ -8,7 +8,7 @@ use mullion_model::dead_letter::Location;
 use mullion_model::pipeline::{Format, SourceSpec};
 use mullion_model::source::{Decoded, MAX_RECORD_BYTES};
 
-use super::{Batch, EXCERPT_BYTES, Fields, csv, json, oversize_reason};
+use super::{Batch, EXCERPT_BYTES, Fields, avro, csv, json, oversize_reason};
 
 /// Copies of messages, in one buffer, waiting to be decoded. Keep it to a few MiB.
 #[derive(Default)]
@@ -17,6 +17,8 @@ pub struct Messages {
     values: Vec<u8>,
     envelopes: Vec<Envelope>,
     tombstones: usize,
+    /// For Avro, the schemas that they name.
+    pub(crate) writers: avro::Writers,
 }
 
 struct Envelope {
@@ -55,6 +57,17 @@ impl Messages {
     pub fn bytes(&self) -> usize {
         self.values.len()
     }
+
+    /// The ids of the schemas that they name, if they are Avro.
+    #[cfg(feature = "kafka")]
+    pub(crate) fn schema_ids(&self) -> Vec<u32> {
+        let framed =
+            self.envelopes.iter().filter_map(|envelope| avro::unframe(&self.values[envelope.value.clone()]));
+        let mut ids: Vec<u32> = framed.map(|(id, _)| id).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
 }
 
 /// Decodes messages into a source's fields. Cheap to clone.
@@ -64,6 +77,7 @@ pub struct MessageDecoder(Arc<(Fields, Layout)>);
 enum Layout {
     Json(json::Paths),
     Csv(csv::Columns),
+    Avro,
 }
 
 impl MessageDecoder {
@@ -73,21 +87,31 @@ impl MessageDecoder {
         let layout = match spec.format.unwrap_or(Format::Json) {
             Format::Json => Layout::Json(json::Paths::new(&fields)),
             Format::Csv => Layout::Csv(csv::Columns::in_declared_order(&fields)),
+            Format::Avro => Layout::Avro,
         };
         Ok(Self(Arc::new((fields, layout))))
     }
 
-    /// One row or one dead letter for each message that has a value.
+    /// How to read Avro that was written with the last of these schemas, which may refer to the others.
+    #[cfg(feature = "kafka")]
+    pub(crate) fn writer(&self, schemas: &[String]) -> avro::Writer {
+        avro::Plan::new(schemas, &self.0.0).map(Arc::new).map_err(|why| format!("that schema {why}"))
+    }
+
+    /// The rows and dead letters of the messages that have a value.
     pub fn decode(&self, partition: &Arc<str>, messages: &Messages) -> Decoded {
         let ((fields, layout), values) = (&*self.0, &messages.values[..]);
         let batch = Batch::new(fields, partition, messages.envelopes.len());
         match layout {
             Layout::Json(paths) => {
-                let mut reader = json::MessageReader::new(values, paths, &batch);
+                let mut reader = json::RecordReader::new(values, paths, &batch);
                 decode_each(messages, batch, |value, location, batch| reader.decode(value, location, batch))
             }
             Layout::Csv(columns) => decode_each(messages, batch, |value, location, batch| {
                 csv::decode_message(&values[value], location, columns, batch);
+            }),
+            Layout::Avro => decode_each(messages, batch, |value, location, batch| {
+                avro::decode_message(&values[value], location, &messages.writers, batch);
             }),
         }
     }

@@ -1,14 +1,18 @@
 //! From raw records to columns.
 //!
 //! A format finds each declared field's text in a record. What that text means is decided in one place for
-//! all formats, the field's reader. A record becomes one whole row or one dead letter.
+//! all formats, the field's reader. A record, or an element of one that is exploded, becomes one whole row
+//! or one dead letter.
 
+pub(crate) mod avro;
 mod batch;
 pub(crate) mod csv;
+mod explode;
 mod field;
 pub(crate) mod json;
 mod messages;
 mod number;
+mod separators;
 mod time;
 mod word;
 
@@ -18,6 +22,8 @@ pub use messages::{MessageDecoder, Messages};
 
 /// How much of a record that is too large goes into its dead letter.
 pub(crate) const EXCERPT_BYTES: usize = 1024;
+
+const ENCODING_HELP: &str = r#"save the input as UTF-8, or set a file's `encoding`, such as "windows-1252""#;
 
 /// Why a record that is too large is a dead letter.
 pub(crate) fn oversize_reason() -> String {
@@ -30,7 +36,7 @@ pub(crate) fn oversize_reason() -> String {
 fn check_utf8(record: &[u8]) -> Result<&str, String> {
     simdutf8::compat::from_utf8(record).map_err(|error| {
         let at = error.valid_up_to();
-        format!("the record is not UTF-8 (byte {} is {:#04x}); save the input as UTF-8", at + 1, record[at])
+        format!("the record is not UTF-8 (byte {} is {:#04x}); {ENCODING_HELP}", at + 1, record[at])
     })
 }
 

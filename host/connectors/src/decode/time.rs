@@ -66,12 +66,7 @@ impl TimeReader {
     /// The valid time that is `count` units after the epoch.
     #[inline(always)]
     pub fn of_count(&self, count: i64) -> Option<i64> {
-        let millis = match self.unit {
-            TimeUnit::Millis => count,
-            TimeUnit::Seconds => count.saturating_mul(1000),
-            TimeUnit::Micros => count.div_euclid(1000),
-            TimeUnit::Nanos => count.div_euclid(1_000_000),
-        };
+        let millis = millis_of(count, self.unit);
         Timestamp(millis).is_valid().then_some(millis)
     }
 
@@ -79,6 +74,12 @@ impl TimeReader {
     #[inline(always)]
     pub fn of_iso(&self, text: &[u8]) -> Option<i64> {
         let time = self.instant(ClockReading::parse(text)?);
+        time.is_valid().then_some(time.0)
+    }
+
+    /// The valid time at which the clocks of the field's zone show this.
+    pub fn of_local(&self, local_millis: i64) -> Option<i64> {
+        let time = self.instant(ClockReading { local_millis, offset_seconds: None });
         time.is_valid().then_some(time.0)
     }
 
@@ -153,6 +154,17 @@ impl TimeReader {
                 .or_else(|| by_usual_spelling(text))
                 .ok_or_else(|| unreadable(text)),
         }
+    }
+}
+
+/// So many units in milliseconds, rounded down.
+#[inline(always)]
+pub fn millis_of(count: i64, unit: TimeUnit) -> i64 {
+    match unit {
+        TimeUnit::Millis => count,
+        TimeUnit::Seconds => count.saturating_mul(1000),
+        TimeUnit::Micros => count.div_euclid(1000),
+        TimeUnit::Nanos => count.div_euclid(1_000_000),
     }
 }
 

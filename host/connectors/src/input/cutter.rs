@@ -3,11 +3,11 @@
 
 use std::io;
 
-use memchr::{memchr, memchr_iter, memrchr};
-use mullion_model::source::MAX_RECORD_BYTES;
+use memchr::{memchr_iter, memrchr};
 
 use super::encoding::Transcoder;
-use crate::decode::{EXCERPT_BYTES, csv};
+use super::framing::Framing;
+use crate::decode::EXCERPT_BYTES;
 
 const MAX_PIECE_BYTES: usize = 4 << 20;
 const MIN_READ_BYTES: usize = 4 << 10;
@@ -25,7 +25,7 @@ pub struct Piece {
     buffer: Vec<u8>,
     start: usize,
     pub first_line: u64,
-    pub lines: usize,
+    pub records: usize,
     /// The text is only the start of one record that is too large.
     pub oversize: bool,
 }
@@ -36,11 +36,17 @@ impl Piece {
     }
 }
 
+#[derive(Default)]
+struct Size {
+    bytes: usize,
+    lines: usize,
+    records: usize,
+}
+
 /// The text of one input that has been received and not yet cut.
 pub struct Cutter {
     transcoder: Transcoder,
-    /// For CSV, whose records may span lines.
-    delimiter: Option<u8>,
+    framing: Framing,
     buffer: Vec<u8>,
     /// Where the text at `mark` is in the buffer.
     start: usize,
@@ -57,10 +63,10 @@ pub struct Cutter {
 
 impl Cutter {
     /// `record_bytes` is a first guess at the size of a record.
-    pub fn new(transcoder: Transcoder, delimiter: Option<u8>, mark: Mark, record_bytes: usize) -> Self {
+    pub fn new(transcoder: Transcoder, framing: Framing, mark: Mark, record_bytes: usize) -> Self {
         Self {
             transcoder,
-            delimiter,
+            framing,
             buffer: Vec::new(),
             start: 0,
             mark,
@@ -80,6 +86,11 @@ impl Cutter {
     /// The text from there on.
     pub fn pending(&self) -> &[u8] {
         &self.buffer[self.start..]
+    }
+
+    /// Whether it has received the input's last bytes.
+    pub fn is_complete(&self) -> bool {
+        self.complete
     }
 
     /// Whether all records are cut.
@@ -134,47 +145,45 @@ impl Cutter {
             None
         } else {
             match self.measure(limit) {
-                (0, _) if self.pending().len() > MAX_RECORD_BYTES => self.give_up_record(),
-                (0, _) => None,
-                (bytes, lines) => Some(self.take(bytes, lines)),
+                Size { bytes: 0, .. } if self.pending().len() > self.framing.max_bytes() => {
+                    self.give_up_record()
+                }
+                Size { bytes: 0, .. } => None,
+                size => Some(self.take(size)),
             }
         };
         self.starved = piece.is_none();
         piece
     }
 
-    /// The bytes and lines of the next piece.
-    fn measure(&self, limit: usize) -> (usize, usize) {
+    /// The size of the next piece.
+    fn measure(&self, limit: usize) -> Size {
         let text = self.pending();
-        let (bytes, lines) = whole_lines(&text[..text.len().min(MAX_PIECE_BYTES)], limit);
-        if lines > 0 && (self.delimiter.is_none() || memchr(b'"', &text[..bytes]).is_none()) {
-            return (bytes, lines);
-        }
-        let (mut bytes, mut lines) = (0, 0);
-        for _ in 0..limit {
-            match self.record_at(bytes).filter(|(end, _)| end - bytes <= MAX_RECORD_BYTES) {
-                Some((end, record_lines)) => (bytes, lines) = (text.len().min(end + 1), lines + record_lines),
-                None => break,
+        if self.framing.has_lines() {
+            let (bytes, lines) = whole_lines(&text[..text.len().min(MAX_PIECE_BYTES)], limit);
+            if lines > 0 && self.framing.is_one_record_a_line(&text[..bytes]) {
+                return Size { bytes, lines, records: lines };
             }
-            if bytes >= text.len().min(MAX_PIECE_BYTES) {
+        }
+        let mut size = Size::default();
+        for _ in 0..self.framing.max_frames() {
+            let frame = self.framing.frame_at(text, size.bytes, self.complete);
+            let Some(frame) = frame.filter(|frame| frame.end - size.bytes <= self.framing.max_bytes()) else {
+                break;
+            };
+            size = Size {
+                bytes: frame.next.min(text.len()),
+                lines: size.lines + frame.lines,
+                records: size.records + frame.records,
+            };
+            if size.records >= limit || size.bytes >= text.len().min(MAX_PIECE_BYTES) {
                 break;
             }
         }
-        (bytes, lines)
+        size
     }
 
-    /// Where the record at `start` ends, and its number of lines.
-    fn record_at(&self, start: usize) -> Option<(usize, usize)> {
-        let text = self.pending();
-        let Some(delimiter) = self.delimiter else {
-            let end = memchr(b'\n', &text[start..]).map(|length| start + length);
-            return end.or(self.complete.then_some(text.len())).map(|end| (end, 1));
-        };
-        let record = csv::split(text, start, delimiter, self.complete, |_| {})?;
-        Some((record.end, 1 + record.inner_lines as usize))
-    }
-
-    fn take(&mut self, bytes: usize, lines: usize) -> Piece {
+    fn take(&mut self, Size { bytes, lines, records }: Size) -> Piece {
         let end = self.start + bytes;
         // Whichever is smaller is copied: the piece, or the text after it.
         let (buffer, start) = if self.buffer.len() - end <= bytes {
@@ -183,27 +192,30 @@ impl Cutter {
         } else {
             (self.buffer[std::mem::replace(&mut self.start, end)..end].to_vec(), 0)
         };
-        let piece = Piece { buffer, start, first_line: self.mark.line, lines, oversize: false };
+        let piece = Piece { buffer, start, first_line: self.mark.line, records, oversize: false };
         self.mark = Mark { offset: self.mark.offset + bytes as u64, line: self.mark.line + lines as u64 };
-        self.record_bytes = bytes / lines;
+        self.record_bytes = bytes / records.max(1);
         piece
     }
 
-    /// A record that is too large ends at the first line break past the limit.
     fn give_up_record(&mut self) -> Option<Piece> {
-        let record = &self.pending()[..MAX_RECORD_BYTES];
-        let (buffer, inner_lines) = (record[..EXCERPT_BYTES].to_vec(), memchr_iter(b'\n', record).count());
-        self.oversize =
-            Some(Piece { buffer, start: 0, first_line: self.mark.line, lines: 0, oversize: true });
-        self.mark.line += 1 + inner_lines as u64;
-        self.pass(MAX_RECORD_BYTES);
+        let record = &self.buffer[self.start..][..self.framing.max_bytes()];
+        let (buffer, first_line) = (record[..EXCERPT_BYTES].to_vec(), self.mark.line);
+        self.oversize = Some(Piece { buffer, start: 0, first_line, records: 0, oversize: true });
+        self.framing.give_up(record);
+        self.pass_lines(self.framing.max_bytes());
         self.discard()
     }
 
+    fn pass_lines(&mut self, bytes: usize) {
+        self.mark.line += self.framing.lines_in(&self.pending()[..bytes]) as u64;
+        self.pass(bytes);
+    }
+
     fn discard(&mut self) -> Option<Piece> {
-        let end = memchr(b'\n', self.pending());
-        self.pass(end.map_or(self.pending().len(), |end| end + 1));
-        let piece = self.oversize.take_if(|_| end.is_some() || self.complete)?;
+        let (bytes, has_ended) = self.framing.discard(&self.buffer[self.start..], self.complete);
+        self.pass_lines(bytes);
+        let piece = self.oversize.take_if(|_| has_ended || self.complete)?;
         self.buffer = self.buffer.split_off(std::mem::take(&mut self.start));
         Some(piece)
     }

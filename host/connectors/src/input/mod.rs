@@ -5,11 +5,14 @@
 
 mod cutter;
 mod encoding;
+mod file_bytes;
 mod files;
+mod framing;
 mod partition;
 mod position;
 mod preamble;
 mod stream;
+mod unpack;
 
 use std::fs::{self, File};
 use std::io;
@@ -25,36 +28,46 @@ use mullion_model::source::Source;
 use crate::decode::Fields;
 use files::FileSource;
 use partition::Partition;
+use preamble::Expected;
 use stream::StreamSource;
 
 /// JSON Lines from standard input.
 pub fn from_stdin(spec: &SourceSpec) -> Result<Box<dyn Source>, Diagnostic> {
-    let fields = Arc::new(Fields::new(spec)?);
-    Ok(Box::new(StreamSource::new("stdin".into(), Format::Json, fields, || Ok(io::stdin()))))
+    Ok(Box::new(StreamSource::new("stdin".into(), expected(spec)?, || Ok(io::stdin()))))
 }
 
 /// Whatever is at `path`. The start of every file is checked now.
 pub fn from_path(path: &Path, spec: &SourceSpec, sinks: &[SinkSpec]) -> Result<Box<dyn Source>, Diagnostic> {
-    let fields = Arc::new(Fields::new(spec)?);
+    let any_file = expected(spec)?;
     let placed = |error: Diagnostic| error.at(&spec.input.place);
-    let format = |path: &Path| spec.format.unwrap_or_else(|| format_by_extension(path));
+    let expected = |path: &Path| Expected {
+        format: spec.format.unwrap_or_else(|| format_by_extension(path)),
+        ..any_file.clone()
+    };
     let found = fs::metadata(path).map_err(|error| placed(unreadable(path, &error)))?;
     let paths = if found.is_dir() {
         files_in(path).map_err(placed)?
     } else if found.is_file() {
         vec![path.to_owned()]
     } else {
-        let (name, format, path) = (partition_name(path), format(path), path.to_owned());
-        return Ok(Box::new(StreamSource::new(name, format, fields, move || File::open(path))));
+        let (name, expected, path) = (partition_name(path), expected(path), path.to_owned());
+        return Ok(Box::new(StreamSource::new(name, expected, move || File::open(path))));
     };
     check_sinks_stay_out(path, &paths, sinks)?;
-    let partitions = paths.iter().map(|path| Partition::new(path, format(path), &fields).map_err(placed));
+    let partitions = paths.iter().map(|path| Partition::new(path, &expected(path)).map_err(placed));
     Ok(Box::new(FileSource::new(partitions.collect::<Result<_, _>>()?)))
 }
 
+fn expected(spec: &SourceSpec) -> Result<Expected, Diagnostic> {
+    let encoding = spec.encoding.as_ref().map(encoding::named).transpose()?;
+    Ok(Expected { format: Format::Json, encoding, fields: Arc::new(Fields::new(spec)?) })
+}
+
 fn format_by_extension(path: &Path) -> Format {
-    match path.extension().map(|extension| extension.to_ascii_lowercase()) {
-        Some(extension) if extension == "csv" || extension == "tsv" => Format::Csv,
+    let name = partition_name(path).to_ascii_lowercase();
+    match name.rsplit('.').find(|extension| !["gz", "gzip", "zst", "zstd"].contains(extension)) {
+        Some("csv" | "tsv") => Format::Csv,
+        Some("avro") => Format::Avro,
         _ => Format::Json,
     }
 }

@@ -1,19 +1,18 @@
 //! Standard input or a pipe, handled as it arrives. It cannot be read twice, so a resumed run goes on with
 //! whatever comes next.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read as _};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use mullion_model::pipeline::Format;
 use mullion_model::service::Link;
 use mullion_model::source::{Chunk, Positions, Read, Source};
 
 use super::cutter::Cutter;
-use super::preamble::{Preamble, about};
-use crate::decode::Fields;
+use super::preamble::{Expected, Preamble, about};
+use super::unpack::{Packing, Unpacker};
 
 const BLOCK_BYTES: usize = 64 << 10;
 const QUEUED_BLOCKS: usize = 32;
@@ -25,8 +24,7 @@ type Block = io::Result<Vec<u8>>;
 /// One partition, fed by a thread of its own because opening and reading a pipe both block.
 pub struct StreamSource {
     names: [String; 1],
-    format: Format,
-    fields: Arc<Fields>,
+    expected: Expected,
     /// The thread's work, until `open` starts it.
     pump: Option<Box<dyn FnOnce() + Send>>,
     blocks: Receiver<Block>,
@@ -39,8 +37,7 @@ pub struct StreamSource {
 impl StreamSource {
     pub fn new<R: io::Read>(
         name: String,
-        format: Format,
-        fields: Arc<Fields>,
+        expected: Expected,
         open: impl FnOnce() -> io::Result<R> + Send + 'static,
     ) -> Self {
         let (sender, blocks) = sync_channel(QUEUED_BLOCKS);
@@ -51,8 +48,7 @@ impl StreamSource {
         });
         Self {
             names: [name],
-            format,
-            fields,
+            expected,
             pump: Some(pump),
             blocks,
             head: Vec::new(),
@@ -72,7 +68,7 @@ impl StreamSource {
         let last = block.is_empty();
         if self.body.is_none() {
             self.head.append(&mut block);
-            let preamble = Preamble::read(name, &self.head, last, self.format, &self.fields);
+            let preamble = Preamble::read(name, &self.head, last, &self.expected);
             if let Some(preamble) = preamble.map_err(|error| about(name, error))? {
                 self.body = Some((preamble.clone(), preamble.cutter(preamble.body)));
                 block = std::mem::take(&mut self.head);
@@ -88,18 +84,31 @@ impl StreamSource {
     }
 }
 
-fn pump(mut input: impl io::Read, blocks: &SyncSender<Block>) -> io::Result<()> {
+fn pump(input: impl io::Read, blocks: &SyncSender<Block>) -> io::Result<()> {
+    let mut input = BufReader::new(Blocking(input));
+    let mut input = Unpacker::new(Packing::of(input.fill_buf()?), input)?;
     let mut buffer = vec![0; BLOCK_BYTES];
     loop {
-        match input.read(&mut buffer) {
-            Ok(length) if length > 0 && blocks.send(Ok(buffer[..length].to_vec())).is_ok() => {}
-            Ok(_) => return Ok(()),
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            // The program that started this one may have left the descriptor non-blocking.
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                std::thread::sleep(Duration::from_millis(5))
+        let length = input.read(&mut buffer)?;
+        if length == 0 || blocks.send(Ok(buffer[..length].to_vec())).is_err() {
+            return Ok(());
+        }
+    }
+}
+
+/// Waits for bytes, although the program that started this one may have left the descriptor non-blocking.
+struct Blocking<R>(R);
+
+impl<R: io::Read> io::Read for Blocking<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            match self.0.read(buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    std::thread::sleep(Duration::from_millis(5))
+                }
+                outcome => return outcome,
             }
-            Err(error) => return Err(error),
         }
     }
 }

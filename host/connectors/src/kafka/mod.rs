@@ -1,8 +1,8 @@
 //! Apache Kafka, through librdkafka.
 //!
 //! The source (`source`) reads through a `fetcher`, learns of the topic from a `survey`, and mirrors its
-//! positions to a consumer `group`. The `sink` keeps its rows in a `token` until a checkpoint holds them,
-//! and a `writer` then delivers them exactly once, in a `transaction`.
+//! positions to a consumer `group`. Avro waits for its `schemas`, which come from a `registry`. The `sink` keeps
+//! its rows in a `token` until a checkpoint holds them, and a `writer` then delivers them exactly once, in a `transaction`.
 
 mod client;
 mod feed;
@@ -11,6 +11,8 @@ mod group;
 mod native;
 mod position;
 mod properties;
+mod registry;
+mod schemas;
 mod sink;
 mod source;
 mod survey;
@@ -19,5 +21,6 @@ mod transaction;
 mod writer;
 
 pub use feed::Feed;
+pub use registry::Registry;
 pub(crate) use sink::KafkaSink;
 pub(crate) use source::KafkaSource;

@@ -21,6 +21,8 @@ use super::client::{BRIEFLY, Endpoint};
 use super::fetcher::{Fetched, Fetcher};
 use super::group;
 use super::position::{Offsets, TopicId, partition_name, position};
+use super::registry::Registry;
+use super::schemas::SchemaGate;
 use super::survey::Surveyor;
 use crate::decode::MessageDecoder;
 use crate::retry::{Fault, Retry};
@@ -38,6 +40,9 @@ pub(crate) struct KafkaSource {
     group: String,
     start: KafkaStart,
     decoder: MessageDecoder,
+    /// For Avro: the registry until the source is opened, and then the gate that asks it.
+    registry: Option<Registry>,
+    gate: Option<SchemaGate>,
     names: Vec<String>,
     running: Option<Running>,
     /// Disconnects when the threads have ended.
@@ -75,6 +80,8 @@ impl KafkaSource {
             group: format!("mullion-{pipeline}"),
             start,
             decoder: MessageDecoder::new(spec)?,
+            registry: spec.registry.as_ref().map(Registry::new).transpose()?,
+            gate: None,
             names: Vec::new(),
             running: None,
             threads: None,
@@ -123,8 +130,10 @@ impl Source for KafkaSource {
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
         let resume = resume.filter(|positions| !positions.is_empty());
         let resume = resume.map(|positions| Offsets::parse(&self.endpoint.topic, positions)).transpose()?;
-        let mut retry = Retry::new(self.endpoint.title(), link);
+        let mut retry = Retry::new(self.endpoint.title(), link.clone());
         let (wake, wakes) = mpsc::sync_channel(1);
+        let gate = |registry| SchemaGate::open(registry, self.decoder.clone(), link, wake.clone());
+        self.gate = self.registry.take().map(gate).transpose()?;
         let surveyor =
             Surveyor::new(&self.endpoint, &self.group).map_err(|fault| fault.stop(&self.endpoint.title()))?;
         let topic = retry.until(|| self.connect(&surveyor, resume.as_ref(), &wake))?;
@@ -153,10 +162,11 @@ impl Source for KafkaSource {
     }
 
     fn read(&mut self, partition: usize, limit: usize) -> Result<Read> {
-        let topic = &self.catch_up()?.topic;
-        let fetched = topic.fetcher.lock().take(partition, limit);
+        self.catch_up()?;
+        let topic = &self.running.as_ref().context("the Kafka source is not open")?.topic;
         let stop = |fault: Fault| fault.stop(&topic.endpoint.title());
-        match fetched.map_err(stop)? {
+        let fetch = || topic.fetcher.lock().take(partition, limit).map_err(stop);
+        match self.gate.as_mut().map_or_else(fetch, |gate| gate.pass(partition, fetch))? {
             Fetched::Messages(messages, next) => {
                 let position = position(topic.id, next);
                 let (decoder, name) = (self.decoder.clone(), Arc::from(self.names[partition].as_str()));

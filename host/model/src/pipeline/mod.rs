@@ -72,6 +72,14 @@ pub struct SourceSpec {
     pub input: Placed<Input>,
     /// Absent where it follows from a file's extension, or is JSON.
     pub format: Option<Format>,
+    /// The path of a list, each of whose elements is a record.
+    pub explode: Option<String>,
+    /// What stands before the decimals of a number that is given as text.
+    pub decimal: Option<DecimalMark>,
+    /// The name of a text file's encoding.
+    pub encoding: Option<Placed<String>>,
+    /// Where the schemas of a topic's Avro are.
+    pub registry: Option<RegistrySpec>,
     /// The fields to decode, in order.
     pub fields: Vec<SourceField>,
     /// How time advances.
@@ -140,6 +148,42 @@ pub enum Format {
     Json,
     /// Comma-separated values under a header.
     Csv,
+    /// A container file, or messages in Confluent's framing.
+    Avro,
+}
+
+/// What stands before the decimals of a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DecimalMark {
+    /// `1,234.5`
+    Point,
+    /// `1.234,5`
+    Comma,
+}
+
+/// A schema registry, and how to reach it.
+#[derive(Clone, Debug)]
+pub struct RegistrySpec {
+    /// With commas between several. Each may hold a user and a password.
+    pub url: Placed<Secret>,
+    /// Takes the place of any in the URL.
+    pub login: Option<Login>,
+    /// PEM, to trust in place of the system's certificates.
+    pub ca_certificates: Option<Placed<String>>,
+}
+
+/// How a client proves who it is.
+#[derive(Clone, Debug)]
+pub enum Login {
+    /// HTTP's basic authentication.
+    Password {
+        /// The user, or an API key.
+        username: String,
+        /// Its secret.
+        password: Secret,
+    },
+    /// A bearer token.
+    Token(Secret),
 }
 
 /// An entry of `[source.fields]`.
@@ -149,7 +193,7 @@ pub struct SourceField {
     pub name: String,
     /// The column's type.
     pub data_type: DataType,
-    /// Its name in the input. In JSON, dots lead into nested objects.
+    /// Its name in the input. In JSON and Avro, dots lead into nested objects.
     pub from: String,
     /// A record without it has a null, instead of being a dead letter.
     pub optional: bool,
@@ -159,6 +203,14 @@ pub struct SourceField {
     pub zone: Option<String>,
     /// The unit of a timestamp that is a number.
     pub unit: TimeUnit,
+}
+
+impl SourceField {
+    /// Its path within an element of a list, where it lies in one. That is empty for the element itself.
+    pub fn path_within(&self, list: &str) -> Option<&str> {
+        let rest = self.from.strip_prefix(list)?;
+        if rest.is_empty() { Some(rest) } else { rest.strip_prefix('.') }
+    }
 }
 
 /// The unit of a timestamp that is a number.

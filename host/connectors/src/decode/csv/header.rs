@@ -4,7 +4,7 @@ use mullion_model::Diagnostic;
 
 use super::split::split;
 use crate::decode::field::FieldReader;
-use crate::decode::{Fields, quoted};
+use crate::decode::{ENCODING_HELP, Fields, quoted};
 
 const DELIMITERS: [u8; 4] = *b"|;\t,";
 
@@ -31,20 +31,31 @@ impl Columns {
         }
     }
 
-    /// Reads the header that `text` starts with, and says where it ends. Returns `None` where more text is
-    /// needed. The delimiter is the one under which the header names most fields.
-    pub fn from_header(
-        text: &[u8],
-        complete: bool,
-        fields: &Fields,
-    ) -> Result<Option<(Self, usize)>, Diagnostic> {
+    /// Reads the line that `text` starts with as a header. Returns `None` where more text is needed. The
+    /// delimiter is the one under which the header names most fields.
+    pub fn from_header(text: &[u8], complete: bool, fields: &Fields) -> Option<FirstLine> {
         let headers = DELIMITERS.into_iter().map(|delimiter| Header::read(text, delimiter, complete));
-        let headers: Option<Vec<_>> = headers.collect();
+        let headers: Vec<_> = headers.collect::<Option<_>>()?;
         let found =
             |header: &Header| fields.readers.iter().filter(|field| !header.find(field).is_empty()).count();
-        let best = headers.into_iter().flatten().max_by_key(|header| (found(header), header.names.len()));
-        best.map(|header| Ok((header.columns(fields, text)?, header.end))).transpose()
+        let best = headers.into_iter().max_by_key(|header| (found(header), header.names.len()))?;
+        let is_one_phrase = best.names.iter().filter(|name| !name.trim().is_empty()).count() == 1;
+        Some(match best.columns(fields, text) {
+            Ok(columns) => FirstLine::Header(columns, best.end),
+            Err(error) if found(&best) == 0 || (is_one_phrase && !best.broken) => FirstLine::Title(error),
+            Err(error) => FirstLine::Misfit(error),
+        })
     }
+}
+
+/// What a line is, where a header is expected.
+pub enum FirstLine {
+    /// With the place of its line break.
+    Header(Columns, usize),
+    /// It may be a title. The error is for when no header follows.
+    Title(Diagnostic),
+    /// It is a header that does not fit the fields.
+    Misfit(Diagnostic),
 }
 
 struct Header {
@@ -106,12 +117,12 @@ impl Header {
     fn lacks(&self, field: &FieldReader, fields: &Fields, line: &[u8]) -> Diagnostic {
         let error = Diagnostic::new(format!("the header has no column for {field}"));
         let Ok(line) = str::from_utf8(line) else {
-            return error.help("the header is not UTF-8; save the file as UTF-8");
+            return error.help(format!("the header is not UTF-8; {ENCODING_HELP}"));
         };
         if fields.readers.iter().all(|field| self.find(field).is_empty()) {
             let line = quoted(line.trim_end());
             return error.help(format!(
-                "the first line must name the columns, with no title above it, but it is {line}; \
+                "a line must name the columns, but none does, and the first is {line}; \
                  where the names differ from the fields', set `from`"
             ));
         }

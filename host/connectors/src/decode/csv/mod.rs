@@ -5,8 +5,9 @@ mod split;
 
 use mullion_model::DataType;
 use mullion_model::dead_letter::Location;
+use mullion_model::pipeline::DecimalMark;
 
-pub use header::Columns;
+pub use header::{Columns, FirstLine};
 pub use split::split;
 use split::{Cell, Record};
 
@@ -113,7 +114,7 @@ impl<'a> RecordReader<'a> {
         match reader.data_type {
             DataType::String if !cell.escaped && !self.columns.padded => column.push_bytes(text, start..end),
             DataType::Int => column.push(integer()?),
-            DataType::Float => {
+            DataType::Float if reader.decimal != Some(DecimalMark::Comma) => {
                 column.push_float(number::float(text, start).filter(|found| found.1 == end)?.0)
             }
             DataType::Timestamp if reader.time.has_shortcuts() => {

@@ -13,8 +13,11 @@ use crate::decode::batch::ColumnBuffer;
 use crate::decode::field::FieldReader;
 use crate::decode::{Batch, Fields, check_utf8, quoted};
 
+/// The text of the list to explode, where it was met.
+type List<'t> = Option<&'t str>;
+
 /// Appends the record's values to the batch's columns.
-pub fn read_record(record: &[u8], paths: &Paths, batch: &mut Batch) -> Result<(), String> {
+pub fn read_record<'t>(record: &'t [u8], paths: &Paths, batch: &mut Batch) -> Result<List<'t>, String> {
     let text = check_utf8(record)?.trim_start_matches('\u{feff}');
     if !text.trim_ascii_start().starts_with('{') {
         let is_table = text.contains([',', ';', '\t']) && !text.contains(['{', '}', '[']);
@@ -28,19 +31,27 @@ pub fn read_record(record: &[u8], paths: &Paths, batch: &mut Batch) -> Result<()
 }
 
 /// Appends a well-formed value to the columns of all that want it.
-pub fn read_value(
-    value: &str,
+pub fn read_value<'t>(
+    value: &'t str,
     key: &Key,
     paths: &Paths,
     fields: &Fields,
     columns: &mut [ColumnBuffer],
-) -> Result<(), String> {
+) -> Result<List<'t>, String> {
     key.fields
         .iter()
         .try_for_each(|&field| read_field(value, &fields.readers[field], &mut columns[field]))?;
     match key.object {
         Some(object) if value.starts_with('{') => Object { object, paths, fields, columns }.read(value),
-        _ => Ok(()),
+        _ => Ok((key.is_list && value.starts_with('[')).then_some(value)),
+    }
+}
+
+/// The one list of a record.
+pub fn only_list<'t>(before: List<'t>, found: List<'t>) -> Result<List<'t>, String> {
+    match (before, found) {
+        (Some(_), Some(_)) => Err("the list to explode appears more than once in the record".into()),
+        _ => Ok(before.or(found)),
     }
 }
 
@@ -58,7 +69,7 @@ fn read_field(value: &str, reader: &FieldReader, column: &mut ColumnBuffer) -> R
             Err(_) => Err(format!("{reader}: {} holds half of a surrogate pair", quoted(value))),
         },
         _ if reader.data_type == DataType::Bytes => mismatch("no string"),
-        _ => reader.read(value, column),
+        _ => reader.read_canonical(value, column),
     }
 }
 
@@ -70,7 +81,7 @@ struct Object<'a> {
 }
 
 impl Object<'_> {
-    fn read(self, text: &str) -> Result<(), String> {
+    fn read(self, text: &str) -> Result<List<'_>, String> {
         let mut parser = serde_json::Deserializer::from_str(text);
         let outcome = parser.deserialize_map(self).and_then(|values| parser.end().map(|()| values));
         outcome.map_err(|error| syntax_error(text, &error))?
@@ -79,17 +90,18 @@ impl Object<'_> {
 
 impl<'de> Visitor<'de> for Object<'_> {
     /// The first bad value. It counts only if the syntax holds to the end.
-    type Value = Result<(), String>;
+    type Value = Result<List<'de>, String>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Self::Value, A::Error> {
-        let mut outcome = Ok(());
+        let mut outcome = Ok(None);
         while let Some((name, value)) = members.next_entry::<String, &RawValue>()? {
-            if let (Ok(()), Some(key)) = (&outcome, self.paths.key(self.object, name.as_bytes())) {
-                outcome = read_value(value.get(), key, self.paths, self.fields, self.columns);
+            if let (&Ok(list), Some(key)) = (&outcome, self.paths.key(self.object, name.as_bytes())) {
+                let found = read_value(value.get(), key, self.paths, self.fields, self.columns);
+                outcome = found.and_then(|found| only_list(list, found));
             }
         }
         Ok(outcome)

@@ -1,25 +1,30 @@
-//! JSON objects, one for each line or message.
+//! JSON objects: one for each line or message, or in an array.
 //!
 //! The scanner takes well-formed records and gives up on all else. serde_json then reads the record afresh,
 //! and either takes it or says what is wrong. The two must agree on every record that the scanner takes.
 
 mod general;
 mod paths;
+mod records;
 mod scanner;
 #[cfg(test)]
 mod tests;
-
-use std::ops::Range;
+mod values;
 
 use mullion_model::dead_letter::Location;
 
 pub use paths::Paths;
+pub(super) use records::RecordReader;
 use scanner::Scanner;
+pub use values::{ValueEnd, first_value};
 
 use super::Batch;
 
 /// Decodes whole lines, skipping blank ones.
 pub fn decode_lines(text: &[u8], first_line: u64, paths: &Paths, batch: &mut Batch) {
+    if paths.element.is_some() {
+        return explode_lines(text, first_line, paths, batch);
+    }
     let all_utf8 = simdutf8::basic::from_utf8(text).is_ok();
     let mut scanner = Scanner::for_lines(text, paths, batch.fields);
     let (mut start, mut line) = (0, first_line);
@@ -33,8 +38,7 @@ pub fn decode_lines(text: &[u8], first_line: u64, paths: &Paths, batch: &mut Bat
         let end = scanned.filter(|_| batch.end_row(location).is_ok()).unwrap_or_else(|| {
             let end = memchr::memchr(b'\n', &text[start..]).map_or(text.len(), |length| start + length);
             let record = &text[start..end];
-            // The byte-order mark of a file that was appended to this one, or an old end-of-file mark.
-            if !matches!(record.trim_ascii(), b"" | b"\xef\xbb\xbf" | b"\x1a") {
+            if !is_blank(record) {
                 decode_slowly(record.strip_suffix(b"\r").unwrap_or(record), location, paths, batch);
             }
             end
@@ -43,36 +47,36 @@ pub fn decode_lines(text: &[u8], first_line: u64, paths: &Paths, batch: &mut Bat
     }
 }
 
-/// Decodes the messages that lie in one buffer.
-pub(super) struct MessageReader<'a> {
-    text: &'a [u8],
-    all_utf8: bool,
-    paths: &'a Paths,
-    scanner: Scanner<'a>,
+fn explode_lines(text: &[u8], first_line: u64, paths: &Paths, batch: &mut Batch) {
+    let (mut reader, mut start) = (RecordReader::new(text, paths, batch), 0);
+    for (end, line) in memchr::memchr_iter(b'\n', text).chain([text.len()]).zip(first_line..) {
+        if !is_blank(&text[start..end]) {
+            reader.decode(start..end - usize::from(text[end - 1] == b'\r'), Location::Line(line), batch);
+        }
+        start = end + 1;
+    }
 }
 
-impl<'a> MessageReader<'a> {
-    /// `text` has a zero byte after each message, which no token or character can span.
-    pub fn new(text: &'a [u8], paths: &'a Paths, batch: &Batch<'a>) -> Self {
-        let all_utf8 = simdutf8::basic::from_utf8(text).is_ok();
-        Self { text, all_utf8, paths, scanner: Scanner::for_messages(text, paths, batch.fields) }
+/// Decodes the whole records of an array, or objects that span several lines.
+pub fn decode_values(text: &[u8], mut line: u64, paths: &Paths, batch: &mut Batch) {
+    let (mut reader, mut at, mut counted) = (RecordReader::new(text, paths, batch), 0, 0);
+    while let Some(value) = first_value(&text[at..], true).filter(|value| !value.is_empty()) {
+        let record = at + value.start..at + value.end;
+        line += memchr::memchr_iter(b'\n', &text[counted..record.start]).count() as u64;
+        (counted, at) = (record.start, record.end);
+        reader.decode(record, Location::Line(line), batch);
     }
+}
 
-    pub fn decode(&mut self, message: Range<usize>, location: Location, batch: &mut Batch) {
-        let record = &self.text[message.clone()];
-        let taken = self.scanner.record(message.start, &mut batch.columns) == Some(message.end)
-            && (self.all_utf8 || str::from_utf8(record).is_ok())
-            && batch.end_row(location).is_ok();
-        if !taken {
-            decode_slowly(record, location, self.paths, batch);
-        }
-    }
+/// Besides spaces: the byte-order mark of a file that was appended to this one, or an old end-of-file mark.
+fn is_blank(line: &[u8]) -> bool {
+    matches!(line.trim_ascii(), b"" | b"\xef\xbb\xbf" | b"\x1a")
 }
 
 #[cold]
 fn decode_slowly(record: &[u8], location: Location, paths: &Paths, batch: &mut Batch) {
     batch.roll_back();
-    if let Err(reason) = general::read_record(record, paths, batch).and_then(|()| batch.end_row(location)) {
+    if let Err(reason) = general::read_record(record, paths, batch).and_then(|_| batch.end_row(location)) {
         batch.reject(location, record, reason);
     }
 }

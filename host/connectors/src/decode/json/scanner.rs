@@ -65,11 +65,20 @@ pub struct Scanner<'a> {
     multiline: bool,
     /// For each object of `paths`, the labels that it last had.
     expected: Vec<Vec<Label<'a>>>,
+    /// The list to explode, once the record at hand has shown it.
+    list: Option<&'a str>,
 }
 
 impl<'a> Scanner<'a> {
     pub fn for_lines(text: &'a [u8], paths: &'a Paths, fields: &'a Fields) -> Self {
-        Self { text, paths, fields, multiline: false, expected: vec![Vec::new(); paths.objects()] }
+        Self {
+            text,
+            paths,
+            fields,
+            multiline: false,
+            expected: vec![Vec::new(); paths.objects()],
+            list: None,
+        }
     }
 
     pub fn for_messages(text: &'a [u8], paths: &'a Paths, fields: &'a Fields) -> Self {
@@ -82,7 +91,13 @@ impl<'a> Scanner<'a> {
         self.object(ROOT, at, 1, columns).map(|end| self.skip_space(end))
     }
 
-    fn object(
+    /// The list to explode of the last record, whose syntax is checked but whose values are not read.
+    pub fn take_list(&mut self) -> Option<&'a str> {
+        self.list.take()
+    }
+
+    /// Appends the values of one of the objects of [`Paths`].
+    pub fn object(
         &mut self,
         object: usize,
         mut at: usize,
@@ -140,7 +155,7 @@ impl<'a> Scanner<'a> {
 
     #[inline(never)]
     fn any_value(
-        &self,
+        &mut self,
         key: Option<&Key>,
         at: usize,
         depth: usize,
@@ -150,7 +165,8 @@ impl<'a> Scanner<'a> {
         let end = self.skip_value(start, depth)?;
         if let Some(key) = key {
             let value = str::from_utf8(&self.text[start..end]).ok()?;
-            general::read_value(value, key, self.paths, self.fields, columns).ok()?;
+            let list = general::read_value(value, key, self.paths, self.fields, columns).ok()?;
+            self.list = general::only_list(self.list, list).ok()?;
         }
         Some(end)
     }
@@ -204,7 +220,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Checks a value that lies within `depth` objects and lists.
-    fn skip_value(&self, at: usize, depth: usize) -> Option<usize> {
+    pub fn skip_value(&self, at: usize, depth: usize) -> Option<usize> {
         match self.text.get(at..)? {
             [b'"', ..] => skip_string(self.text, at),
             [b'{', ..] => self.skip_members(at, b'}', depth + 1),
@@ -242,7 +258,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    fn skip_space(&self, mut at: usize) -> usize {
+    pub fn skip_space(&self, mut at: usize) -> usize {
         while let Some(&byte) = self.text.get(at)
             && (matches!(byte, b' ' | b'\t' | b'\r') || (byte == b'\n' && self.multiline))
         {

@@ -39,6 +39,10 @@ fn spec() -> SourceSpec {
     SourceSpec {
         input: Placed { value: Input::Stdin, place: Default::default() },
         format: None,
+        explode: None,
+        decimal: None,
+        encoding: None,
+        registry: None,
         fields: fields.into_iter().enumerate().map(field).collect(),
         watermark: WatermarkSpec {
             field: time,

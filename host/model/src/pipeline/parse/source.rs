@@ -8,7 +8,8 @@ use chrono::format::StrftimeItems;
 use super::Result;
 use super::node::{Key, Node, Table, Value};
 use crate::pipeline::{
-    Format, Input, KafkaStart, KafkaTopic, Placed, Secret, SourceField, SourceSpec, TimeUnit, WatermarkSpec,
+    DecimalMark, Format, Input, KafkaStart, KafkaTopic, Login, Placed, RegistrySpec, Secret, SourceField,
+    SourceSpec, TimeUnit, WatermarkSpec,
 };
 use crate::time::parse_iso;
 use crate::zone::Zone;
@@ -16,8 +17,10 @@ use crate::{DataType, Diagnostic, Place};
 
 /// The tables that say what records hold, wherever they come from.
 const PARTS: [&str; 2] = ["fields", "watermark"];
-const FILE: &[&str] = &["path"];
-const KAFKA: &[&str] = &["brokers", "topic", "start", "properties"];
+const FILE: &[&str] = &["path", "encoding"];
+const KAFKA: &[&str] = &["brokers", "topic", "start", "properties", "registry"];
+const FORMATS: [(&str, Format); 3] = [("json", Format::Json), ("csv", Format::Csv), ("avro", Format::Avro)];
+const DECIMAL_MARKS: [(&str, DecimalMark); 2] = [(".", DecimalMark::Point), (",", DecimalMark::Comma)];
 const UNITS: [(&str, TimeUnit); 4] =
     [("s", TimeUnit::Seconds), ("ms", TimeUnit::Millis), ("us", TimeUnit::Micros), ("ns", TimeUnit::Nanos)];
 const KAFKA_IDLE: Duration = Duration::from_secs(60);
@@ -57,19 +60,74 @@ pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<So
         }
         watermark.advance_when_idle = false;
     }
-    Ok(SourceSpec { input, format, fields, watermark })
+    Ok(SourceSpec {
+        explode: table.optional("explode", |node| explode(node, format, &fields))?,
+        decimal: table.optional("decimal", |node| node.choice("decimal mark", &DECIMAL_MARKS))?,
+        encoding: table.optional("encoding", |node| Ok(node.placed(node.text()?)))?,
+        registry: if matches!(input.value, Input::Kafka { .. }) { registry(table, format)? } else { None },
+        input,
+        format,
+        fields,
+        watermark,
+    })
+}
+
+fn explode(node: &Node<'_>, format: Option<Format>, fields: &[SourceField]) -> Result<String> {
+    let list = node.text()?;
+    if format == Some(Format::Csv) {
+        return Err(node.error("CSV has no lists to explode").help("remove `explode`, or read JSON or Avro"));
+    }
+    if fields.iter().all(|field| field.path_within(&list).is_none()) {
+        let help = format!("give a field a path into it, such as from = \"{}.value\"", node.written());
+        return Err(node.error("no field reads from the elements of this list").help(help));
+    }
+    Ok(list)
+}
+
+/// Avro on a topic needs one, and no other format has a use for it.
+fn registry(source: &Table<'_>, format: Option<Format>) -> Result<Option<RegistrySpec>> {
+    if format != Some(Format::Avro) {
+        let unused =
+            |node: &Node<'_>| Err(node.error("only Avro has a registry").help("add format = \"avro\""));
+        return source.optional("registry", unused);
+    }
+    let node =
+        source.require("registry", "registry = \"http://localhost:8081\", which has the topic's schemas")?;
+    let url = |node: &Node<'_>| Ok(node.placed(Secret(node.text()?)));
+    if let Value::String(_) = node.value {
+        return Ok(Some(RegistrySpec { url: url(node)?, login: None, ca_certificates: None }));
+    }
+    let table = node.table().map_err(|_| node.must_be("an address", "\"http://localhost:8081\""))?;
+    table.allow(&["url", "username", "password", "token", "ca_file"])?;
+    let login = match (table.get("token"), table.get("username").or(table.get("password"))) {
+        (None, None) => None,
+        (Some(token), None) => Some(Login::Token(Secret(token.text()?))),
+        (None, Some(_)) => Some(Login::Password {
+            username: table.require("username", "username = \"${REGISTRY_USER}\"")?.text()?,
+            password: Secret(table.require("password", "password = \"${REGISTRY_PASSWORD}\"")?.any_text()?),
+        }),
+        (Some(token), Some(_)) => {
+            return Err(token
+                .error("there are two ways to log in")
+                .help("keep `token`, or `username` and `password`"));
+        }
+    };
+    Ok(Some(RegistrySpec {
+        url: url(table.require("url", "url = \"https://registry.example.com\"")?)?,
+        login,
+        ca_certificates: table.optional("ca_file", |node| Ok(node.placed(node.file_text()?)))?,
+    }))
 }
 
 fn allow(table: &Table<'_>, settings: &[&str]) -> Result<()> {
-    table.allow(&[&["type", "format"], settings, &PARTS].concat())
+    table.allow(&[&["type", "format", "explode", "decimal"], settings, &PARTS].concat())
 }
 
 fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
     let kind = table.require("type", "type = \"file\" or type = \"kafka\"")?;
     let settings = kind.choice("source type", &[("file", FILE), ("kafka", KAFKA)])?;
     allow(table, settings)?;
-    let format = table
-        .optional("format", |node| node.choice("format", &[("json", Format::Json), ("csv", Format::Csv)]))?;
+    let format = table.optional("format", |node| node.choice("format", &FORMATS))?;
     if settings == FILE {
         let path = table.require("path", "path = \"events.jsonl\"")?;
         return Ok((path.placed(Input::File(path.path()?)), format));
