@@ -2,11 +2,13 @@
 
 mod admin;
 mod commands;
+mod dashboard;
 mod exit;
 mod logging;
 mod pipeline_file;
 mod sandbox;
 mod terminal;
+mod text_table;
 
 use std::process::ExitCode;
 

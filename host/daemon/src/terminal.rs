@@ -25,17 +25,24 @@ pub fn say(text: &str) {
     let _ = without_bar(|| io::stderr().write_all(printable(text).as_bytes()));
 }
 
-/// The text with all control characters but line breaks escaped, as it may quote records and operators.
+/// The text with all control characters but line breaks escaped, and the marks that reorder text. It may quote
+/// records and operators.
 pub fn printable(text: &str) -> String {
     let mut printable = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control() && character != '\n' {
+        let reorders = matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+        if reorders || character.is_control() && character != '\n' {
             printable.extend(character.escape_default());
         } else {
             printable.push(character);
         }
     }
     printable
+}
+
+/// [`printable`] text that cannot start a line of its own.
+pub fn one_line(text: &str) -> String {
+    printable(text).replace('\n', "\\n")
 }
 
 /// A count with commas between its thousands.

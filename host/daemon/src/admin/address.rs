@@ -25,6 +25,11 @@ impl Address {
         parsed.map_err(|error: Diagnostic| Diagnostic::new(format!("MULLION_ADMIN: {}", error.message)))
     }
 
+    /// The same host, with whichever port is free.
+    pub fn on_any_port(self) -> Self {
+        Self { port: 0, ..self }
+    }
+
     pub(super) fn resolve(&self) -> Result<Vec<SocketAddr>> {
         let resolved = self.to_string().to_socket_addrs();
         Ok(resolved.with_context(|| format!("cannot find the host `{}`", self.host))?.collect())

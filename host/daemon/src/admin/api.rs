@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use super::Admin;
 use super::error::{ApiError, Code};
 use super::guard::Authorized;
+use crate::dashboard;
 
 const OPENAPI: &str = include_str!("openapi.json");
 /// The largest component in base64, and room for its settings.
@@ -29,6 +30,8 @@ pub(super) fn routes() -> Router<Admin> {
     let routes = [
         ("/v1/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], OPENAPI))),
         ("/v1/status", get(status)),
+        ("/v1/history", get(dashboard::history)),
+        ("/v1/recent", get(dashboard::recent)),
         ("/v1/operators/{target}/swap", post(swap)),
         ("/v1/operators/{target}/promote", post(promote)),
         ("/v1/operators/{target}/rollback", post(rollback)),

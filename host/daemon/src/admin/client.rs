@@ -13,6 +13,7 @@ use ureq::{Agent, Body, RequestBuilder};
 use super::error::{Code, Failure};
 use super::token::Token;
 use super::{Address, ApiError, SwapRequest};
+use crate::dashboard::{Excerpt, Rates};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: u64 = 1 << 30;
@@ -66,6 +67,11 @@ impl Client {
     /// As a [`mullion_engine::status::Status`], or as JSON with all that the daemon sent.
     pub fn status<T: DeserializeOwned>(&self) -> Result<T> {
         self.read(self.signed(self.agent.get(self.url("status"))).call())
+    }
+
+    pub fn rates(&self) -> Result<Rates> {
+        let latest = self.agent.get(self.url("history")).query("after", u64::MAX.to_string());
+        Ok(self.read::<Excerpt>(latest.call())?.rates)
     }
 
     pub fn swap(&self, target: &str, request: &SwapRequest) -> Result<SwapReport> {

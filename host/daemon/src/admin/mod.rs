@@ -15,11 +15,13 @@ use axum::middleware::from_fn_with_state;
 use mullion_engine::Handle;
 use tokio::sync::SetOnce;
 
+use crate::dashboard::{self, History};
 pub use address::Address;
 pub use api::SwapRequest;
 pub use client::{Client, Daemon};
 pub use error::ApiError;
-pub use server::Server;
+pub use guard::Authorized;
+pub use server::{AddressInUse, Server};
 use token::Token;
 
 /// What every handler shares. Cheap to clone.
@@ -27,6 +29,7 @@ use token::Token;
 pub struct Admin {
     /// Empty while the state is being restored.
     pub engine: Arc<SetOnce<Handle>>,
+    pub history: History,
     token: Token,
     /// The names, besides `localhost` and IP addresses, by which the server may be called.
     hosts: Arc<[String]>,
@@ -35,6 +38,7 @@ pub struct Admin {
 /// Every route, behind the checks of Host and Origin. A handler that takes a [`guard::Authorized`] needs the token.
 fn router(admin: Admin) -> Router {
     api::routes()
+        .merge(dashboard::routes())
         .fallback(error::no_such_route)
         .method_not_allowed_fallback(error::no_such_method)
         .layer(from_fn_with_state(admin.clone(), guard::check_caller))

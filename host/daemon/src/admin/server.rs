@@ -1,7 +1,7 @@
 //! Listens, on a thread of its own, for as long as the run lasts.
 
 use std::io::ErrorKind;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -13,6 +13,7 @@ use tokio::sync::SetOnce;
 
 use super::token::{Token, TokenFile};
 use super::{Address, Admin, router};
+use crate::dashboard::History;
 
 /// How long answers that are on their way may delay the end of the process.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -20,8 +21,18 @@ const FAREWELL: Duration = Duration::from_secs(2);
 const BLOCKING_THREADS: usize = 32;
 const STACK_BYTES: usize = 8 << 20;
 
+/// Something else listens there.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the admin address {0} is in use, perhaps by another daemon\n  \
+     help: give this one its own with --admin HOST:PORT; port 0 picks a free one"
+)]
+pub struct AddressInUse(Address);
+
 /// The running API, which ends when this is dropped.
 pub struct Server {
+    bound: SocketAddr,
+    link: String,
     engine: Arc<SetOnce<Handle>>,
     stop: Arc<SetOnce<()>>,
     thread: Option<JoinHandle<()>>,
@@ -40,13 +51,17 @@ impl Server {
 
         let (engine, stop) = (Arc::new(SetOnce::new()), Arc::new(SetOnce::new()));
         let hosts = hosts.iter().chain([&address.host]).cloned().collect();
-        let router = router(Admin { engine: engine.clone(), token, hosts });
+        let link =
+            format!("http://{bound}/{}", if given.is_none() { token.fragment() } else { String::new() });
+        let history = History::default();
+        let router = router(Admin { engine: engine.clone(), history: history.clone(), token, hosts });
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .thread_name("admin-request")
             .thread_stack_size(STACK_BYTES)
             .max_blocking_threads(BLOCKING_THREADS)
             .build()?;
+        runtime.spawn(history.record(engine.clone()));
         listener.set_nonblocking(true)?;
         let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
         let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
@@ -70,7 +85,17 @@ impl Server {
         if !bound.ip().is_loopback() {
             tracing::warn!("the admin API is not on loopback, and its token crosses the network unencrypted");
         }
-        Ok(Self { engine, stop, thread: Some(thread), token_file })
+        Ok(Self { bound, link, engine, stop, thread: Some(thread), token_file })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.bound
+    }
+
+    /// The dashboard's URL. It holds the token if that was made for this run, and never the user's own.
+    pub fn link(&self) -> &str {
+        &self.link
     }
 
     /// Lets the requests that wait for the engine go on.
@@ -92,10 +117,7 @@ fn listen(address: &Address) -> Result<TcpListener> {
     // Only one of a name's addresses, or a second daemon would quietly take the next.
     let first = address.resolve()?.into_iter().min_by_key(|address| address.is_ipv6());
     TcpListener::bind(first.as_slice()).map_err(|error| match error.kind() {
-        ErrorKind::AddrInUse => anyhow!(
-            "the admin address {address} is in use, perhaps by another daemon\n  \
-             help: give this one its own with --admin HOST:PORT; port 0 picks a free one"
-        ),
+        ErrorKind::AddrInUse => AddressInUse(address.clone()).into(),
         _ => anyhow!("cannot listen on the admin address {address}: {error}"),
     })
 }

@@ -50,6 +50,11 @@ impl Token {
         Sha256::digest(offered).ct_eq(&Sha256::digest(&*self.0)).into()
     }
 
+    /// The end of a link that unlocks the dashboard.
+    pub(super) fn fragment(&self) -> String {
+        format!("#token={}", self.0)
+    }
+
     /// The value of an `Authorization` header.
     pub(super) fn bearer(&self) -> String {
         format!("Bearer {}", self.0)

@@ -1,7 +1,9 @@
 //! The commands, one to a module.
 
 mod check;
+mod demo;
 mod generate;
+mod manuals;
 mod run;
 mod state;
 mod status;
@@ -11,6 +13,8 @@ use anyhow::Result;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Run the shop example on made-up events, and swap an operator under way
+    Demo(demo::Demo),
     /// Run a pipeline
     Run(run::Run),
     /// Load and type-check a pipeline, and print its columns. Connects to nothing
@@ -28,11 +32,16 @@ pub enum Command {
     /// Look into, back up or restore a pipeline's state
     #[command(subcommand)]
     State(state::State),
+    /// Print a shell's completion script
+    Completions(manuals::Completions),
+    /// Write the manual pages
+    Man(manuals::Man),
 }
 
 impl Command {
     pub fn execute(self) -> Result<()> {
         match self {
+            Self::Demo(command) => command.execute(),
             Self::Run(command) => command.execute(),
             Self::Check(command) => command.execute(),
             Self::Generate(command) => command.execute(),
@@ -41,6 +50,8 @@ impl Command {
             Self::Promote(target) => target.promote(),
             Self::Rollback(target) => target.rollback(),
             Self::State(command) => command.execute(),
+            Self::Completions(command) => command.execute(),
+            Self::Man(command) => command.execute(),
         }
     }
 }

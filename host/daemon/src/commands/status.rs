@@ -1,13 +1,20 @@
-//! `mullion status`.
+//! `mullion status`: what the dashboard says, for a terminal.
 
-use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
 
 use anyhow::Result;
-use mullion_engine::status::{OperatorStatus, ShadowStatus, Status as Condition};
+use indicatif::HumanBytes;
+use mullion_engine::status::{OperatorStatus, ShadowStatus, Status as Condition, StepStatus, span};
+use mullion_model::source::Backlog;
+use mullion_model::time::parse_iso;
 
 use crate::admin::Daemon;
-use crate::terminal::{count, printable};
+use crate::dashboard::Rates;
+use crate::terminal::{count, one_line};
+use crate::text_table::table;
+
+/// Of a source with more, only those that are furthest behind are listed.
+const PARTITIONS: usize = 12;
 
 #[derive(clap::Args)]
 pub struct Status {
@@ -24,63 +31,161 @@ impl Status {
         let client = self.daemon.client()?;
         let text = match self.json {
             true => format!("{:#}\n", client.status::<serde_json::Value>()?),
-            false => printable(&describe(&client.status()?)?),
+            false => describe(&client.status()?, &client.rates()?),
         };
         Ok(io::stdout().write_all(text.as_bytes())?)
     }
 }
 
-fn describe(status: &Condition) -> Result<String, fmt::Error> {
-    let mut text = match &status.pause_reason {
-        Some(reason) => format!("{} is paused until an operator is swapped: {reason}\n", status.name),
-        None => format!("{} is running\n", status.name),
+fn describe(status: &Condition, rates: &Rates) -> String {
+    let sections = [
+        overview(status, rates),
+        partitions(status),
+        steps(status, rates),
+        operators(status),
+        sinks(status, rates),
+    ];
+    let notes = status.steps.iter().map(|step| lines(notes(step)));
+    Vec::from_iter(sections.into_iter().chain(notes).filter(|section| !section.is_empty())).join("\n")
+}
+
+/// Each may quote users' text.
+fn lines(lines: impl IntoIterator<Item = String>) -> String {
+    lines.into_iter().map(|line| one_line(&line) + "\n").collect()
+}
+
+fn rate(per_second: Option<f64>) -> String {
+    count(per_second.unwrap_or(0.0).ceil() as u64)
+}
+
+fn time(iso: Option<&String>) -> String {
+    iso.map_or("-".into(), |iso| iso.chars().take(19).collect::<String>().replace('T', " "))
+}
+
+fn between(from: &str, to: &str) -> String {
+    let millis = parse_iso(from).zip(parse_iso(to)).map_or(0, |(from, to)| to.0 - from.0);
+    span((millis / 1000) as f64)
+}
+
+fn overview(status: &Condition, rates: &Rates) -> String {
+    let (source, diagnosis) = (&status.source, &status.diagnosis);
+    let lag = match source.backlog {
+        Some(Backlog::Messages(messages)) => format!(", {} still to read", count(messages)),
+        Some(Backlog::Bytes { read, total }) => {
+            format!(", {} still to read", HumanBytes(total.saturating_sub(read)))
+        }
+        None => String::new(),
     };
-    writeln!(
-        text,
-        "  {} records, {} dead letters",
-        count(status.records_processed),
-        count(status.dead_letters)
-    )?;
-    let sinks = status.sinks.iter().filter_map(|sink| sink.trouble.as_ref());
-    status
-        .source
-        .trouble
-        .iter()
-        .chain(sinks)
-        .try_for_each(|trouble| writeln!(text, "  waiting: {trouble}"))?;
-    for step in &status.steps {
-        writeln!(text, "\n{}: {} rows in, {} out", step.name, count(step.rows_in), count(step.rows_out))?;
-        if step.unmigrated > 0 {
-            writeln!(text, "  {} accumulators are yet to be migrated", count(step.unmigrated))?;
-        }
-        if let Some(reason) = step.set_aside_reason.as_ref().filter(|_| step.set_aside > 0) {
-            writeln!(text, "  {} set aside: {reason}", count(step.set_aside))?;
-        }
-        step.operators.iter().try_for_each(|operator| describe_operator(&mut text, operator))?;
-    }
-    Ok(text)
+    let checkpoint = status.checkpoint.as_ref().map_or("none yet".into(), |last| {
+        let (age, written, stored) = (between(&last.time, &status.time), last.bytes, last.state_bytes);
+        let (number, took) = (last.number, span(last.seconds));
+        format!("{number}, {age} ago, wrote {} in {took}; {} stored", HumanBytes(written), HumanBytes(stored))
+    });
+    let (records, dead) = (count(status.records_processed), count(status.dead_letters));
+    lines([
+        format!("{} is {}. {}", status.name, diagnosis.health.name(), diagnosis.summary),
+        String::new(),
+        format!(
+            "  source      {} ({}), read for {}",
+            source.reads,
+            source.kind,
+            between(&status.started, &status.time)
+        ),
+        format!("  records     {records} at {}/s, {dead} dead{lag}", rate(Some(rates.records))),
+        format!("  watermark   {}", time(source.watermark.as_ref())),
+        format!("  checkpoint  {checkpoint}"),
+    ])
 }
 
-fn describe_operator(text: &mut String, operator: &OperatorStatus) -> fmt::Result {
-    writeln!(text, "  {} {}", operator.kind, operator.name)?;
-    for it in operator.history.iter().rev().take(3) {
-        writeln!(text, "    {} {}  {:.12}  {}  {}", it.operator, it.version, it.sha256, it.time, it.cause)?;
+fn partitions(status: &Condition) -> String {
+    let mut partitions = Vec::from_iter(&status.source.partitions);
+    if partitions.len() < 2 {
+        return String::new();
     }
-    operator.refusal.iter().try_for_each(|refusal| writeln!(text, "    refused: {refusal}"))?;
-    operator.shadow.iter().try_for_each(|shadow| describe_shadow(text, shadow))
+    partitions.sort_by_key(|partition| (partition.idle, &partition.watermark));
+    let rows = partitions.iter().take(PARTITIONS).map(|partition| {
+        let holds = Some(&partition.name) == status.source.held_by.as_ref();
+        let role = if holds { "holds time back" } else { ["", "idle"][usize::from(partition.idle)] };
+        vec![partition.name.clone(), time(partition.watermark.as_ref()), role.into()]
+    });
+    let rest =
+        (partitions.len() > PARTITIONS).then(|| vec![format!("and {} more", partitions.len() - PARTITIONS)]);
+    table(&["PARTITION", "WATERMARK", ""], rows.chain(rest))
 }
 
-fn describe_shadow(text: &mut String, shadow: &ShadowStatus) -> fmt::Result {
-    let ShadowStatus { operator, version, equal, different, only_live, only_shadow, .. } = shadow;
-    writeln!(
-        text,
-        "    shadow {operator} {version}: {equal} equal, {different} different, {only_live} only live, \
-         {only_shadow} only shadow"
-    )?;
-    shadow.dropped.iter().try_for_each(|reason| writeln!(text, "      dropped: {reason}"))?;
+fn steps(status: &Condition, rates: &Rates) -> String {
+    let row = |step: &StepStatus| {
+        let (rates, timed) = (rates.steps.get(&step.name), step.latency.count());
+        let mut row =
+            vec![step.name.clone(), rate(rates.map(|it| it.rows_in)), rate(rates.map(|it| it.rows_out))];
+        row.extend([step.rows_out, step.late, step.dead_letters, step.accumulators].map(count));
+        row.push(if timed == 0 { "-".into() } else { span(step.latency.seconds / timed as f64) });
+        row.push(time(step.next_close.as_ref()));
+        row
+    };
+    let headings =
+        ["STEP", ">IN/S", ">OUT/S", ">EMITTED", ">LATE", ">DEAD", ">STATE", ">LATENCY", "NEXT TO CLOSE"];
+    if status.steps.is_empty() { String::new() } else { table(&headings, status.steps.iter().map(row)) }
+}
+
+fn operators(status: &Condition) -> String {
+    let versions = |step: &StepStatus, operator: &OperatorStatus| {
+        let cost = (operator.rows > 0).then(|| span(operator.guest_seconds / operator.rows as f64));
+        let mut running = Some((format!("{}.{}", step.name, operator.name), cost.unwrap_or("-".into())));
+        Vec::from_iter(operator.history.iter().rev().take(3).map(|it| {
+            let (entry, cost) = running.take().unwrap_or(("  before".into(), String::new()));
+            let (version, since) = (format!("{} {}", it.operator, it.version), time(Some(&it.time)));
+            vec![entry, version, format!("{:.8}", it.sha256), cost, format!("{since}, {}", it.cause)]
+        }))
+    };
+    let rows = status.steps.iter().flat_map(|step| step.operators.iter().flat_map(|it| versions(step, it)));
+    if status.steps.is_empty() {
+        String::new()
+    } else {
+        table(&["ENTRY", "OPERATOR", "SHA-256", ">PER ROW", "SINCE"], rows)
+    }
+}
+
+fn sinks(status: &Condition, rates: &Rates) -> String {
+    let rows = status.sinks.iter().map(|sink| {
+        let (rate, trouble) =
+            (rate(rates.sinks.get(&sink.name).copied()), sink.trouble.clone().unwrap_or_default());
+        vec![sink.name.clone(), sink.kind.clone(), rate, count(sink.rows), trouble]
+    });
+    table(&["SINK", "TYPE", ">ROWS/S", ">ROWS", ""], rows)
+}
+
+/// What is out of the ordinary in a step.
+fn notes(step: &StepStatus) -> Vec<String> {
+    let (name, mut notes) = (&step.name, Vec::new());
+    if step.unmigrated > 0 {
+        notes.push(format!("{name}: {} accumulators are yet to be migrated", count(step.unmigrated)));
+    }
+    if let Some(reason) = step.set_aside_reason.as_ref().filter(|_| step.set_aside > 0) {
+        notes.push(format!("{name}: {} set aside: {reason}", count(step.set_aside)));
+    }
+    for operator in &step.operators {
+        let entry = format!("{name}.{}", operator.name);
+        if let Some(refusal) = &operator.refusal {
+            notes.push(format!("{entry}: the pipeline file's entry was refused:"));
+            notes.extend(refusal.lines().map(|line| format!("  {line}")));
+        }
+        notes.extend(operator.shadow.iter().flat_map(|shadow| comparison(&entry, shadow)));
+    }
+    notes
+}
+
+fn comparison(entry: &str, shadow: &ShadowStatus) -> Vec<String> {
+    let [equal, different, only_live, only_shadow] =
+        [shadow.equal, shadow.different, shadow.only_live, shadow.only_shadow].map(count);
+    let mut lines = vec![format!(
+        "{entry}: shadow {} {}: {equal} equal, {different} different, {only_live} only live, {only_shadow} only shadow",
+        shadow.operator, shadow.version
+    )];
+    lines.extend(shadow.dropped.iter().map(|reason| format!("  dropped: {reason}")));
     for sample in &shadow.samples {
-        sample.live.iter().try_for_each(|row| writeln!(text, "      live    {row}"))?;
-        sample.shadow.iter().try_for_each(|row| writeln!(text, "      shadow  {row}"))?;
+        lines.extend(sample.live.iter().map(|row| format!("  live    {row}")));
+        lines.extend(sample.shadow.iter().map(|row| format!("  shadow  {row}")));
     }
-    Ok(())
+    lines
 }

@@ -11,10 +11,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use mullion_model::Timestamp;
 
+pub(super) use shop::Shop;
+
 use self::health::Health;
 
 /// A shop's events that do not follow the clock start at 2024-01-01T10:00:00Z.
-const PAST_START: Timestamp = Timestamp(1_704_103_200_000);
+pub(super) const PAST_START: Timestamp = Timestamp(1_704_103_200_000);
 /// However many they are, they span this long, so that windows of an hour close and none lies in the future.
 const PAST_SPAN: Duration = Duration::from_secs(2 * 3600);
 /// Health samples span ten days from 2024-12-26, in which a week, a month and a year end.
@@ -74,7 +76,7 @@ impl Generate {
         let mut stdout = BufWriter::with_capacity(1 << 16, io::stdout().lock());
         let mut next: Box<dyn FnMut(Timestamp) -> String> = match self.example {
             Example::Shop => {
-                let mut shop = shop::Shop::new(self.seed, self.per_second());
+                let mut shop = Shop::new(self.seed, self.per_second());
                 Box::new(move |now| shop.next(now))
             }
             Example::Health => {

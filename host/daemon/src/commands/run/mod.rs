@@ -20,7 +20,7 @@ use crate::pipeline_file::PipelineFile;
 use crate::sandbox;
 use decoding::Decoding;
 use progress::Progress;
-use signals::Signals;
+pub(super) use signals::Signals;
 
 const MAX_BATCH_SIZE: u64 = 1 << 20;
 
@@ -74,7 +74,7 @@ impl Run {
     pub fn execute(self) -> Result<()> {
         let started = Instant::now();
         let file = self.pipeline_file();
-        let signals = Signals::listen(file.clone())?;
+        let signals = Signals::listen(Some(file.clone()))?;
         let pipeline = file.load()?;
         let address = self.admin_address(&pipeline)?;
         let options = Options { can_pause: address.is_some(), ..self.options(file.state_folder(&pipeline))? };

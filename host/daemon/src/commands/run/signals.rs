@@ -17,7 +17,8 @@ pub struct Signals {
 }
 
 impl Signals {
-    pub fn listen(file: PipelineFile) -> Result<Self> {
+    /// With no file, SIGHUP is left to end the process.
+    pub fn listen(file: Option<PipelineFile>) -> Result<Self> {
         let engine = Arc::new(OnceLock::new());
         start_thread(file, engine.clone()).context("cannot listen for signals")?;
         Ok(Self { engine })
@@ -28,12 +29,14 @@ impl Signals {
     }
 }
 
-fn start_thread(file: PipelineFile, engine: Arc<OnceLock<Handle>>) -> io::Result<()> {
+fn start_thread(file: Option<PipelineFile>, engine: Arc<OnceLock<Handle>>) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let _entered = runtime.enter();
     // With a handler, a write past the limit on file sizes fails as on a full disk instead of killing us.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-    runtime.spawn(reload_on(signal(SignalKind::hangup())?, file, engine.clone()));
+    if let Some(file) = file {
+        runtime.spawn(reload_on(signal(SignalKind::hangup())?, file, engine.clone()));
+    }
     let stopping = stop_on(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, engine);
     thread::Builder::new().name("signals".into()).spawn(move || runtime.block_on(stopping)).map(drop)
 }

@@ -1,0 +1,149 @@
+// The pipeline as a tree from left to right, with the rate on each edge.
+
+import { html, part, show, svg } from "./dom.js";
+import { compact, count } from "./format.js";
+
+/** @typedef {import("./types.js").Status} Status */
+/**
+ * @typedef {object} Box
+ * @property {string} stream Whose records it leads to.
+ * @property {string} title
+ * @property {string} kind
+ * @property {string} note
+ * @property {string | undefined} tone
+ * @property {number} rate Of the edge into it.
+ * @property {Box[]} readers
+ */
+
+const [HEIGHT, ROW, MARGIN] = [66, 78, 16];
+const [NARROWEST, WIDEST, LEAST_GAP] = [150, 250, 76];
+
+/**
+ * @param {Status} status
+ * @param {import("./types.js").Rates} rates
+ * @returns {Box}
+ */
+function tree({ source, steps, sinks, records_processed }, rates) {
+  /** @type {(stream: string) => Box[]} */
+  const readersOf = (stream) => [
+    ...steps
+      .filter((step) => step.input === stream)
+      .map((step) => ({
+        stream: step.name,
+        title: step.name,
+        kind: step.operators.map((operator) => operator.history.at(-1)?.operator).join(" · "),
+        ...noteOn(step),
+        rate: rates.steps[step.name]?.rows_in ?? 0,
+        readers: readersOf(step.name),
+      })),
+    ...sinks
+      .filter((sink) => sink.input === stream)
+      .map((sink) => ({
+        stream,
+        title: sink.name,
+        kind: `${sink.kind} sink`,
+        note: sink.trouble ?? `${count(sink.rows)} rows`,
+        tone: sink.trouble ? "bad" : undefined,
+        rate: rates.sinks[sink.name] ?? 0,
+        readers: [],
+      })),
+  ];
+  const dead = source.dead_letters ? ` · ${compact(source.dead_letters)} dead` : "";
+  return {
+    stream: "source",
+    title: source.reads.split("/").findLast(Boolean) ?? source.reads,
+    kind: `${source.kind} source`,
+    note: source.trouble ?? `${count(records_processed)} records${dead}`,
+    tone: source.trouble ? "bad" : undefined,
+    rate: 0,
+    readers: readersOf("source"),
+  };
+}
+
+/** @param {import("./types.js").Step} step */
+function noteOn(step) {
+  /** @type {[number, string][]} */
+  const losses = [[step.late, "late"], [step.dead_letters, "dead"], [step.set_aside, "set aside"]];
+  const notes = losses.filter(([number]) => number).map(([number, name]) => `${compact(number)} ${name}`);
+  const isShadowed = step.operators.some(({ shadow }) => shadow && !shadow.dropped);
+  return {
+    note: [`${count(step.rows_out)} rows`, ...notes, ...(isShadowed ? ["shadowed"] : [])].join(" · "),
+    tone: step.set_aside ? "warn" : isShadowed ? "info" : undefined,
+  };
+}
+
+/** @type {(box: Box) => number} */
+const depthOf = (box) => 1 + Math.max(0, ...box.readers.map(depthOf));
+
+/** @type {(text: string, most: number) => string} */
+const clipped = (text, most) => ([...text].length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
+
+/**
+ * @param {Status} status
+ * @param {import("./types.js").Rates} rates
+ */
+export function showGraph(status, rates) {
+  const root = tree(status, rates);
+  const [columns, room] = [depthOf(root), part("graph").clientWidth - 2 * MARGIN];
+  const width = Math.min(WIDEST, Math.max(NARROWEST, (room + LEAST_GAP) / columns - LEAST_GAP));
+  const pitch = Math.max(width + LEAST_GAP, (room - width) / Math.max(1, columns - 1));
+  /** @type {Element[]} */
+  const drawn = [];
+  let rows = 0;
+
+  /** Leaves take one row each, and a box stands amid its readers. @type {(box: Box, x: number) => number} */
+  const place = (box, x) => {
+    const at = drawn.length;
+    const ys = box.readers.map((reader) => place(reader, x + pitch));
+    const y = ys.length ? (Math.min(...ys) + Math.max(...ys)) / 2 : 4 + ROW * rows++;
+    const edges = box.readers.map(({ rate }, index) => edge([x + width, y], [x + pitch, ys[index] ?? y], rate));
+    drawn.splice(at, 0, ...edges, node(box, x, y, width));
+    return y;
+  };
+  place(root, MARGIN);
+
+  const aside = status.sinks.filter(({ input }) => input === "dead-letters" || input.endsWith(".late"));
+  show(
+    "graph",
+    svg("svg", { width: Math.floor(2 * MARGIN + pitch * (columns - 1) + width), height: ROW * rows + 8 }, drawn),
+    aside.length > 0 &&
+      html("p", { class: "quiet" }, `Late records and dead letters go to ${aside.map(({ name }) => name).join(", ")}.`),
+  );
+}
+
+/** @type {(from: [number, number], to: [number, number], rate: number) => Element} */
+function edge([left, from], [right, to], rate) {
+  const [start, end] = [from + HEIGHT / 2, to + HEIGHT / 2];
+  const [turn, level] = [left + (right - left) * 0.25, left + (right - left) * 0.5];
+  return svg(
+    "g",
+    {},
+    svg("path", {
+      class: rate > 0 ? "edge moving" : "edge",
+      d: `M${left},${start} C${turn},${start} ${turn},${end} ${level},${end} H${right}`,
+    }),
+    svg("text", { class: "rate", x: right - 8, y: end - 7, "text-anchor": "end" }, `${compact(Math.ceil(rate))}/s`),
+  );
+}
+
+/** @type {(box: Box, x: number, y: number, width: number) => Element} */
+function node({ stream, title, kind, note, tone }, x, y, width) {
+  const line = (/** @type {string} */ text, /** @type {string} */ style, /** @type {number} */ y) =>
+    svg("text", { class: style, x: 12, y }, clipped(text, Math.floor((width - 20) / (style === "title" ? 7.8 : 6.2))));
+  return svg(
+    "g",
+    {
+      class: `node ${tone ?? ""}`,
+      transform: `translate(${x} ${y})`,
+      role: "button",
+      tabindex: 0,
+      "data-action": "records",
+      "data-target": stream,
+    },
+    svg("title", {}, `${title}\n${kind}\n${note}`),
+    svg("rect", { width, height: HEIGHT, rx: 8 }),
+    line(title, "title", 21),
+    line(kind, "kind", 38),
+    line(note, "note", 55),
+  );
+}

@@ -1,0 +1,94 @@
+// The parts of the admin API's answers that the page reads. /v1/openapi.json describes them in full.
+
+export type Row = Record<string, unknown>;
+
+export interface Status {
+  name: string;
+  diagnosis: { health: "flowing" | "waiting" | "degraded" | "blocked"; summary: string };
+  started: string;
+  time: string;
+  records_processed: number;
+  dead_letters: number;
+  longest_standstill_seconds: number;
+  source: {
+    kind: string;
+    reads: string;
+    watermark: string | null;
+    watermark_still_seconds: number;
+    held_by: string | null;
+    partitions: { name: string; watermark: string | null; idle: boolean }[];
+    backlog: { bytes?: { read: number; total: number }; messages?: number } | null;
+    dead_letters: number;
+    trouble: string | null;
+  };
+  steps: Step[];
+  sinks: { name: string; kind: string; input: string; rows: number; trouble: string | null }[];
+  checkpoint: { number: number; time: string; seconds: number; bytes: number; state_bytes: number } | null;
+  checkpoint_overdue_seconds: number;
+}
+
+export interface Step {
+  name: string;
+  input: string;
+  key: string[] | null;
+  next_close: string | null;
+  rows_out: number;
+  late: number;
+  dead_letters: number;
+  accumulators: number;
+  unwritten_bytes: number;
+  unmigrated: number;
+  set_aside: number;
+  set_aside_reason: string | null;
+  operators: Operator[];
+}
+
+export interface Version {
+  operator: string;
+  version: string;
+  sha256: string;
+}
+
+export interface Operator {
+  name: string;
+  kind: string;
+  state: { name: string; version: number } | null;
+  rows: number;
+  guest_seconds: number;
+  counters: Record<string, number>;
+  history: (Version & { time: string; cause: string })[];
+  refusal: string | null;
+  shadow: Shadow | null;
+}
+
+export interface Shadow extends Version {
+  equal: number;
+  different: number;
+  only_live: number;
+  only_shadow: number;
+  samples: { live: Row | null; shadow: Row | null }[];
+  dropped: string | null;
+}
+
+export interface SwapReport extends Version {
+  target: string;
+  effect: "live" | "checked" | "shadowing" | "shadow-dropped";
+  state: "taken-over" | "migrated" | "reset";
+  added_columns: string[];
+  warnings: string[];
+  pause_seconds: number;
+}
+
+export interface Sample {
+  millis: number;
+  records_per_second: number;
+  rows_per_second: number;
+  backlog: number | null;
+  lag_seconds: number | null;
+  latency_seconds: number | null;
+}
+
+export interface Rates {
+  steps: Record<string, { rows_in: number; rows_out: number }>;
+  sinks: Record<string, number>;
+}

@@ -1,0 +1,65 @@
+//! `mullion status` and the probes: why nothing comes out.
+
+use mullion_harness::{Daemon, SOURCE, SUMS, Scratch, events};
+
+use crate::{NO_HEADERS, start};
+
+fn text(daemon: &Daemon) -> String {
+    daemon.ask(["status"]).succeeded().stdout.clone()
+}
+
+fn probes(daemon: &Daemon) -> [u16; 2] {
+    ["GET /healthz", "GET /readyz"].map(|request| daemon.request(request, NO_HEADERS, b"").status)
+}
+
+#[test]
+fn it_says_what_a_healthy_pipeline_waits_for() {
+    let scratch = Scratch::new();
+    let mut daemon = start(&scratch, &format!("{SOURCE}{SUMS}"));
+    let waiting = "test is waiting. Nothing is being emitted because no record has arrived yet.\n";
+    assert!(text(&daemon).starts_with(waiting), "{}", text(&daemon));
+    daemon.feed(events(&[("a", 3, 1.0)]));
+    daemon.wait_for_records(1);
+    let next = "the next window of `sums` closes at 1970-01-01 00:00:10 UTC, 7 s ahead of event time.\n";
+    assert!(text(&daemon).contains(next), "{}", text(&daemon));
+    assert_eq!(probes(&daemon), [200, 200]);
+    let mut second = 0;
+    // Each look brings a row, so that a slow machine cannot miss the ten seconds for which one counts.
+    mullion_harness::wait_until("a flow", || {
+        second += 10;
+        daemon.feed(events(&[("a", second, 1.0)]));
+        text(&daemon).starts_with("test is flowing. Rows are being emitted.\n")
+    });
+}
+
+#[test]
+fn records_that_all_die_are_a_degradation() {
+    let scratch = Scratch::new();
+    let mut daemon = start(&scratch, &format!("{SOURCE}{SUMS}"));
+    mullion_harness::wait_until("the diagnosis", || {
+        daemon.feed("{\"key\": \"a\"}\n");
+        text(&daemon)
+            .starts_with("test is degraded. Nothing is being emitted because the source cannot decode")
+    });
+}
+
+#[test]
+fn a_pause_is_alive_and_not_ready_and_its_reason_cannot_drive_the_terminal() {
+    let (scratch, name) = (Scratch::new(), "a\u{1b}[2J\nb\u{202e}");
+    std::fs::copy(mullion_test_guests::aggregate(), scratch.path(format!("{name}.wasm"))).expect("it copies");
+    let entry = format!(r#"{}, mischief = "panic""#, serde_json::json!(format!("{name}.wasm")));
+    let step = SUMS.replace(r#""stats", field = "value""#, &entry);
+    let mut daemon = start(&scratch, &format!("{SOURCE}{step}on_error = \"pause\"\n"));
+    daemon.feed(events(&[("a", 3, 1.0)]));
+    daemon.wait_for_status("the pause", |status| status["diagnosis"]["health"] == "blocked");
+
+    let text = text(&daemon);
+    assert!(
+        text.starts_with("test is blocked. Nothing is being emitted because the pipeline is paused"),
+        "{text}"
+    );
+    assert!(text.contains(r"sums.a\u{1b}[2J\nb\u{202e}") && !text.contains(['\u{1b}', '\u{202e}']), "{text}");
+    assert_eq!(probes(&daemon), [200, 503]);
+    let metrics = daemon.request("GET /metrics", NO_HEADERS, b"").body;
+    assert!(metrics.contains("\nmullion_paused{pipeline=\"test\"} 1\n"), "{metrics}");
+}
