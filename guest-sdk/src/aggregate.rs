@@ -39,6 +39,10 @@ pub trait AggregateOperator: Sized + 'static {
     /// The columns that it always writes.
     type Output<'a>: Row<'a>;
 
+    /// See [`WholeWindowOperator`](crate::WholeWindowOperator).
+    #[doc(hidden)]
+    const WHOLE_WINDOW: bool = false;
+
     /// Checks the settings and chooses further columns. The same setup must give the same operator.
     fn configure(settings: Self::Settings, setup: &mut Setup) -> Result<Self>;
 

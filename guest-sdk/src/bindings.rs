@@ -56,6 +56,19 @@ pub mod aggregate {
     });
 }
 
+pub mod process {
+    wit_bindgen::generate!({
+        path: "../wit",
+        inline: "package mullion:sdk-process;
+            world process { import mullion:operator/state-map@1.0.0; export mullion:operator/process-calls@1.0.0; }",
+        world: "mullion:sdk-process/process",
+        generate_all,
+        with: { "mullion:operator/types@1.0.0": crate::bindings::base::mullion::operator::types },
+        pub_export_macro: true,
+    });
+}
+
 pub(crate) use self::aggregate::exports::mullion::operator::aggregate_calls;
+pub(crate) use self::process::exports::mullion::operator::process_calls;
 pub(crate) use self::transform::exports::mullion::operator::transform_calls;
 pub(crate) use self::window::exports::mullion::operator::window_calls;

@@ -7,12 +7,13 @@ use std::panic::{self, PanicHookInfo};
 
 use crate::bindings::aggregate_calls::{self, Partials};
 use crate::bindings::operator::{self, Description, Manifest, SetupError};
+use crate::bindings::process_calls::{self, Effects, Keys, Processed, States};
 use crate::bindings::transform_calls::{self, Transformed};
 use crate::bindings::types::{Batch, Blobs, Rejection, StateId, Windows};
 use crate::bindings::window_calls::{self, Assignment};
 use crate::host::imports;
-use crate::runner::{self, AggregateRunner, Operator, TransformRunner, WindowRunner};
-use crate::{AggregateOperator, Error, TransformOperator, WindowOperator};
+use crate::runner::{self, AggregateRunner, Operator, ProcessRunner, TransformRunner, WindowRunner};
+use crate::{AggregateOperator, Error, ProcessOperator, TransformOperator, WindowOperator};
 
 thread_local! {
     static RUNNER: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
@@ -98,5 +99,37 @@ impl<O: Operator<Runner = AggregateRunner<A>>, A: AggregateOperator> aggregate_c
 
     fn migrate_back(old: StateId, accumulators: Blobs) -> Result<Blobs, String> {
         Self::with(|runner| runner.migrate_back(&old, &accumulators)).map_err(Error::into_message)
+    }
+}
+
+impl<O: Operator<Runner = ProcessRunner<P>>, P: ProcessOperator> process_calls::Guest for Exports<O> {
+    fn on_rows(
+        keys: Keys,
+        offsets: Vec<u32>,
+        rows: Batch,
+        times: Vec<i64>,
+        watermarks: Vec<i64>,
+        now: i64,
+    ) -> Processed {
+        Self::with(|runner| runner.on_rows(&keys, &offsets, &rows, (&times, &watermarks), now))
+    }
+
+    fn on_timers(
+        keys: Keys,
+        clocks: Vec<u8>,
+        times: Vec<i64>,
+        watermarks: Vec<i64>,
+        now: i64,
+    ) -> Result<Effects, String> {
+        Self::with(|runner| runner.on_timers(&keys, &clocks, (&times, &watermarks), now))
+            .map_err(Error::into_message)
+    }
+
+    fn migrate(old: StateId, states: States) -> Result<States, String> {
+        Self::with(|runner| runner.migrate(&old, &states)).map_err(Error::into_message)
+    }
+
+    fn migrate_back(old: StateId, states: States) -> Result<States, String> {
+        Self::with(|runner| runner.migrate_back(&old, &states)).map_err(Error::into_message)
     }
 }

@@ -3,7 +3,8 @@
 use std::marker::PhantomData;
 
 use crate::bindings::operator::Description;
-use crate::bindings::types::Field;
+use crate::bindings::types::{Batch, Field};
+use crate::column::ColumnView;
 use crate::{DataType, Result, Row, Value};
 
 type Columns = Vec<(String, DataType)>;
@@ -23,7 +24,17 @@ pub(crate) struct Layout {
     pub(crate) reads: Vec<DataType>,
     pub(crate) writes: Vec<DataType>,
     /// The key columns that it reads, by their place in the key.
-    pub(crate) key_reads: Vec<(usize, DataType)>,
+    key_reads: Vec<(usize, DataType)>,
+}
+
+impl Layout {
+    /// The key columns that it reads, out of all of them.
+    pub(crate) fn keys<'a>(&self, keys: &'a Batch) -> Vec<ColumnView<'a>> {
+        self.key_reads
+            .iter()
+            .map(|&(place, data_type)| ColumnView::new(&keys.columns[place], data_type))
+            .collect()
+    }
 }
 
 impl Setup {
@@ -57,7 +68,8 @@ impl Setup {
         Ok(InputColumn::at(index))
     }
 
-    /// Asks for a key column, to [get](crate::Group::key) when an aggregate finishes.
+    /// Asks for a key column, to [get](crate::Group::key) when an aggregate finishes, or from a process operator's
+    /// [context](crate::OperatorContext::key).
     pub fn read_key<T: Value + ?Sized>(&mut self, name: &str) -> Result<KeyColumn<T>> {
         let (place, found) = find(&self.key, "key", name)?;
         expect_type(name, found, T::TYPE)?;

@@ -18,9 +18,12 @@ pub struct Window<'a> {
 }
 
 impl<'a> Window<'a> {
+    /// All of the years 1 to 9999. See [`WindowKind::Endless`].
+    pub const ENDLESS: Self = Self::new(Timestamp(-62_135_596_800_000), Timestamp(253_402_300_800_000));
+
     /// The window from `start` up to `end`.
     #[inline]
-    pub fn new(start: Timestamp, end: Timestamp) -> Self {
+    pub const fn new(start: Timestamp, end: Timestamp) -> Self {
         Self { start, end, keep_until: end, label: "" }
     }
 
@@ -57,6 +60,11 @@ pub enum WindowKind {
     /// A row has at most one *slice*, and is added once however many windows hold that. Slices must not
     /// overlap, a window must be made of all the slices within its bounds, and neither has a label.
     Sliced,
+    /// In place of its time, a row has its ordinal within its key, counted from 0, and bounds are ordinals too. A
+    /// window fires when its key has had as many rows as its end says. It has no label.
+    Counted,
+    /// Each window is [`Window::ENDLESS`], which only the end of a finite input closes.
+    Endless,
 }
 
 /// The short form of a window operator, which goes by time alone.

@@ -37,6 +37,7 @@ pub fn derive_settings(item: TokenStream) -> TokenStream {
 ///
 /// Its name is the crate's, unless `#[operator(name = "…")]` gives another. Its version and summary are the
 /// crate's version and description. `type Input = T` stands for `type Input<'a> = T`, and likewise `Output`.
+/// A process operator's `Name` and `Entry` are `()` where it leaves them out.
 #[proc_macro_attribute]
 pub fn operator(arguments: TokenStream, item: TokenStream) -> TokenStream {
     operator::expand(arguments.into(), parse_macro_input!(item))

@@ -5,20 +5,20 @@ use quote::{format_ident, quote};
 use syn::parse::Parser;
 use syn::{Error, ImplItem, ItemImpl, LitStr, Result, parse_quote};
 
-const EXPECTED: &str = "`#[operator]` goes on an impl of Transform, WindowRule, Aggregate, TransformOperator, \
-                        WindowOperator or AggregateOperator";
+const EXPECTED: &str = "`#[operator]` goes on an impl of Transform, WindowRule, Aggregate, Reduce, WholeWindow, \
+                        Process, TransformOperator, WindowOperator, AggregateOperator, WholeWindowOperator or \
+                        ProcessOperator";
 
 pub fn expand(arguments: TokenStream, mut item: ItemImpl) -> Result<TokenStream> {
     let name = name(arguments)?;
     if !item.generics.params.is_empty() {
         return Err(Error::new_spanned(&item.generics, "an operator cannot be generic"));
     }
-    add_row_lifetimes(&mut item);
 
     let sdk = quote!(::mullion_sdk::__private);
-    let operator = &item.self_ty;
+    let operator = item.self_ty.clone();
     let implemented = item.trait_.as_ref().and_then(|(_, path, _)| path.segments.last());
-    let implemented = &implemented.ok_or_else(|| Error::new_spanned(operator, EXPECTED))?.ident;
+    let implemented = implemented.ok_or_else(|| Error::new_spanned(&operator, EXPECTED))?.ident.clone();
     let (world, runner) = match implemented.to_string().as_str() {
         "Transform" => ("transform", quote!(TransformRunner<#sdk::Short<Self>>)),
         "TransformOperator" => ("transform", quote!(TransformRunner<Self>)),
@@ -26,8 +26,21 @@ pub fn expand(arguments: TokenStream, mut item: ItemImpl) -> Result<TokenStream>
         "WindowOperator" => ("window", quote!(WindowRunner<Self>)),
         "Aggregate" => ("aggregate", quote!(AggregateRunner<#sdk::Short<Self>>)),
         "AggregateOperator" => ("aggregate", quote!(AggregateRunner<Self>)),
+        "Reduce" => ("aggregate", quote!(AggregateRunner<#sdk::Reducing<Self>>)),
+        "WholeWindow" => ("aggregate", quote!(AggregateRunner<#sdk::Whole<#sdk::Short<Self>>>)),
+        "WholeWindowOperator" => ("aggregate", quote!(AggregateRunner<#sdk::Whole<Self>>)),
+        "Process" => ("process", quote!(ProcessRunner<#sdk::Short<Self>>)),
+        "ProcessOperator" => ("process", quote!(ProcessRunner<Self>)),
         _ => return Err(Error::new_spanned(implemented, EXPECTED)),
     };
+    // A whole window's rows outlive their batch, so they cannot borrow.
+    add_row_lifetimes(
+        &mut item,
+        if implemented == "WholeWindow" { &["Output"] } else { &["Input", "Output"] },
+    );
+    if world == "process" {
+        add_missing_map_types(&mut item);
+    }
     let world = format_ident!("{world}");
 
     Ok(quote! {
@@ -67,13 +80,22 @@ fn name(arguments: TokenStream) -> Result<TokenStream> {
 }
 
 /// Spares a row that borrows nothing the lifetime that the traits declare.
-fn add_row_lifetimes(item: &mut ItemImpl) {
+fn add_row_lifetimes(item: &mut ItemImpl, rows: &[&str]) {
     for member in &mut item.items {
         if let ImplItem::Type(row) = member
-            && (row.ident == "Input" || row.ident == "Output")
+            && rows.iter().any(|name| row.ident == name)
             && row.generics.params.is_empty()
         {
             row.generics = parse_quote!(<'batch>);
+        }
+    }
+}
+
+/// Spares a process operator that has no map its types.
+fn add_missing_map_types(item: &mut ItemImpl) {
+    for name in ["Name", "Entry"].map(|name| format_ident!("{name}")) {
+        if !item.items.iter().any(|member| matches!(member, ImplItem::Type(given) if given.ident == name)) {
+            item.items.push(parse_quote!(type #name = ();));
         }
     }
 }

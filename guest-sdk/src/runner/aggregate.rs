@@ -1,6 +1,6 @@
 //! The calls of an aggregate.
 
-use super::{Runner, reject};
+use super::{Runner, capability, reject};
 use crate::bindings::aggregate_calls::Partials;
 use crate::bindings::operator::Description;
 use crate::bindings::types::{Batch, Blobs, Rejection, StateId, Windows};
@@ -25,6 +25,7 @@ impl<A: AggregateOperator> Runner for AggregateRunner<A> {
         setup.write_row::<A::Output<'static>>();
         let operator = A::configure(settings, &mut setup)?;
         let (layout, mut description) = setup.finish();
+        description.capabilities.extend(A::WHOLE_WINDOW.then(|| capability("whole-window", "")));
         let identity = operator.state();
         identity.describe(name, &mut description);
         Ok((Self { operator, layout, identity }, description))
@@ -64,8 +65,7 @@ impl<A: AggregateOperator> AggregateRunner<A> {
 
     pub(crate) fn finish(&self, partials: &Partials, keys: &Batch, windows: &Windows) -> Result<Batch> {
         counted(|| {
-            let view = |&(place, data_type)| ColumnView::new(&keys.columns[place], data_type);
-            let keys: Vec<_> = self.layout.key_reads.iter().map(view).collect();
+            let keys = self.layout.keys(keys);
             let mut columns = ColumnBuilder::all(&self.layout.writes, windows.len());
             for (row, (run, window)) in partials.offsets.windows(2).zip(windows.iter()).enumerate() {
                 let state = self.merge_run(&partials.accumulators, run)?;

@@ -4,10 +4,12 @@
 //! its methods are inlined into the loops over rows, which neither allocate nor dispatch.
 
 mod aggregate;
+mod process;
 mod transform;
 mod window;
 
 pub use self::aggregate::AggregateRunner;
+pub use self::process::ProcessRunner;
 pub use self::transform::TransformRunner;
 pub use self::window::WindowRunner;
 use crate::bindings::operator::{self, Capability, Description, Manifest};

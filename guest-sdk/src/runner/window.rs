@@ -27,6 +27,8 @@ impl<W: WindowOperator> Runner for WindowRunner<W> {
             WindowKind::KeptFor(span) => Some(capability("keeps-for", &span.0.to_string())),
             WindowKind::Merging => Some(capability("merging", "")),
             WindowKind::Sliced => Some(capability("slices", "")),
+            WindowKind::Counted => Some(capability("ordinals", "")),
+            WindowKind::Endless => Some(capability("endless", "")),
         });
         Ok((Self { operator, layout }, description))
     }

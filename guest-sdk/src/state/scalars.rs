@@ -137,3 +137,17 @@ tuples! {
     (A 0, B 1, C 2, D 3, E 4)
     (A 0, B 1, C 2, D 3, E 4, F 5)
 }
+
+impl State for () {
+    const FINGERPRINT: Fingerprint = Fingerprint::of("unit");
+
+    fn size(&self) -> usize {
+        0
+    }
+
+    fn encode(&self, _: &mut &mut [u8]) {}
+
+    fn decode(_: &mut &[u8]) -> Option<Self> {
+        Some(())
+    }
+}

@@ -6,10 +6,13 @@
 
 mod calls;
 pub(crate) mod host;
+pub(crate) mod maps;
+mod one_key;
 mod rows;
 
 pub use self::calls::{Assignment, Transformed};
 pub use self::host::{take_counters, take_log};
+pub use self::one_key::{Fate, OneKey};
 pub use self::rows::Rows;
 pub use crate::bindings::operator::Manifest;
 use crate::bindings::operator::{self, Description};
