@@ -76,14 +76,17 @@ impl Batch {
         Ok(keys)
     }
 
-    pub(crate) fn dead_letter(&self, row: u32, step: &str, reason: String) -> DeadLetter {
-        let origin = self.origins.as_ref().map(|origins| Origin {
+    pub(crate) fn origin(&self, row: u32) -> Option<Origin> {
+        self.origins.as_ref().map(|origins| Origin {
             partition: origins.partition.clone(),
             location: (origins.kind)(origins.locations[row as usize]),
-        });
+        })
+    }
+
+    pub(crate) fn dead_letter(&self, row: u32, step: &str, reason: String) -> DeadLetter {
         let mut record = Vec::new();
         RowEncoder::new(&self.rows).write(row as usize, &mut record);
-        DeadLetter { step: step.to_owned(), reason, origin, record }
+        DeadLetter { step: step.to_owned(), reason, origin: self.origin(row), record }
     }
 
     /// Roughly the memory that it holds.

@@ -11,8 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::feed::SourceProgress;
 use crate::outlet::{Order, SinkStopped};
+use crate::process::ProcessProgress;
 use crate::program::Program;
 use crate::roster::{Assets, Roster};
+use crate::step::Progress;
 use crate::window::WindowProgress;
 
 /// All of a checkpoint but the keyed state, the operators' bytes and the sinks' tokens. It is stored as JSON, so that
@@ -21,7 +23,7 @@ use crate::window::WindowProgress;
 pub(crate) struct Manifest {
     pub(crate) source: SourceProgress,
     pub(crate) roster: Roster,
-    pub(crate) windows: BTreeMap<String, WindowProgress>,
+    pub(crate) progress: Progress,
 }
 
 impl Manifest {
@@ -61,6 +63,8 @@ pub(crate) struct Frozen {
     pub(crate) changes: Changes,
     /// For each window step: its position, its progress, and each worker's panes.
     pub(crate) windows: Vec<(usize, WindowProgress, Vec<PaneFlush>)>,
+    /// The progress of each process step, by name.
+    pub(crate) processes: BTreeMap<String, ProcessProgress>,
 }
 
 pub(crate) struct Checkpoint {
@@ -117,7 +121,9 @@ impl Frozen {
             ));
             windows.insert(self.program.roster.steps[*step].name.clone(), progress.clone());
         }
-        let manifest = Manifest { source: self.source.clone(), roster: self.program.roster.clone(), windows };
+        let progress = Progress { windows, processes: std::mem::take(&mut self.processes) };
+        let manifest =
+            Manifest { source: self.source.clone(), roster: self.program.roster.clone(), progress };
         commit.changes.put_bytes(Address::manifest(), serde_json::to_vec(&manifest)?);
 
         let mut unneeded: BTreeSet<Address> = BTreeSet::new();

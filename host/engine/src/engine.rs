@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use mullion_model::key::KeyGroup;
+use mullion_model::operator::Kind;
 use mullion_model::pipeline::{Input, Pipeline, Stream};
 use mullion_model::service::Abandoned;
 use mullion_model::sink::Start;
@@ -22,6 +23,7 @@ use crate::driver::{Checkpoints, Command, Driver, Interrupted};
 use crate::feed::{Feed, FeedLines};
 use crate::handle::Handle;
 use crate::outlet::{NamedSink, Outlet, SinkStopped};
+use crate::process::alarms_of;
 use crate::roster::StepRoster;
 use crate::step::Step;
 use crate::swap::{Obstacle, Situation};
@@ -128,11 +130,11 @@ impl Engine {
             || format!("cannot restore the state in {}", options.state.clone().unwrap_or_default().display());
         let manifest = Manifest::read(&snapshot).with_context(in_folder)?;
         let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
-        let Manifest { source, mut roster, mut windows } = manifest;
+        let Manifest { source, mut roster, mut progress } = manifest;
 
         let gone = roster.align(pipeline, &options.drop_steps, &mut assets)?;
         let removals = drop_steps(&gone, pipeline, &options, &snapshot)?;
-        gone.iter().for_each(|step| drop(windows.remove(&step.name)));
+        gone.iter().for_each(|step| progress.forget(&step.name));
         let mut situation = Situation {
             sandbox,
             pipeline: Arc::new(pipeline.clone()),
@@ -164,7 +166,7 @@ impl Engine {
                 )
             });
             let (swapped, logic) = (swapped.count() > 0, program.logic(index, options.workers)?);
-            Step::open(step.id, logic, windows.remove(&step.name), &snapshot, swapped).with_context(in_folder)
+            Step::open(step, logic, &mut progress, &snapshot, swapped).with_context(in_folder)
         };
         let steps = program.roster.steps.iter().enumerate().map(open_step).collect::<Result<_>>()?;
 
@@ -309,10 +311,18 @@ impl Engine {
         if let Some(step) = status.steps.iter().find(|step| step.set_aside > 0) {
             let (name, count, reason) =
                 (&step.name, step.set_aside, step.set_aside_reason.clone().unwrap_or_default());
+            let has_windows = self
+                .driver
+                .program
+                .roster
+                .steps
+                .iter()
+                .any(|step| step.name == *name && step.kind() == Some(Kind::Window));
+            let what = if has_windows { "windows" } else { "keys" };
             let help =
                 if self.options.state.is_some() { "; the state folder keeps them for that run" } else { "" };
             bail!(
-                "step `{name}` has set aside {count} of its windows: {reason}\n  help: mend the operator and run again{help}"
+                "step `{name}` has set aside {count} of its {what}: {reason}\n  help: mend the operator and run again{help}"
             );
         }
         Ok(Outcome::Finished)
@@ -333,7 +343,11 @@ fn drop_steps(
     for step in gone {
         if snapshot.holds_step(step.id)? && !options.drop_steps.contains(&step.name) {
             let change = if pipeline.steps.iter().any(|new| new.name == step.name) {
-                "has no windows any more"
+                if step.kind() == Some(Kind::Window) {
+                    "has no windows any more"
+                } else {
+                    "has no `process` any more"
+                }
             } else {
                 "has left the pipeline"
             };
@@ -343,6 +357,7 @@ fn drop_steps(
             );
         }
         removals.remove_step(step.id, snapshot)?;
+        removals.remove_step(alarms_of(step.id), snapshot)?;
     }
     Ok(removals)
 }

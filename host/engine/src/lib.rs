@@ -15,6 +15,7 @@ mod handle;
 mod outlet;
 mod output;
 mod plan;
+mod process;
 mod program;
 pub mod request;
 mod roster;

@@ -11,6 +11,7 @@ use mullion_state::{RuleId, StateTag};
 
 use crate::output::{FaultPolicy, blame};
 use crate::plan::{Configured, Loader, Plan, WindowMeasure};
+use crate::process::ProcessLogic;
 use crate::roster::{Assets, OlderState, Roster};
 use crate::step::StepLogic;
 use crate::transform::TransformLogic;
@@ -55,8 +56,13 @@ impl Program {
             {
                 let forward = &plan.operators[slot].operator.description().migrates_from;
                 for older in state.older.iter().filter(|older| !forward.contains(&older.id)) {
-                    let owner =
-                        loader.configure(Kind::Aggregate, older.owner.clone(), &plan.key, step, None)?;
+                    let owner = loader.configure(
+                        roster.slots[slot].kind,
+                        older.owner.clone(),
+                        &plan.key,
+                        step,
+                        None,
+                    )?;
                     own.migrators.extend(
                         owner
                             .operator
@@ -106,15 +112,17 @@ impl Program {
         self.route(step, slot, &older.id).is_some()
     }
 
-    fn route(&self, step: usize, slot: usize, from: &StateId) -> Option<Route> {
+    /// If there is a way from an older state: the instance that migrates it back, or `None` where the running
+    /// operator migrates it.
+    fn route(&self, step: usize, slot: usize, from: &StateId) -> Option<Option<Instance>> {
         if self.plan.steps[step].operators[slot].operator.description().migrates_from.contains(from) {
-            return Some(Route { from: from.clone(), back_through: None });
+            return Some(None);
         }
         let owns = |(own, owner): &&(usize, Arc<Configured>)| {
             *own == slot && owner.operator.description().state.as_ref() == Some(from)
         };
         let (_, owner) = self.legacy[step].migrators.iter().find(owns)?;
-        Some(Route { from: from.clone(), back_through: Some(Box::new(owner.operator.instance())) })
+        Some(Some(owner.operator.instance()))
     }
 
     /// Instances of a step's operators for each of `workers`, started here so that the stream need not wait for that.
@@ -136,6 +144,9 @@ impl Program {
                     })
                 };
                 StepLogic::Transform((0..workers).map(transform).collect::<Result<_, _>>()?)
+            }
+            StepKind::Process(_) => {
+                StepLogic::Process((0..workers).map(|_| self.process_logic(step)).collect::<Result<_, _>>()?)
             }
             StepKind::Window(window) => {
                 let rule = |id, configured: &Configured, instance: Instance| {
@@ -176,6 +187,32 @@ impl Program {
         })
     }
 
+    /// An instance of a process step's operator.
+    pub(crate) fn process_logic(&self, step: usize) -> Result<ProcessLogic, Fault> {
+        let (spec, plan) = (&self.pipeline.steps[step], &self.plan.steps[step]);
+        let (configured, description) = (&plan.operators[0], plan.operators[0].operator.description());
+        let state = self.roster.steps[step].slots[0].state.as_ref();
+        let state = state.ok_or_else(|| Fault::new("its state has not been set up"))?;
+        let route = |older: &OlderState| {
+            Some((older.id.clone(), self.route(step, 0, &older.id)?.map(|newer| Box::new(newer) as _)))
+        };
+        Ok(ProcessLogic {
+            name: name_of(configured),
+            calls: Box::new(started(configured)?),
+            ordered: description.ordered,
+            keeps_columns: description.keeps_columns,
+            input: plan.input.schema.clone(),
+            key: plan.key.clone(),
+            written: configured.written(&spec.operators()[0].1.prefix),
+            ttl: spec.ttl,
+            tag: StateTag { slot: state.slot, version: state.id.version },
+            state: state.id.clone(),
+            routes: state.older.iter().filter_map(route).collect(),
+            policy: FaultPolicy::new(&spec.name, spec.on_error),
+            faults: Default::default(),
+        })
+    }
+
     /// Instances of a step's aggregates that start when they are first called.
     pub(crate) fn aggregates(&self, step: usize) -> Result<Aggregates, Fault> {
         self.aggregates_from(step, |configured| Ok(configured.operator.instance()))
@@ -193,12 +230,16 @@ impl Program {
             else {
                 continue;
             };
+            let route = |older: &OlderState| {
+                let back_through = self.route(step, slot, &older.id)?.map(|newer| Box::new(newer) as _);
+                Some(Route { from: older.id.clone(), back_through })
+            };
             aggregates.push(Aggregate {
                 name: name_of(configured),
                 calls: Box::new(instance(configured)?),
                 tag: StateTag { slot: state.slot, version: state.id.version },
                 state: state.id.clone(),
-                routes: state.older.iter().filter_map(|older| self.route(step, slot, &older.id)).collect(),
+                routes: state.older.iter().filter_map(route).collect(),
                 written: configured.written(&spec.prefix),
                 appends: configured.operator.description().whole_window,
             });

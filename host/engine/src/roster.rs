@@ -103,7 +103,7 @@ pub(crate) struct Slot {
     pub(crate) tried: Vec<Entry>,
     pub(crate) refusal: Option<String>,
     pub(crate) history: Vec<VersionRecord>,
-    /// An aggregate's, from when it is first configured.
+    /// An aggregate's or a process operator's, from when it is first configured.
     pub(crate) state: Option<SlotState>,
 }
 
@@ -127,7 +127,7 @@ impl Slot {
 pub(crate) struct StepRoster {
     pub(crate) name: String,
     pub(crate) id: StepId,
-    /// A window step's, from when it is first configured.
+    /// That of a step with state, from when it is first configured.
     pub(crate) key: Option<Schema>,
     /// The time that its stored windows and timers are in.
     time: TimeBase,
@@ -142,8 +142,13 @@ pub(crate) struct StepRoster {
 }
 
 impl StepRoster {
-    pub(crate) fn has_windows(&self) -> bool {
-        self.slots.first().is_some_and(|slot| slot.kind == Kind::Window)
+    /// That of its first operator, which says what kind of step it is.
+    pub(crate) fn kind(&self) -> Option<Kind> {
+        self.slots.first().map(|slot| slot.kind)
+    }
+
+    pub(crate) fn has_state(&self) -> bool {
+        matches!(self.kind(), Some(Kind::Window | Kind::Process))
     }
 
     /// For each operator of `step`, the slot that it means: the one with its kind and name, or else the only one of
@@ -186,9 +191,9 @@ impl Roster {
     ) -> Result<Vec<StepRoster>, Diagnostic> {
         let mut gone = std::mem::take(&mut self.steps);
         for step in &pipeline.steps {
-            let has_windows = step.operators().iter().any(|entry| entry.0 == Kind::Window);
+            let kind = step.operators().first().map(|entry| entry.0);
             let is_same = |old: &StepRoster| {
-                old.name == step.name && old.has_windows() == has_windows && !dropped.contains(&old.name)
+                old.name == step.name && old.kind() == kind && !dropped.contains(&old.name)
             };
             let mut roster = gone.iter().position(is_same).map(|old| gone.remove(old)).unwrap_or_else(|| {
                 self.steps_made += 1;

@@ -1,13 +1,19 @@
-//! A running step, of either kind.
+//! A running step, of any kind.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use mullion_model::Timestamp;
-use mullion_state::{Snapshot, StepId};
+use mullion_state::Snapshot;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::batch::Batch;
+use crate::board::StateFigures;
 use crate::output::Output;
+use crate::process::{ProcessLogic, ProcessProgress, ProcessStep};
+use crate::roster::StepRoster;
 use crate::transform::{TransformLogic, TransformStep};
 use crate::window::{self, Logic, WindowProgress, WindowStep};
 use crate::workers::Workers;
@@ -16,32 +22,70 @@ use crate::workers::Workers;
 pub(crate) enum StepLogic {
     Transform(Vec<TransformLogic>),
     Window(Vec<Logic>),
+    Process(Vec<ProcessLogic>),
 }
 
 /// A switch to other operators that can no longer fail.
 pub(crate) enum Switch {
     Transform(Vec<TransformLogic>),
     Window(window::Switch),
+    Process(Vec<ProcessLogic>),
 }
 
 pub(crate) enum Step {
     Transform(TransformStep),
     Window(WindowStep),
+    Process(ProcessStep),
+}
+
+/// How far the steps with state have come, by name.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub(crate) windows: BTreeMap<String, WindowProgress>,
+    pub(crate) processes: BTreeMap<String, ProcessProgress>,
+}
+
+impl Progress {
+    pub(crate) fn forget(&mut self, step: &str) {
+        self.windows.remove(step);
+        self.processes.remove(step);
+    }
+}
+
+/// What the steps with state have in common.
+pub(crate) trait Stateful {
+    /// The watermark of its output.
+    fn watermark(&self) -> Timestamp;
+    /// Nothing falls due before the watermark reaches this.
+    fn next_close(&self) -> Option<Timestamp>;
+    /// Whether keys are being migrated, which [`Stateful::sweep`] does a little of.
+    fn sweeps(&self) -> bool;
+    fn sweep(&mut self) -> Result<()>;
+    /// Lets go of cached keys that are on disk too, until the rest fit `budget`.
+    fn shrink_to(&mut self, budget: usize);
+    fn figures(&self) -> StateFigures;
+    /// What it holds for one key.
+    fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>>;
 }
 
 impl Step {
     /// The step as `snapshot` holds it. `swapped` says that it was stored under other operators.
     pub(crate) fn open(
-        id: StepId,
+        StepRoster { id, name, .. }: &StepRoster,
         logic: StepLogic,
-        progress: Option<WindowProgress>,
+        progress: &mut Progress,
         snapshot: &Snapshot,
         swapped: bool,
     ) -> Result<Self> {
         Ok(match logic {
             StepLogic::Transform(logic) => Self::Transform(TransformStep::new(logic)),
             StepLogic::Window(logic) => {
-                Self::Window(WindowStep::open(id, logic, progress.unwrap_or_default(), snapshot, swapped)?)
+                let progress = progress.windows.remove(name).unwrap_or_default();
+                Self::Window(WindowStep::open(*id, logic, progress, snapshot, swapped)?)
+            }
+            StepLogic::Process(logic) => {
+                let progress = progress.processes.remove(name).unwrap_or_default();
+                Self::Process(ProcessStep::open(*id, logic, progress, snapshot, swapped)?)
             }
         })
     }
@@ -54,18 +98,36 @@ impl Step {
         if let Self::Window(step) = self { Some(step) } else { None }
     }
 
-    /// The least watermark at which it has something to emit.
-    pub(crate) fn next_close(&self) -> Option<Timestamp> {
+    pub(crate) fn process_mut(&mut self) -> Option<&mut ProcessStep> {
+        if let Self::Process(step) = self { Some(step) } else { None }
+    }
+
+    pub(crate) fn stateful(&self) -> Option<&dyn Stateful> {
         match self {
             Self::Transform(_) => None,
-            Self::Window(step) => step.next_close(),
+            Self::Window(step) => Some(step),
+            Self::Process(step) => Some(step),
         }
+    }
+
+    pub(crate) fn stateful_mut(&mut self) -> Option<&mut dyn Stateful> {
+        match self {
+            Self::Transform(_) => None,
+            Self::Window(step) => Some(step),
+            Self::Process(step) => Some(step),
+        }
+    }
+
+    /// The least watermark at which it has something to emit.
+    pub(crate) fn next_close(&self) -> Option<Timestamp> {
+        self.stateful()?.next_close()
     }
 
     pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
         match self {
             Self::Transform(step) => step.feed(batches),
             Self::Window(step) => step.feed(batches),
+            Self::Process(step) => step.feed(batches),
         }
     }
 
@@ -74,6 +136,7 @@ impl Step {
         match self {
             Self::Transform(_) => {}
             Self::Window(step) => step.tick(now),
+            Self::Process(step) => step.tick(now),
         }
     }
 
@@ -82,6 +145,7 @@ impl Step {
         match self {
             Self::Transform(_) => false,
             Self::Window(step) => step.watches_clock(),
+            Self::Process(_) => true,
         }
     }
 
@@ -90,12 +154,17 @@ impl Step {
         match self {
             Self::Transform(step) => step.has_rows(),
             Self::Window(step) => step.has_rows(),
+            Self::Process(step) => step.has_rows(),
         }
     }
 
     /// Whether it has nothing to do while its input is at `watermark`.
     pub(crate) fn is_settled(&self, watermark: Timestamp) -> bool {
-        self.window().map_or(!self.has_rows(), |step| step.is_settled(watermark))
+        match self {
+            Self::Transform(step) => !step.has_rows(),
+            Self::Window(step) => step.is_settled(watermark),
+            Self::Process(step) => step.is_settled(watermark),
+        }
     }
 
     /// Does a bounded amount of work on its rows, and then towards `watermark`.
@@ -103,6 +172,7 @@ impl Step {
         match self {
             Self::Transform(step) => step.work(workers),
             Self::Window(step) => step.work(workers, watermark),
+            Self::Process(step) => step.work(workers, watermark),
         }
     }
 
@@ -110,6 +180,7 @@ impl Step {
         match (self, logic) {
             (Self::Transform(_), StepLogic::Transform(logic)) => Ok(Switch::Transform(logic)),
             (Self::Window(step), StepLogic::Window(logic)) => Ok(Switch::Window(step.prepare_switch(logic)?)),
+            (Self::Process(_), StepLogic::Process(logic)) => Ok(Switch::Process(logic)),
             _ => bail!("a swap cannot change a step's kind"),
         }
     }
@@ -121,6 +192,7 @@ impl Step {
                 Some(StepLogic::Transform(step.switch(logic)))
             }
             (Self::Window(step), Switch::Window(switch)) => Some(StepLogic::Window(step.switch(switch))),
+            (Self::Process(step), Switch::Process(logic)) => Some(StepLogic::Process(step.switch(logic))),
             _ => None,
         }
     }

@@ -102,6 +102,7 @@ pub(crate) fn invalid(error: &wasmtime::Error) -> Diagnostic {
 /// Explains why a component did not link.
 pub(crate) fn unlinkable(error: &wasmtime::Error) -> Diagnostic {
     let cause = plain(&format!("{error:#}"));
-    Diagnostic::new(format!("this component imports what Mullion does not offer: {cause}"))
-        .help("an operator may import only mullion:operator/host, state-map and the basic interfaces of WASI 0.2")
+    Diagnostic::new(format!("this component imports what Mullion does not offer: {cause}")).help(
+        "an operator may import only mullion:operator/host, state-map and the basic interfaces of WASI 0.2",
+    )
 }

@@ -2,6 +2,7 @@
 //!
 //! A checkpoint is also how state leaves memory. So the store never holds anything but a checkpoint.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -137,13 +138,12 @@ impl Driver {
         let (cache_bytes, unwritten_limit) = (options.record_cache_bytes(), options.unwritten_limit());
         let steps = self.steps.len();
         let (mut unwritten, mut stale_in_panes, mut sweep_waits) = (0, false, false);
-        for step in self.steps.iter_mut().filter_map(Step::window_mut) {
+        for step in self.steps.iter_mut().filter_map(Step::stateful_mut) {
             step.shrink_to(cache_bytes / steps);
             let figures = step.figures();
             unwritten += figures.unwritten_bytes;
             stale_in_panes |= figures.stale_in_panes > 0;
-            sweep_waits |=
-                step.sweeps_sessions() && !self.checkpoints.has_room_to_sweep(figures.unwritten_bytes);
+            sweep_waits |= step.sweeps() && !self.checkpoints.has_room_to_sweep(figures.unwritten_bytes);
         }
         let held: u64 =
             self.outlets.iter().map(|outlet| outlet.post.held_bytes.load(Ordering::Relaxed)).sum();
@@ -258,9 +258,15 @@ impl Driver {
         {
             windows.push((index, step.progress(), step.freeze(&mut changes)?));
         }
+        let mut processes = BTreeMap::new();
+        for (roster, step) in self.program.roster.steps.iter().zip(&mut self.steps) {
+            if let Some(step) = step.process_mut() {
+                processes.insert(roster.name.clone(), step.freeze(&mut changes)?);
+            }
+        }
         let (previous, program, source) =
             (self.checkpoints.snapshot.clone(), self.program.clone(), self.source.clone());
-        Ok(Frozen { store, previous, program, source, changes, windows })
+        Ok(Frozen { store, previous, program, source, changes, windows, processes })
     }
 
     pub(super) fn complete_checkpoint(
@@ -283,6 +289,7 @@ impl Driver {
         }
         let number = checkpoint.header.checkpoint.0;
         if checkpoint.state.is_some() {
+            self.steps.iter_mut().filter_map(Step::process_mut).for_each(|step| step.install(&snapshot));
             self.checkpoints.snapshot = snapshot;
             // The last reference to the written tables is here, and freeing them takes a while.
             let tables = checkpoint.state.map(|state| {

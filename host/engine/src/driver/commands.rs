@@ -50,7 +50,8 @@ impl Driver {
             Command::Checkpoint(waiter) => self.checkpoints.wanted.push(waiter),
             Command::Peek { step, key, reply } => {
                 drop(
-                    reply.send(self.steps[step].window_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))),
+                    reply
+                        .send(self.steps[step].stateful_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))),
                 );
             }
             Command::Written(written) => self.complete_checkpoint(written.0, written.1)?,

@@ -204,7 +204,7 @@ impl Driver {
             .position(|other| matches!(&steps[step].input.value, Stream::Step(name) if *name == other.name))
         {
             Some(input) => self.steps[input]
-                .window()
+                .stateful()
                 .map_or_else(|| self.watermark_into(input), |input| input.watermark()),
             None => self.source.watermark,
         };
@@ -296,8 +296,7 @@ impl Driver {
 
     /// Migrates a few sessions. Returns whether there are more to do at once.
     fn sweep(&mut self) -> Result<bool> {
-        let Some(step) =
-            self.steps.iter_mut().filter_map(Step::window_mut).find(|step| step.sweeps_sessions())
+        let Some(step) = self.steps.iter_mut().filter_map(Step::stateful_mut).find(|step| step.sweeps())
         else {
             return Ok(false);
         };
@@ -320,7 +319,7 @@ impl Driver {
     /// Posts the figures, now that `records` more are done with.
     fn publish(&mut self, records: u64) {
         for (figures, step) in self.scratch.figures.iter_mut().zip(&self.steps) {
-            figures.state = step.window().map(|step| step.figures()).unwrap_or_default();
+            figures.state = step.stateful().map(|step| step.figures()).unwrap_or_default();
         }
         for step in 0..self.steps.len() {
             self.scratch.figures[step].watermark = Some(self.watermark_into(step));

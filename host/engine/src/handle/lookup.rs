@@ -92,7 +92,7 @@ pub(super) fn slot_with(
 /// The bytes of a step's key, from one value for each of its columns.
 pub(super) fn key_bytes(program: &Program, step: usize, values: &[String]) -> Result<Vec<u8>, Diagnostic> {
     let (name, key) = (&program.plan.steps[step].name, &program.plan.steps[step].key);
-    if !program.roster.steps[step].has_windows() {
+    if !program.roster.steps[step].has_state() {
         return Err(Diagnostic::new(format!("step `{name}` is a transform, and has no state")));
     }
     if values.len() != key.fields().len() {

@@ -5,7 +5,7 @@ mod windows;
 use std::sync::Arc;
 
 use mullion_model::operator::{Kind, Limits};
-use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step, StepKind, Stream, WindowStep};
+use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Diagnostic, Field, Place, Schema, Shape};
 use mullion_sandbox::{Operator, Sandbox};
@@ -142,7 +142,8 @@ impl Plan {
         for (step, roster) in pipeline.steps.iter().zip(&roster.steps) {
             let input = plan.shape(&step.input.value);
             let key = match &step.kind {
-                StepKind::Window(window) => key_of(step, window, &input)?,
+                StepKind::Window(window) => key_of(step, &window.key, &input, "has windows")?,
+                StepKind::Process(process) => key_of(step, &process.key, &input, "has state")?,
                 StepKind::Transform(_) => Schema::default(),
             };
             let configure = |((kind, spec), slot): ((Kind, &OperatorSpec), &Slot)| {
@@ -155,6 +156,7 @@ impl Plan {
                 StepKind::Window(window) => {
                     (windows::output(pipeline, step, window, &key, &operators)?, None)
                 }
+                StepKind::Process(_) => (process_output(step, &input, &key, &operators)?, None),
                 StepKind::Transform(_) => transform_output(step, &input, &operators)?,
             };
             plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
@@ -174,11 +176,16 @@ impl Plan {
     }
 }
 
-fn key_of(step: &Step, window: &WindowStep, input: &Shape) -> Result<Schema, Diagnostic> {
+fn key_of(
+    step: &Step,
+    key: &[Placed<String>],
+    input: &Shape,
+    what_it_has: &str,
+) -> Result<Schema, Diagnostic> {
     if input.replaceable {
-        return Err(counts_twice(step, "has windows"));
+        return Err(counts_twice(step, what_it_has));
     }
-    let field = |column: &mullion_model::pipeline::Placed<String>| {
+    let field = |column: &Placed<String>| {
         let unknown = || {
             Diagnostic::new(format!(
                 "step `{}` is keyed by `{}`, which its input does not have",
@@ -191,7 +198,7 @@ fn key_of(step: &Step, window: &WindowStep, input: &Shape) -> Result<Schema, Dia
             .cloned()
             .ok_or_else(|| unknown().at(&column.place).suggest(&column.value, input.schema.names()))
     };
-    window.key.iter().map(field).collect()
+    key.iter().map(field).collect()
 }
 
 fn counts_twice(step: &Step, because: &str) -> Diagnostic {
@@ -201,6 +208,17 @@ fn counts_twice(step: &Step, because: &str) -> Diagnostic {
     ))
     .at(&step.input.place)
     .help("give the earlier window `emit = \"final\"`, so that each of its rows comes once")
+}
+
+fn process_output(
+    step: &Step,
+    input: &Shape,
+    key: &Schema,
+    operators: &[Arc<Configured>],
+) -> Result<Shape, Diagnostic> {
+    let keeps_columns = operators.iter().any(|configured| configured.operator.description().keeps_columns);
+    let leading = if keeps_columns { &input.schema } else { key };
+    Ok(Shape { schema: with_written(step, leading.fields().iter().cloned(), operators)?, ..Shape::default() })
 }
 
 fn transform_output(

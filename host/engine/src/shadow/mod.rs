@@ -124,8 +124,8 @@ impl Inbox {
     /// Runs one step of `candidate` from `snapshot`, which is the checkpoint at which the tap was put in.
     pub(crate) fn start(self, candidate: &Program, index: usize, snapshot: &Snapshot) -> Result<()> {
         let roster = &candidate.roster.steps[index];
-        let progress = Manifest::read(snapshot)?.windows.remove(&roster.name);
-        let step = Step::open(roster.id, candidate.logic(index, 1)?, progress, snapshot, false)?;
+        let mut progress = Manifest::read(snapshot)?.progress;
+        let step = Step::open(roster, candidate.logic(index, 1)?, &mut progress, snapshot, false)?;
         let comparison = Comparison::new(candidate.plan.steps[index].output.window_key.clone());
         std::thread::Builder::new().name("shadow".into()).stack_size(STACK_BYTES).spawn(move || {
             if let Err(error) = self.follow(step, comparison) {
@@ -146,7 +146,7 @@ impl Inbox {
                 Message::Input(batches) => step.feed(&batches),
                 Message::LiveOutput(batches) => batches.iter().for_each(|batch| comparison.add_live(batch)),
                 Message::Peek(key, reply) => {
-                    drop(reply.send(step.window_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))))
+                    drop(reply.send(step.stateful_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))))
                 }
                 Message::Settle(watermark, now) => {
                     step.tick(now);
@@ -165,7 +165,7 @@ impl Inbox {
                     }
                     comparison.tally(&mut tally);
                     shared.status.lock().clone_from(&tally);
-                    if let Some(step) = step.window_mut() {
+                    if let Some(step) = step.stateful_mut() {
                         step.shrink_to(shared.limit_bytes);
                         ensure!(
                             step.figures().unwritten_bytes <= shared.limit_bytes as u64,

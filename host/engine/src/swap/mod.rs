@@ -153,7 +153,7 @@ impl Situation<'_> {
     }
 
     fn check_key(&self, index: usize, step: &mut StepRoster, plan: &StepPlan) -> Result<(), Diagnostic> {
-        if !step.has_windows() || *step.key.get_or_insert_with(|| plan.key.clone()) == plan.key {
+        if !step.has_state() || *step.key.get_or_insert_with(|| plan.key.clone()) == plan.key {
             return Ok(());
         }
         let listed = |key: &mullion_model::Schema| {

@@ -1,11 +1,12 @@
-//! What a swap does with an aggregate's state: takes it over, migrates it, drops it on request, or is refused.
+//! What a swap does with an operator's state: takes it over, migrates it, drops it on request, or is refused.
 
-use mullion_model::operator::{Kind, StateId};
+use mullion_model::operator::{Fault, Kind, StateId};
 use mullion_model::{Blobs, Diagnostic};
-use mullion_state::{Cell, SlotId, sample_panes, sample_records};
+use mullion_state::{Cell, SlotId, StateTag, sample_panes, sample_records};
 
 use super::{Cause, Edit, Obstacle, Situation};
 use crate::plan::{Loader, StepPlan};
+use crate::process::KeyRecord;
 use crate::program::Program;
 use crate::request::StateFate;
 use crate::roster::{OlderState, SlotState, StepRoster};
@@ -61,7 +62,7 @@ impl Situation<'_> {
         let is_related = edit.is_some() && state.id.name == new.name && state.id.version != new.version;
         let mut goes_back = || {
             let outgoing = loader.configure(
-                Kind::Aggregate,
+                incoming.component().kind(),
                 owner.clone(),
                 &plan.key,
                 &self.pipeline.steps[index],
@@ -122,6 +123,14 @@ impl Situation<'_> {
             ));
         }
 
+        let Some(outgoing) = state.older.last() else { return Ok(()) };
+        if step.kind() == Some(Kind::Process) {
+            return self.try_on_keys(
+                program,
+                edit.step,
+                StateTag { slot: state.slot, version: outgoing.id.version },
+            );
+        }
         let sample = || -> anyhow::Result<Vec<Cell>> {
             let snapshot = (self.snapshot)()?;
             let sessions = sample_records::<KeyWindows>(&snapshot, step.id, SAMPLE)?;
@@ -131,7 +140,6 @@ impl Situation<'_> {
                 .chain(sample_panes(&snapshot, step.id, SAMPLE)?)
                 .collect())
         };
-        let Some(outgoing) = state.older.last() else { return Ok(()) };
         let is_outgoing = |cell: &Cell| {
             cell.tag.slot == state.slot && cell.tag.version == outgoing.id.version && !cell.bytes.is_empty()
         };
@@ -146,17 +154,33 @@ impl Situation<'_> {
             if let Err(fault) = aggregate
                 .migrate(outgoing.id.version, &cells.iter().map(|cell| &cell.bytes).collect::<Blobs>())
             {
-                let message = format!(
-                    "step `{}` cannot take `{}`\n  its migration failed on a sample of the state: {fault}",
-                    step.name, aggregate.name
-                );
-                return Err(Diagnostic::new(message)
-                    .help("mend the migration, or swap with --reset-state to drop the state")
-                    .into());
+                return Err(failed_on_sample(&step.name, &aggregate.name, &fault));
             }
         }
         Ok(())
     }
+
+    /// Tries a process operator's migration on some of the keys whose state is `outgoing`.
+    fn try_on_keys(&self, program: &Program, index: usize, outgoing: StateTag) -> Result<(), Obstacle> {
+        let step = &program.roster.steps[index];
+        let sample =
+            (self.snapshot)().and_then(|snapshot| sample_records::<KeyRecord>(&snapshot, step.id, SAMPLE));
+        let mut logic = program.process_logic(index).map_err(|fault| Obstacle::Failed(fault.into()))?;
+        for record in
+            sample.map_err(Obstacle::Failed)?.into_iter().filter(|record| record.tag == Some(outgoing))
+        {
+            let migrated = logic.migrate(outgoing.version, &mut [record.state]);
+            migrated.map_err(|fault| failed_on_sample(&step.name, &logic.name, &fault))?;
+        }
+        Ok(())
+    }
+}
+
+fn failed_on_sample(step: &str, operator: &str, fault: &Fault) -> Obstacle {
+    let message = format!(
+        "step `{step}` cannot take `{operator}`\n  its migration failed on a sample of the state: {fault}"
+    );
+    Diagnostic::new(message).help("mend the migration, or swap with --reset-state to drop the state").into()
 }
 
 /// Why one state is not another.

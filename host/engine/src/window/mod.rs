@@ -26,6 +26,7 @@ use serde_json::Value;
 use crate::batch::Batch;
 use crate::board::StateFigures;
 use crate::output::Output;
+use crate::step::Stateful;
 use crate::workers::Workers;
 use agenda::Due;
 pub(crate) use aggregates::{Aggregate, Aggregates, Route};
@@ -181,15 +182,6 @@ impl WindowStep {
         self.shards.iter().all(|shard| shard.is_settled(watermark))
     }
 
-    /// The watermark of its output.
-    pub(crate) fn watermark(&self) -> Timestamp {
-        self.shards
-            .iter()
-            .map(|shard| shard.logic.rules.output_watermark(shard.clock))
-            .min()
-            .unwrap_or(Timestamp::MIN)
-    }
-
     pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
         let emitted_at = self.watermark();
         let rows = self.shards.iter().map(|shard| shard.waiting_rows() + shard.rows_to_fire(watermark)).max();
@@ -200,17 +192,6 @@ impl WindowStep {
         let mut output = Output::default();
         self.shards.iter_mut().for_each(|shard| output.append(std::mem::take(&mut shard.emitter.output)));
         Ok(output)
-    }
-
-    /// Whether sessions are being migrated, which [`WindowStep::sweep`] does a little of. Panes are migrated by
-    /// checkpoints.
-    pub(crate) fn sweeps_sessions(&self) -> bool {
-        self.shards.iter().any(|shard| shard.own.keyed.is_touring())
-    }
-
-    pub(crate) fn sweep(&mut self) -> Result<()> {
-        let shard = self.shards.iter_mut().find(|shard| shard.own.keyed.is_touring());
-        shard.map_or(Ok(()), |shard| shard.own.sweep(&mut shard.logic))
     }
 
     pub(crate) fn progress(&self) -> WindowProgress {
@@ -232,7 +213,7 @@ impl WindowStep {
             seen: shards().fold(Seen::NOTHING, |seen, shard| seen.and(shard.seen)),
             handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
             sessions: shards().map(|shard| shard.own.opened).sum(),
-            unswept: self.sweeps_sessions() || shards().any(|shard| shard.own.stuck > 0),
+            unswept: self.sweeps() || shards().any(|shard| shard.own.stuck > 0),
             untracked: shards().any(|shard| {
                 shard.refresh.untracked || !matches!(shard.logic.rules.timing.emit, Emit::Updates(_))
             }),
@@ -255,15 +236,18 @@ impl WindowStep {
             shard.own.keyed.install(snapshot.clone());
         }
     }
+}
 
-    /// Lets go of cached sessions that are on disk too, until the rest fit `budget`.
-    pub(crate) fn shrink_to(&mut self, budget: usize) {
-        let share = budget / self.shards.len();
-        self.shards.iter_mut().for_each(|shard| shard.own.keyed.shrink_to(share));
+impl Stateful for WindowStep {
+    fn watermark(&self) -> Timestamp {
+        self.shards
+            .iter()
+            .map(|shard| shard.logic.rules.output_watermark(shard.clock))
+            .min()
+            .unwrap_or(Timestamp::MIN)
     }
 
-    /// No window closes before the watermark reaches this.
-    pub(crate) fn next_close(&self) -> Option<Timestamp> {
+    fn next_close(&self) -> Option<Timestamp> {
         let next = |shard: &Shard| {
             let aligned = shard.aligned.agenda.due.first().map(|due| due.at);
             let due = aligned.into_iter().chain(shard.own.keyed.next_wake()).min()?;
@@ -272,7 +256,23 @@ impl WindowStep {
         self.shards.iter().filter_map(next).min()
     }
 
-    pub(crate) fn figures(&self) -> StateFigures {
+    /// Whether sessions are being migrated, which [`Stateful::sweep`] does a little of. Panes are migrated by
+    /// checkpoints.
+    fn sweeps(&self) -> bool {
+        self.shards.iter().any(|shard| shard.own.keyed.is_touring())
+    }
+
+    fn sweep(&mut self) -> Result<()> {
+        let shard = self.shards.iter_mut().find(|shard| shard.own.keyed.is_touring());
+        shard.map_or(Ok(()), |shard| shard.own.sweep(&mut shard.logic))
+    }
+
+    fn shrink_to(&mut self, budget: usize) {
+        let share = budget / self.shards.len();
+        self.shards.iter_mut().for_each(|shard| shard.own.keyed.shrink_to(share));
+    }
+
+    fn figures(&self) -> StateFigures {
         let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
         let sessions = self.shards.iter().map(|shard| shard.own.opened).sum::<i64>().max(0) as u64;
         let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.own.stuck);
@@ -282,7 +282,7 @@ impl WindowStep {
         StateFigures {
             accumulators: sum(|shard| shard.aligned.panes.entries()) + sessions,
             stale_in_panes: sum(|shard| shard.aligned.panes.census().stale),
-            stale_sessions: if self.sweeps_sessions() { sessions.max(1) } else { 0 },
+            stale_sessions: if self.sweeps() { sessions.max(1) } else { 0 },
             unfinished: sum(|shard| shard.emitter.set_aside.len() as u64),
             stuck,
             set_aside_reason: reason
@@ -296,7 +296,7 @@ impl WindowStep {
     }
 
     /// One key's open windows, finished as of now.
-    pub(crate) fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
+    fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
         let owner = KeyHash::of(key).group().owner(self.shards.len());
         self.shards[owner].peek(key)
     }

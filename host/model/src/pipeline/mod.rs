@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use parse::{Environment, Outline, Overrides};
 pub use quantity::{parse_duration, parse_size};
-pub use step::{Code, Emit, OnError, OperatorSpec, Step, StepKind, TimeBase, WindowStep};
+pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, TimeBase, WindowStep};
 
 use crate::{DataType, Field, Place, Schema, Timestamp};
 

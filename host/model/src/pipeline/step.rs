@@ -34,16 +34,17 @@ pub struct Step {
 }
 
 impl Step {
-    /// What it gives: its rows, and its late records where it has windows.
+    /// What it gives: its rows, and its late records where it has state.
     pub fn streams(&self) -> impl Iterator<Item = Stream> + use<> {
-        let late = matches!(self.kind, StepKind::Window(_)).then(|| Stream::Late(self.name.clone()));
+        let late = (!matches!(self.kind, StepKind::Transform(_))).then(|| Stream::Late(self.name.clone()));
         std::iter::once(Stream::Step(self.name.clone())).chain(late)
     }
 
-    /// Its operators: the transform, or the window and then the aggregates.
+    /// Its operators: the transform, the process operator, or the window and then the aggregates.
     pub fn operators(&self) -> Vec<(Kind, &OperatorSpec)> {
         match &self.kind {
             StepKind::Transform(transform) => vec![(Kind::Transform, transform)],
+            StepKind::Process(step) => vec![(Kind::Process, &step.process)],
             StepKind::Window(step) => std::iter::once((Kind::Window, &step.window))
                 .chain(step.aggregates.iter().map(|aggregate| (Kind::Aggregate, aggregate)))
                 .collect(),
@@ -58,6 +59,17 @@ pub enum StepKind {
     Transform(OperatorSpec),
     /// It aggregates rows by key and window.
     Window(WindowStep),
+    /// It hands each key's rows to an operator that has state and timers.
+    Process(ProcessStep),
+}
+
+/// A step that hands each key's rows to an operator that has state and timers.
+#[derive(Clone, Debug)]
+pub struct ProcessStep {
+    /// The key columns. None means one group.
+    pub key: Vec<Placed<String>>,
+    /// The operator.
+    pub process: OperatorSpec,
 }
 
 /// A step that aggregates rows by key and window.

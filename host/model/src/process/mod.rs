@@ -56,7 +56,12 @@ pub trait ProcessCalls: Send {
     /// Handles at least the first row of each key.
     fn on_rows(&mut self, keys: KeysInCall<'_>, runs: Runs<'_>) -> Result<Processed, Fault>;
     /// Takes one timer from each key, and fires it at the watermark beside it.
-    fn on_timers(&mut self, keys: KeysInCall<'_>, timers: &[Timer], watermarks: &[i64]) -> Result<Emitted, Fault>;
+    fn on_timers(
+        &mut self,
+        keys: KeysInCall<'_>,
+        timers: &[Timer],
+        watermarks: &[i64],
+    ) -> Result<Emitted, Fault>;
     /// Turns the values and maps of an older state into this operator's.
     fn migrate_keys(&mut self, old: &StateId, states: &mut [KeyState]) -> Result<(), Fault>;
     /// Turns this operator's values and maps into an older state's.

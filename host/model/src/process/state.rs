@@ -69,7 +69,11 @@ impl StateMap {
     }
 
     /// The entries whose names are at least `start` and less than `end`.
-    pub fn range(&self, start: &[u8], end: Option<&[u8]>) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> + use<'_> {
+    pub fn range(
+        &self,
+        start: &[u8],
+        end: Option<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> + use<'_> {
         let end = end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start)));
         let entries = self.entries.range::<[u8], _>((Bound::Included(start), end));
         entries.map(|(name, value)| (name.as_slice(), value.as_slice()))

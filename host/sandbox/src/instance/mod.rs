@@ -28,7 +28,12 @@ pub struct Instance {
 
 impl Instance {
     pub(crate) fn new(operator: Operator) -> Self {
-        Self { operator, seat: Seat::default(), gatherer: Gatherer::default(), key_gatherer: Gatherer::default() }
+        Self {
+            operator,
+            seat: Seat::default(),
+            gatherer: Gatherer::default(),
+            key_gatherer: Gatherer::default(),
+        }
     }
 
     /// Instantiates and configures the guest now, which the next call would otherwise have to.

@@ -34,18 +34,30 @@ impl ProcessCalls for Instance {
         )
     }
 
-    fn on_timers(&mut self, keys: KeysInCall<'_>, timers: &[Timer], watermarks: &[i64]) -> Result<Emitted, Fault> {
+    fn on_timers(
+        &mut self,
+        keys: KeysInCall<'_>,
+        timers: &[Timer],
+        watermarks: &[i64],
+    ) -> Result<Emitted, Fault> {
         let (operator, now) = (&self.operator, keys.now.0);
         let values = values_of(keys.states, operator)?;
-        let columns = self.key_gatherer.all(keys.columns, operator.key().fields(), operator.limits().memory)?;
+        let columns =
+            self.key_gatherer.all(keys.columns, operator.key().fields(), operator.limits().memory)?;
         let arguments = KeysRef { columns, values: (&values).into() };
-        let (clocks, times): (Vec<u8>, Vec<i64>) = timers.iter().map(|timer| (timer.clock as u8, timer.time.0)).unzip();
+        let (clocks, times): (Vec<u8>, Vec<i64>) =
+            timers.iter().map(|timer| (timer.clock as u8, timer.time.0)).unzip();
         self.seat.transact(
             operator,
             keys,
-            |ledger| timers.iter().enumerate().for_each(|(key, &timer)| ledger.change_timer(key, timer, false)),
+            |ledger| {
+                timers.iter().enumerate().for_each(|(key, &timer)| ledger.change_timer(key, timer, false))
+            },
             |store, exports| {
-                exports.process()?.on_timers.call(store, (&arguments, &clocks[..], &times[..], watermarks, now))
+                exports
+                    .process()?
+                    .on_timers
+                    .call(store, (&arguments, &clocks[..], &times[..], watermarks, now))
             },
             |reply, terms, ledger| reply::fired(reply.map_err(reply::error)?, terms, ledger),
         )
@@ -148,12 +160,17 @@ fn values_of(states: &[KeyState], operator: &Operator) -> Result<Blobs, Fault> {
 /// Fails rather than lay out more bytes than the guest could take.
 fn fits(bytes: u64, operator: &Operator) -> Result<(), Fault> {
     let memory = operator.limits().memory;
-    if bytes <= memory.min(u32::MAX.into()) { Ok(()) } else { Err(Fault::new(Overrun::Memory(memory).to_string())) }
+    if bytes <= memory.min(u32::MAX.into()) {
+        Ok(())
+    } else {
+        Err(Fault::new(Overrun::Memory(memory).to_string()))
+    }
 }
 
 /// No row has more bytes than this.
 fn widest(rows: &Rows) -> u64 {
-    let longest = |offsets: &[i32]| offsets.windows(2).map(|span| span[1] - span[0]).max().unwrap_or(0) as u64;
+    let longest =
+        |offsets: &[i32]| offsets.windows(2).map(|span| span[1] - span[0]).max().unwrap_or(0) as u64;
     let width = |column: &Column| match column {
         Column::String(values) => longest(values.value_offsets()),
         Column::Bytes(values) => longest(values.value_offsets()),

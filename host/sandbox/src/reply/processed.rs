@@ -30,10 +30,17 @@ pub(crate) fn processed(
 ) -> Result<(Processed, Blobs), Fault> {
     let process::Processed { effects, handled, rejections: rejected, late } = reply;
     let (rows, keys) = (runs.rows.picks.len(), terms.sizes.len());
-    require!(handled.len() == keys, "said how many rows it handled for {} keys in place of {keys}", handled.len());
+    require!(
+        handled.len() == keys,
+        "said how many rows it handled for {} keys in place of {keys}",
+        handled.len()
+    );
     let mut owners = vec![None; rows];
     for (key, (run, &handled)) in runs.offsets.windows(2).zip(&handled).enumerate() {
-        require!((1..=run[1] - run[0]).contains(&handled), "handled none of a key's rows, or more than it had");
+        require!(
+            (1..=run[1] - run[0]).contains(&handled),
+            "handled none of a key's rows, or more than it had"
+        );
         owners[run[0] as usize..(run[0] + handled) as usize].fill(Some(key as u32));
     }
 
@@ -64,7 +71,8 @@ pub(crate) fn processed(
         "returned a row for one that it rejected or called late"
     );
     require!(
-        !terms.description.keeps_columns || copied_bytes(&emitted.parents, runs.rows, true) <= terms.limits.memory,
+        !terms.description.keeps_columns
+            || copied_bytes(&emitted.parents, runs.rows, true) <= terms.limits.memory,
         "returned more rows than would fit in its {}",
         Size(terms.limits.memory)
     );
@@ -72,7 +80,11 @@ pub(crate) fn processed(
 }
 
 /// Returns each key's new value too.
-pub(crate) fn fired(reply: process::Effects, terms: Terms<'_>, ledger: &mut Ledger) -> Result<(Emitted, Blobs), Fault> {
+pub(crate) fn fired(
+    reply: process::Effects,
+    terms: Terms<'_>,
+    ledger: &mut Ledger,
+) -> Result<(Emitted, Blobs), Fault> {
     require!(
         reply.parents.is_empty() || !terms.description.keeps_columns,
         "returned a row for a timer, which the capability `keeps-columns` rules out"
@@ -95,7 +107,10 @@ fn entered(
     let process::Effects { values, parents, written, timers } = reply;
     let values = blobs(values, terms.sizes.len(), "values")?;
     require!(parents.is_sorted(), "returned rows out of order");
-    require!(parents.iter().all(|&parent| owner(owners, parent).is_some()), "returned a row that has no parent");
+    require!(
+        parents.iter().all(|&parent| owner(owners, parent).is_some()),
+        "returned a row that has no parent"
+    );
     // Each row costs the guest four bytes, and the host its key and what it knows of any row.
     let repeats = parents.len().saturating_sub(owners.len()) as u64;
     require!(
@@ -122,7 +137,11 @@ fn entered(
     }
     for ((state, value), &before) in ledger.states().iter().zip(values.iter()).zip(terms.sizes) {
         let size = state.size() - state.value.len() as u64 + value.len() as u64;
-        require!(size <= terms.limits.accumulator.max(before), "{}", Overrun::KeyState(terms.limits.accumulator));
+        require!(
+            size <= terms.limits.accumulator.max(before),
+            "{}",
+            Overrun::KeyState(terms.limits.accumulator)
+        );
     }
     Ok((Emitted { parents, written }, values))
 }

@@ -148,6 +148,12 @@ impl<R: Record> Keyed<R> {
         (&entry.key, &mut entry.record)
     }
 
+    /// The key in a slot.
+    #[inline]
+    pub fn key(&self, slot: Slot) -> &[u8] {
+        &self.entries[slot.0 as usize].key
+    }
+
     /// The record in a slot.
     #[inline]
     pub fn peek(&self, slot: Slot) -> &R {

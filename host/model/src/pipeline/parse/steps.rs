@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::node::{Node, Table, Value};
 use super::{Result, operator};
 use crate::Diagnostic;
-use crate::operator::Limits;
 use crate::key::KeyGroup;
-use crate::pipeline::{Emit, OnError, Placed, Step, StepKind, Stream, TimeBase, WindowStep};
+use crate::operator::Limits;
+use crate::pipeline::{Emit, OnError, Placed, ProcessStep, Step, StepKind, Stream, TimeBase, WindowStep};
 
 const ANY_STEP: &[&str] = &["input", "transform", "limits", "on_error", "parallelism"];
-const KEYED_STEP: &[&str] = &["key", "time", "ttl"];
+const KEYED_STEP: &[&str] = &["key", "time", "ttl", "process"];
 const WINDOW_STEP: &[&str] = &["window", "aggregate", "allowed_lateness", "emit", "emit_every"];
 const TIME: [(&str, TimeBase); 2] = [("event", TimeBase::Event), ("processing", TimeBase::Processing)];
 const DEFAULT_EMIT_EVERY: Duration = Duration::from_secs(1);
@@ -67,12 +67,25 @@ fn kind(table: &Table<'_>) -> Result<StepKind> {
     if let Some(transform) = table.get("transform") {
         if let Some(other) = WINDOW_STEP.iter().chain(KEYED_STEP).find_map(|setting| table.get(setting)) {
             let error = other.error(format!("a step with a `transform` takes no `{}`", other.key));
-            return Err(error.help("put the window in a step of its own, whose `input` is this step"));
+            let what = if table.get("process").is_some() { "process operator" } else { "window" };
+            return Err(
+                error.help(format!("put the {what} in a step of its own, whose `input` is this step"))
+            );
         }
         return operator::parse(transform).map(StepKind::Transform);
     }
-    let window =
-        table.require("window", "window = { use = \"tumbling\", size = \"1m\" }, or else a `transform`")?;
+    if let Some(process) = table.get("process") {
+        if let Some(other) = WINDOW_STEP.iter().find_map(|setting| table.get(setting)) {
+            let error = other.error(format!("a step with a `process` takes no `{}`", other.key));
+            return Err(error.help("put the window in a step of its own, whose `input` is this step"));
+        }
+        let key = table.optional("key", key)?.unwrap_or_default();
+        return Ok(StepKind::Process(ProcessStep { key, process: operator::parse(process)? }));
+    }
+    let window = table.require(
+        "window",
+        "window = { use = \"tumbling\", size = \"1m\" }, or else a `transform` or a `process`",
+    )?;
     let window = operator::parse(window)?;
     Ok(StepKind::Window(WindowStep {
         key: table.optional("key", key)?.unwrap_or_default(),

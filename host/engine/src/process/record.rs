@@ -1,0 +1,133 @@
+//! What the store holds for one key of a process step. Its encoding is part of the stored format.
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use mullion_model::Timestamp;
+use mullion_model::dead_letter::Origin;
+use mullion_model::process::{Clock, KeyState};
+use mullion_state::{Record, StateTag};
+use serde::{Deserialize, Serialize};
+
+/// The end of the input wakes every key up to this. Only those that wait for a mended migration lie beyond.
+pub(super) const LAST_WAKE: Timestamp = Timestamp(i64::MAX - 1);
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct KeyRecord {
+    /// What `state` means. Absent before the key's first row.
+    pub(crate) tag: Option<StateTag>,
+    pub(crate) state: KeyState,
+    /// The term in which its state could not be migrated. Nothing happens to it until a later one does that.
+    pub(super) stuck: Option<u64>,
+    /// The latest time among the rows that the operator has had.
+    pub(super) latest: Option<Timestamp>,
+    pub(super) chain: Option<Chain>,
+    held: BinaryHeap<Reverse<HeldRow>>,
+    held_bytes: usize,
+}
+
+/// Timers that fire one after another, with no row of the key and no move of the watermark between them.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Chain {
+    /// The watermark that lets them fire.
+    pub(super) until: Timestamp,
+    /// How many more may.
+    pub(super) left: u64,
+}
+
+/// A row that waits for the watermark.
+#[derive(Serialize, Deserialize)]
+pub(super) struct HeldRow {
+    pub(super) time: Timestamp,
+    /// Its place among all rows of the step.
+    pub(super) number: u64,
+    /// Its place among the rows of its worker.
+    pub(super) ordinal: u64,
+    /// Which of the step's input schemas `bytes` are of.
+    pub(super) layout: u32,
+    /// Its columns, encoded like a key's.
+    pub(super) bytes: Vec<u8>,
+    #[serde(skip)]
+    pub(super) origin: Option<Origin>,
+}
+
+impl KeyRecord {
+    pub(super) fn hold(&mut self, row: HeldRow) {
+        self.held_bytes += row.bytes.len();
+        self.held.push(Reverse(row));
+    }
+
+    pub(super) fn next_held(&self) -> Option<Timestamp> {
+        self.held.peek().map(|row| row.0.time)
+    }
+
+    pub(super) fn take_held(&mut self) -> Option<HeldRow> {
+        self.held.pop().map(|row| row.0).inspect(|row| self.held_bytes -= row.bytes.len())
+    }
+
+    pub(super) fn held_rows(&self) -> usize {
+        self.held.len()
+    }
+
+    /// The watermark at which `ttl` clears it.
+    pub(super) fn expiry(&self, ttl: Option<Duration>) -> Option<Timestamp> {
+        Some(self.latest?.plus(ttl?))
+    }
+
+    /// Drops all but the rows that the operator has yet to see.
+    pub(super) fn clear(&mut self) {
+        (self.state, self.latest, self.chain) = Default::default();
+    }
+
+    /// When it must be looked at next, or `None` if there is nothing to keep.
+    pub(super) fn wake(&self, ttl: Option<Duration>) -> Option<Timestamp> {
+        if self.stuck.is_some() {
+            return Some(Timestamp::MAX);
+        }
+        let end = (!self.state.is_empty()).then_some(LAST_WAKE);
+        let wakes = [self.next_held(), self.state.next_timer(Clock::Event), self.expiry(ttl), end];
+        wakes.into_iter().flatten().min().map(|wake| wake.min(LAST_WAKE))
+    }
+
+    /// The time of its next processing-time timer.
+    pub(super) fn alarm(&self) -> Option<Timestamp> {
+        self.state.next_timer(Clock::Processing).filter(|_| self.stuck.is_none())
+    }
+}
+
+impl Record for KeyRecord {
+    fn memory(&self) -> usize {
+        self.state.memory() + self.held.capacity() * size_of::<HeldRow>() + self.held_bytes
+    }
+}
+
+/// Stands for a key in a second store, whose wakes are in processing time.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Alarm;
+
+impl Record for Alarm {
+    fn memory(&self) -> usize {
+        0
+    }
+}
+
+impl Ord for HeldRow {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.time, self.number).cmp(&(other.time, other.number))
+    }
+}
+
+impl PartialOrd for HeldRow {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for HeldRow {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for HeldRow {}
