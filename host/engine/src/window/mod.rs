@@ -144,10 +144,8 @@ impl WindowStep {
     /// Returns the old instances, for another thread to drop.
     pub(crate) fn switch(&mut self, switch: Switch) -> Vec<Logic> {
         let switch_shard = |((shard, logic), agenda): ((&mut Shard, Logic), _)| {
-            if shard.logic.aggregates.tags() != logic.aggregates.tags()
-                || std::mem::take(&mut shard.own.stuck) > 0
-            {
-                shard.own.stuck = 0;
+            if shard.logic.aggregates.tags() != logic.aggregates.tags() || !shard.own.stuck.is_empty() {
+                shard.own.stuck.clear();
                 shard.own.keyed.start_tour();
             }
             shard.switch(logic, agenda)
@@ -213,7 +211,7 @@ impl WindowStep {
             seen: shards().fold(Seen::NOTHING, |seen, shard| seen.and(shard.seen)),
             handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
             sessions: shards().map(|shard| shard.own.opened).sum(),
-            unswept: self.sweeps() || shards().any(|shard| shard.own.stuck > 0),
+            unswept: self.sweeps() || shards().any(|shard| !shard.own.stuck.is_empty()),
             untracked: shards().any(|shard| {
                 shard.refresh.untracked || !matches!(shard.logic.rules.timing.emit, Emit::Updates(_))
             }),
@@ -275,7 +273,7 @@ impl Stateful for WindowStep {
     fn figures(&self) -> StateFigures {
         let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
         let sessions = self.shards.iter().map(|shard| shard.own.opened).sum::<i64>().max(0) as u64;
-        let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.own.stuck);
+        let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.own.stuck.len() as u64);
         let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
         let first = self.shards.first().map(|shard| &shard.logic.rules.handovers);
         let horizon = self.shards.iter().map(|shard| shard.clock.horizon).min().unwrap_or(Timestamp::MIN);

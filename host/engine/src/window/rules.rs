@@ -61,6 +61,18 @@ impl Rule {
         by_label.or_else(|| own.iter().find(|twin| twin.bounds == window.bounds)).cloned()
     }
 
+    /// Whether a record at `time` would have joined `window`, which starts after it. Only windows that merge reach back.
+    fn reaches(&mut self, time: Timestamp, window: Bounds) -> bool {
+        let is_near = window.start.0.saturating_sub(time.0) <= window.end.0.saturating_sub(window.start.0);
+        if !self.description.merging || !is_near {
+            return false;
+        }
+        let rows = Rows::nulls(self.description.reads.iter().cloned().collect(), 1);
+        // If it cannot say without the record's columns, it may well have.
+        let assigned = self.assign(Selection { rows: &rows, times: &[time.0], picks: &[0] }).ok();
+        assigned.is_none_or(|assigned| assigned.windows.ends.iter().any(|&end| end >= window.start.0))
+    }
+
     /// Its columns for each of `windows`. It is asked once for each stretch of equal ones.
     fn columns(&mut self, windows: &Windows) -> Result<Vec<Column>, Fault> {
         if self.description.writes.is_empty() {
@@ -142,7 +154,9 @@ impl Rules {
         let mut since = Timestamp::MIN;
         for rule in &mut self.retired {
             let Some(handover) = self.handovers.get(&rule.id) else { continue };
-            if since < window.last() && window.start <= handover.seen.latest_time && !produces(rule) {
+            let latest = handover.seen.latest_time;
+            let mut joins = || !rule.description.merging && self.current.reaches(latest, window);
+            if since < window.last() && (window.start <= latest || joins()) && !produces(rule) {
                 return true;
             }
             since = handover.watermark;

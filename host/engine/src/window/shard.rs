@@ -89,7 +89,11 @@ impl Shard {
         let panes = Panes::open(step, groups.clone(), logic.aggregates.tags(), snapshot.clone())?;
         let aligned =
             Aligned::new(panes, &mut logic.rules, clock).context("cannot work out which windows are open")?;
-        let own = Own { keyed: Keyed::open(step, groups.clone(), snapshot.clone())?, opened: 0, stuck: 0 };
+        let own = Own {
+            keyed: Keyed::open(step, groups.clone(), snapshot.clone())?,
+            opened: 0,
+            stuck: Default::default(),
+        };
         let set_aside = SetAside::open(step, &groups, snapshot)?;
         let emitter = Emitter {
             output: Output::default(),

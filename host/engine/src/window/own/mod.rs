@@ -4,11 +4,13 @@ mod record;
 mod sessions;
 mod tally;
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use mullion_model::key::KeyHash;
 use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Timestamp};
-use mullion_state::{Cell, Fold, KeySet, Keyed, Parts, Slot};
+use mullion_state::{Cell, Fold, KeySet, Keyed, Parts, Slot, StateTag};
 
 use super::aggregates::{Aggregates, Declined};
 use super::clock::Clock;
@@ -55,8 +57,8 @@ pub(super) struct Own {
     pub(super) keyed: Keyed<KeyWindows>,
     /// How many more are open than when the state was opened.
     pub(super) opened: i64,
-    /// The windows that the sweep could not migrate.
-    pub(super) stuck: u64,
+    /// The keys with an open window that the sweep could not migrate.
+    pub(super) stuck: BTreeSet<Vec<u8>>,
 }
 
 impl Own {
@@ -189,10 +191,10 @@ impl Own {
         }
     }
 
-    /// Leaves each of these windows one cell for each aggregate, in the running version. Returns how many it could not.
-    fn fold(&mut self, chosen: &[(Slot, usize)], aggregates: &mut Aggregates) -> usize {
+    /// Leaves each of these windows one cell for each aggregate, in the running version, where the guests can.
+    fn fold(&mut self, chosen: &[(Slot, usize)], aggregates: &mut Aggregates) {
         if chosen.is_empty() {
-            return 0;
+            return;
         }
         let tags = aggregates.tags();
         let mut parts = Parts::new(&tags);
@@ -209,7 +211,6 @@ impl Own {
             let (slot, index) = *rows[row as usize];
             self.keyed.get(slot).1.windows[index].cells = cells.collect();
         }
-        rows.len() - folded.rows.len()
     }
 
     /// Fires and expires some of the windows that are due at `goal`. Returns whether there were any. A count or
@@ -233,6 +234,9 @@ impl Own {
                 sessions::close(key, record, goal, rules, &mut firing);
             } else {
                 tally::close(key, record, goal, end, rules, &mut firing);
+            }
+            if self.stuck.contains(key) && !is_unmigrated(record, &logic.aggregates.tags()) {
+                self.stuck.remove(key);
             }
             self.opened -= (before - record.windows.len()) as i64;
             self.settle(slot, rules);
@@ -273,9 +277,13 @@ impl Own {
                     .map(|(index, _)| (slot, index)),
             );
         }
-        self.stuck += self.fold(&stale, &mut logic.aggregates) as u64;
+        self.fold(&stale, &mut logic.aggregates);
         stale.dedup_by_key(|(slot, _)| *slot);
-        stale.into_iter().for_each(|(slot, _)| self.settle(slot, &logic.rules));
+        for (slot, _) in stale {
+            let (key, record) = self.keyed.get(slot);
+            self.stuck.extend(is_unmigrated(record, &tags).then(|| key.to_vec()));
+            self.settle(slot, &logic.rules);
+        }
         slots.into_iter().for_each(|slot| self.keyed.release(slot));
         Ok(())
     }
@@ -289,4 +297,10 @@ impl Own {
         self.keyed.release(slot);
         Ok(())
     }
+}
+
+/// Whether some accumulator is in another version than its aggregate's. One that `--reset-state` left is in none.
+fn is_unmigrated(record: &KeyWindows, tags: &[StateTag]) -> bool {
+    let mut cells = record.windows.iter().flat_map(|window| &window.cells);
+    cells.any(|cell| tags.iter().any(|tag| tag.slot == cell.tag.slot && *tag != cell.tag))
 }
