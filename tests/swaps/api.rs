@@ -153,7 +153,7 @@ fn a_bare_component_is_swapped_with_its_mode_and_settings_in_the_url() {
     };
     assert_eq!(swap("?mode=dry-run").json()["effect"], "checked");
     assert_eq!(swap("?mode=reset-state&set=%7B%22field%22:null%7D").json()["state"], "reset");
-    assert_eq!(operator_in(&daemon.status(), "sums")["state"]["name"], "stats");
+    assert_eq!(operator_in(&daemon.status(), "sums")["state"]["name"], "stats()");
     assert_eq!(causes(&daemon, "sums"), ["start", "swap"]);
 }
 

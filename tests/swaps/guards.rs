@@ -183,3 +183,23 @@ fn an_address_that_is_taken_malformed_or_silent_is_a_clear_error() {
     // Nothing can listen on port 0.
     scratch.mullion(["status"]).run().exited(1, &["no daemon listens on 127.0.0.1:0", "--admin"]);
 }
+
+#[test]
+#[cfg(feature = "kafka")]
+fn a_run_over_kafka_listens_unasked_and_answers_while_its_brokers_do_not() {
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let kafka = format!("type = \"kafka\"\nbrokers = \"{}\"\ntopic = \"t\"", silent.local_addr().unwrap());
+    let scratch = folder(SUMS);
+    scratch.write(
+        "pipeline.toml",
+        scratch.read("pipeline.toml").replace("type = \"file\"\npath = \"in.jsonl\"", &kafka),
+    );
+    let mut running = scratch.mullion(["run", "pipeline.toml", "--log-format", "json"]).spawn();
+    running.wait_for_log("\"running\"");
+    let url = running
+        .stderr()
+        .lines()
+        .find_map(|line| Some(mullion_harness::json_lines(line)[0]["url"].as_str()?.to_owned()));
+    let status = scratch.mullion(["status", "--json", "--admin", &url.unwrap()]).run();
+    assert!(status.succeeded().stdout.contains("\"records_processed\": 0"));
+}

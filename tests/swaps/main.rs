@@ -3,6 +3,7 @@
 mod api;
 mod containment;
 mod crashes;
+mod examples;
 mod guards;
 mod load;
 mod pauses;
