@@ -1,12 +1,12 @@
 //! `kill -9`, over and over.
 //!
-//! Chance alone would seldom hit a checkpoint, so most kills are aimed: they wait for a sign that one is being
-//! written or delivered. `CRASH_SEED` picks other events, settings and delays.
+//! Chance alone would seldom hit a checkpoint, so most kills are aimed: they freeze the process at random moments
+//! until it is found where it should die. `CRASH_SEED` picks other events, settings and delays.
 
 use std::fs;
 use std::path::Path;
 use std::thread::sleep;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use mullion_harness::{Mullion, Running, Signal, assert_same_table, final_table};
@@ -21,9 +21,9 @@ const STEPS: [&str; 2] = ["windows", "visits"];
 enum Moment {
     /// Any time from the process's start, so also while it restores its state and completes a commit.
     Chance,
-    /// Rows are in the file, and no checkpoint is due.
+    /// Rows are in the file, and no checkpoint is being written.
     BetweenCheckpoints,
-    /// The state folder is being written.
+    /// A checkpoint has begun, and is not yet installed.
     InCheckpoint,
     /// The first messages of a transaction have reached the broker.
     InTransaction,
@@ -62,12 +62,13 @@ fn kafka_file_and_redis_outputs_equal_an_undisturbed_runs() {
             } else {
                 pounce(&mut running, || size(&job.scratch.path("windows.jsonl")) > length);
             }
-            if let Moment::InCheckpoint = moment {
-                let changed = last_change(&job.scratch.path("state"));
-                let since = Instant::now();
-                pounce(&mut running, || {
-                    last_change(&job.scratch.path("state")) > changed || since.elapsed().as_secs() > 1
-                });
+            match moment {
+                Moment::BetweenCheckpoints => freeze_where(&mut running, false, &mut random, || ()),
+                // A tombstone calls for another checkpoint and adds no row.
+                Moment::InCheckpoint => {
+                    freeze_where(&mut running, true, &mut random, || _ = sender.message(0, None, None));
+                }
+                _ => {}
             }
         }
         kill(running);
@@ -179,6 +180,29 @@ fn pounce(running: &mut Running, mut sign: impl FnMut() -> bool) {
     }
 }
 
+/// Leaves the process frozen in a checkpoint, or between two. `nudge` comes before each try.
+fn freeze_where(running: &mut Running, in_checkpoint: bool, random: &mut Rng, nudge: impl Fn()) {
+    let (id, start) = (running.id(), Instant::now());
+    let is_there = || has_thread(id, "checkpoint") == in_checkpoint;
+    loop {
+        assert!(start.elapsed().as_secs() < 180, "it was never found there:\n{}", running.stderr());
+        nudge();
+        let since = Instant::now();
+        pounce(running, || is_there() || since.elapsed().as_millis() > 300);
+        sleep(Duration::from_micros(random.u64(..4000)));
+        running.signal(Signal::STOP);
+        if is_there() {
+            return;
+        }
+        running.signal(Signal::CONT);
+    }
+}
+
+fn has_thread(process: u32, name: &str) -> bool {
+    let mut threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+    threads.any(|thread| fs::read_to_string(thread.path().join("comm")).is_ok_and(|own| own.trim() == name))
+}
+
 #[track_caller]
 fn kill(mut running: Running) {
     let ended = running.end_with(Signal::KILL);
@@ -196,11 +220,4 @@ fn tail(file: &Path) -> String {
 
 fn iso(millis: i64) -> String {
     format!("1970-01-01T00:{:02}:{:02}.{:03}Z", millis / 60_000, millis / 1000 % 60, millis % 1000)
-}
-
-fn last_change(path: &Path) -> Option<SystemTime> {
-    match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().filter_map(|entry| last_change(&entry.path())).max(),
-        Err(_) => path.metadata().and_then(|metadata| metadata.modified()).ok(),
-    }
 }

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use mullion_harness::{Signal, final_table};
+use mullion_harness::{Scratch, Signal, final_table};
 use serde_json::json;
 
 use crate::rig::events::{Event, assert_each_once, ticks, traffic, tumbling};
@@ -116,7 +116,9 @@ fn a_frozen_process_that_wakes_after_its_successor_started_is_fenced() {
     job.catch_up(&mut old);
     old.signal(Signal::STOP);
 
-    let mut new = job.start_on("other-state");
+    // As on another machine, with a state and files of its own.
+    let _old_files = std::mem::replace(&mut job.scratch, Scratch::new());
+    let mut new = job.start();
     job.input.send(0, &ticks(0..3));
     new.wait_until("the successor's rows", |_| output.rows().len() == 3);
     old.end_with(Signal::CONT).exited(1, &["fenced"]);

@@ -12,11 +12,13 @@ fn aborted_records_are_not_counted_and_lag_reaches_zero_past_the_markers() {
     sender.begin().events(0, &ticks(0..3)).commit();
     sender.begin().events(0, &ticks(3..6)).abort();
     sender.begin().events(0, &ticks(6..9)).commit();
-    let mut running = job.start();
+    let mut running = job.daemon();
     job.catch_up(&mut running);
 
     sender.begin().events(0, &ticks(9..12)).abort();
-    _ = job.finish(running);
+    job.catch_up(&mut running);
+    let status = running.wait_for_status("no backlog", |status| status["source"]["backlog"]["messages"] == 0);
+    assert_eq!(status["records_processed"], 6);
     assert_eq!(job.values(), [0, 1, 2, 6, 7, 8]);
 }
 
@@ -144,12 +146,14 @@ fn a_missing_topic_is_waited_for_and_not_created() {
 }
 
 #[test]
-fn a_tombstone_is_skipped_and_a_bad_message_is_a_dead_letter() {
+fn a_tombstone_is_counted_and_a_bad_message_is_a_dead_letter() {
     let job = Job::new(1);
     let sender = job.input.producer(&[]);
     sender.events(0, &ticks(0..1)).message(0, None, None).message(0, Some(b"{not json"), None);
     sender.events(0, &ticks(1..2)).message(0, None, None).flush();
-    job.run();
+    let mut running = job.daemon();
+    job.catch_up(&mut running);
+    assert_eq!(running.status()["source"]["tombstones"], 2);
     assert_eq!(job.values(), [0, 1]);
     let [letter] = &job.rows("dead")[..] else { panic!("{:?}", job.rows("dead")) };
     assert_eq!((&letter["record"], &letter["offset"]), (&"{not json".into(), &2.into()));

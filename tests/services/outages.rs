@@ -4,6 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use mullion_harness::Signal;
+use serde_json::Value;
 
 use crate::rig::events::{Event, assert_each_once, traffic, tumbling};
 use crate::rig::{Hashes, Instance, Job};
@@ -19,7 +20,7 @@ fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_under_load() {
     output.cluster.properties.push(("batch.num.messages", "5".into()));
     job.sink("out", "windows", &output.settings());
     let events = traffic(4, 120_000, 500);
-    let mut running = job.start();
+    let mut running = job.daemon();
     job.catch_up(&mut running);
 
     let restarts = [("kill", "kafka"), ("stop", "redis"), ("stop", "kafka"), ("kill", "redis")];
@@ -32,12 +33,15 @@ fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_under_load() {
         std::thread::scope(|scope| {
             scope.spawn(|| job.input.spread(second));
             running.wait_until("it to wait", |running| running.stderr()[logged..].contains("waiting for"));
+            running.wait_for_status("the outage", |status| troubles(status).to_lowercase().contains(service));
             instance.run(&["up", service]);
         });
         job.catch_up(&mut running);
+        running.wait_for_status("the outage's end", |status| troubles(status).is_empty());
     }
     job.input.close_windows();
-    _ = job.finish(running);
+    job.catch_up(&mut running);
+    running.end_with(Signal::TERM).succeeded();
 
     let expected = tumbling(&events);
     assert_each_once(&job.rows("windows"), &expected);
@@ -48,6 +52,12 @@ fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_under_load() {
         assert_eq!(hashes[&format!("{}:{start}", key[0])]["count"], row["count"].to_string());
     }
     assert_eq!((job.rows("late").len(), job.rows("dead").len()), (0, 0));
+}
+
+/// What the source and the sinks say that they wait for.
+fn troubles(status: &Value) -> String {
+    let connectors = status["sinks"].as_array().unwrap().iter().chain([&status["source"]]);
+    connectors.filter_map(|connector| connector["trouble"].as_str()).collect()
 }
 
 #[test]

@@ -155,7 +155,7 @@ fn a_server_that_is_down_full_read_only_or_loading_is_waited_for() {
     let (redis, mut job) = (Hashes { url: instance.redis_url() }, Job::new(1));
     let key = job.redis_sink(&redis.url, "{key}") + "a";
     instance.run(&["stop"]);
-    let mut running = job.start();
+    let mut running = job.daemon();
     running.wait_for_log("waiting for Redis");
     instance.run(&["up", "redis"]);
     job.catch_up(&mut running);
@@ -164,7 +164,9 @@ fn a_server_that_is_down_full_read_only_or_loading_is_waited_for() {
     let mut write_through = |trouble: Option<&str>, mend: &dyn Fn()| {
         job.input.send(0, &ticks(window * 10 + 2..window * 10 + 12));
         window += 1;
-        trouble.iter().for_each(|trouble| running.wait_for_log(trouble));
+        if let Some(trouble) = trouble {
+            running.wait_for_status(trouble, |status| status["sinks"].to_string().contains(trouble));
+        }
         mend();
         job.catch_up(&mut running);
         assert_eq!(redis.get(&key)["window_end"], (window * 10_000).to_string());
@@ -179,9 +181,9 @@ fn a_server_that_is_down_full_read_only_or_loading_is_waited_for() {
     write_through(Some("read only replica"), &|| redis.call(&["REPLICAOF", "NO", "ONE"]));
 
     // Redis's own settings for testing make the next start load slowly, and answer meanwhile.
-    (0..200).for_each(|n| redis.call(&["SET", &format!("ballast{n}"), &"x".repeat(1024)]));
+    (0..1000).for_each(|n| redis.call(&["SET", &format!("ballast{n}"), &"x".repeat(1024)]));
     for (name, value) in [
-        ("key-load-delay", "50000"),
+        ("key-load-delay", "150000"),
         ("loading-process-events-interval-bytes", "1024"),
         ("rdbcompression", "no"),
         ("appendonly", "no"),
@@ -193,7 +195,7 @@ fn a_server_that_is_down_full_read_only_or_loading_is_waited_for() {
     instance.run(&["stop"]);
     std::thread::scope(|scope| {
         scope.spawn(|| instance.run(&["up", "redis"]));
-        write_through(Some("loading the dataset"), &|| ());
+        write_through(Some("loading the dataset"), &|| redis.call(&["CONFIG", "SET", "key-load-delay", "0"]));
     });
     running.end_with(Signal::TERM).succeeded();
 }

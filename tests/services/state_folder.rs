@@ -79,7 +79,7 @@ fn damage_to_any_file_of_the_state_is_named_or_does_no_harm() {
     };
     let remove = |path: &Path| fs::remove_file(path).unwrap();
     let mut stops = 0;
-    for (_, file) in
+    for (content, file) in
         sound.iter().filter(|(bytes, path)| !bytes.is_empty() && path.starts_with(job.scratch.path("state")))
     {
         for damage in [&scramble as &dyn Fn(&Path), &remove] {
@@ -91,16 +91,18 @@ fn damage_to_any_file_of_the_state_is_named_or_does_no_harm() {
                 running.has_ended() || job.rows("windows").len() >= expected.len()
             });
             let ended = running.end_with(Signal::TERM);
-            if ended.code == Some(0) {
-                assert_each_once(&job.rows("windows"), &expected);
-            } else {
+            if ended.code != Some(0) {
                 assert!(
                     ended.code == Some(1) && ended.stderr.contains("damaged"),
                     "{file:?}: {}",
                     ended.stderr
                 );
                 stops += 1;
+                // The attempt has made nothing worse.
+                fs::write(file, content).unwrap();
+                job.start().wait_until("all windows", |_| job.rows("windows").len() >= expected.len());
             }
+            assert_each_once(&job.rows("windows"), &expected);
         }
     }
     assert!(stops >= 4, "only {stops} kinds of damage were noticed");

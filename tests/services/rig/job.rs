@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use mullion_harness::{Ended, Mullion, Running, Scratch, Signal, Table, final_table};
+use mullion_harness::{Daemon, Ended, Mullion, Running, Scratch, Signal, Table, final_table};
 use serde_json::Value;
 
 use super::{Cluster, Topic, unique};
@@ -94,6 +94,11 @@ impl Job {
 
     pub fn start_on(&self, state: &str) -> Running {
         self.command(state).args(["--checkpoint-every", "100ms"]).spawn()
+    }
+
+    /// Starts a run whose status can be asked for.
+    pub fn daemon(&self) -> Daemon {
+        self.command("state").args(["--checkpoint-every", "100ms"]).daemon()
     }
 
     /// Waits until a checkpoint holds all that the topic has.
