@@ -5,6 +5,7 @@ mod demo;
 mod generate;
 mod manuals;
 mod run;
+mod schema;
 mod state;
 mod status;
 mod swap;
@@ -32,6 +33,8 @@ pub enum Command {
     /// Look into, back up or restore a pipeline's state
     #[command(subcommand)]
     State(state::State),
+    /// Print the pipeline file's JSON Schema, for editors
+    Schema,
     /// Print a shell's completion script
     Completions(manuals::Completions),
     /// Write the manual pages
@@ -50,6 +53,7 @@ impl Command {
             Self::Promote(target) => target.promote(),
             Self::Rollback(target) => target.rollback(),
             Self::State(command) => command.execute(),
+            Self::Schema => schema::print(),
             Self::Completions(command) => command.execute(),
             Self::Man(command) => command.execute(),
         }

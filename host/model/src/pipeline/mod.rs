@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use parse::{Environment, Outline, Overrides};
+pub use parse::{BuiltInOperator, Environment, Outline, Overrides, json_schema};
 pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, TimeBase, WindowStep};
 

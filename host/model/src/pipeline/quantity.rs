@@ -43,6 +43,17 @@ pub fn parse_size(text: &str) -> Result<u64, Diagnostic> {
     }
 }
 
+/// A regular expression for what [`parse_duration`] reads.
+pub(super) fn duration_pattern() -> String {
+    format!("[0-9]+ *({})", MILLIS.map(|(unit, _)| unit).join("|"))
+}
+
+/// A regular expression for what [`parse_size`] reads.
+pub(super) fn size_pattern() -> String {
+    let any_case = |letter: char| format!("[{letter}{}]", letter.to_ascii_uppercase());
+    format!("[0-9]+ *({})", BYTES.map(|(unit, _)| unit.chars().map(any_case).collect::<String>()).join("|"))
+}
+
 /// A whole number times its unit, saturating.
 fn scaled(text: &str, units: &[(&str, u64)]) -> Option<u64> {
     let (digits, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());

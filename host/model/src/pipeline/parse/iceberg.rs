@@ -5,33 +5,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::node::{Node, Table, Value};
-use super::{Result, source};
+use super::{Result, known, source};
 use crate::pipeline::iceberg::{
     Catalog, ColumnType, Columns, IcebergTable, PartitionTransform, Partitioning, Upkeep,
 };
 use crate::pipeline::{Placed, Secret};
 
-pub(super) const SETTINGS: [&str; 17] = [
-    "table",
-    "warehouse",
-    "catalog",
-    "catalog_name",
-    "properties",
-    "table_properties",
-    "primary_key",
-    "partition_by",
-    "columns",
-    "omit",
-    "copy",
-    "types",
-    "written_at",
-    "window_end",
-    "commit_every",
-    "file_size",
-    "upkeep",
-];
-
-const COLUMN_TYPES: [(&str, ColumnType); 6] = [
+pub(super) const ENDS: [(&str, bool); 2] = [("exclusive", false), ("inclusive", true)];
+pub(super) const COLUMN_TYPES: [(&str, ColumnType); 6] = [
     ("int", ColumnType::Int),
     ("long", ColumnType::Long),
     ("float", ColumnType::Float),
@@ -147,7 +128,7 @@ fn columns(table: &Table<'_>) -> Result<Columns> {
     let placed_text = |node: &Node<'_>| Ok(node.placed(node.text()?));
     let column_type = |node: &Node<'_>| Ok(node.placed(node.choice("type", &COLUMN_TYPES)?));
     let inclusive = |node: &Node<'_>| {
-        let is_inclusive = node.choice("kind of end", &[("exclusive", false), ("inclusive", true)])?;
+        let is_inclusive = node.choice("kind of end", &ENDS)?;
         Ok(is_inclusive.then(|| node.placed(())))
     };
     Ok(Columns {
@@ -196,7 +177,7 @@ fn upkeep(node: &Node<'_>) -> Result<Option<Upkeep>> {
         Value::Table(_) => node.table()?,
         _ => return Err(node.must_be("false or a table", "{ keep_snapshots = 100 }")),
     };
-    table.allow(&["keep_snapshots", "keep_for", "compact_at"])?;
+    table.allow(known::UPKEEP)?;
     let count = |name: &str, least: i64| {
         table.optional(name, |node| match node.value {
             Value::Integer(count) if count >= least => Ok(usize::try_from(count).unwrap_or(usize::MAX)),

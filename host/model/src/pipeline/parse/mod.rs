@@ -5,10 +5,12 @@
 
 mod document;
 mod iceberg;
+mod known;
 mod node;
 mod operator;
 mod outline;
 mod redact;
+mod schema;
 mod sinks;
 mod source;
 mod steps;
@@ -21,6 +23,7 @@ use std::path::{Path, PathBuf};
 
 use node::{Node, Table};
 pub use outline::Outline;
+pub use schema::{BuiltInOperator, json_schema};
 
 use super::{Input, Pipeline};
 use crate::Diagnostic;
@@ -78,7 +81,7 @@ fn extended<'a>(
     chain: &mut Vec<PathBuf>,
 ) -> Result<Table<'a>> {
     let file = document::parse(path, text, environment)?;
-    file.allow(&["name", "extends", "source", "steps", "sinks"])?;
+    file.allow(known::FILE)?;
     let Some(extends) = file.get("extends") else { return Ok(file) };
     let base_path = extends.path()?;
     chain.push(environment.canonical(path));

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::known::Setting;
 use super::{Environment, Result, variables};
 use crate::pipeline::{Placed, parse_duration, parse_size};
 use crate::{Diagnostic, Place};
@@ -163,7 +164,8 @@ impl<'a> Table<'a> {
     }
 
     /// Refuses any other key.
-    pub fn allow(&self, known: &[&str]) -> Result<()> {
+    pub fn allow(&self, known: &[Setting]) -> Result<()> {
+        let known = Vec::from_iter(known.iter().map(|setting| setting.name));
         let Some((key, _)) = self.entries().find(|(key, _)| !known.contains(&key.value.as_str())) else {
             return Ok(());
         };

@@ -2,8 +2,8 @@
 
 use serde_json::{Number, Value as Json};
 
-use super::Result;
 use super::node::{Node, Value};
+use super::{Result, known};
 use crate::pipeline::{Code, OperatorSpec};
 
 pub(super) fn parse(node: &Node<'_>) -> Result<OperatorSpec> {
@@ -16,7 +16,7 @@ pub(super) fn parse(node: &Node<'_>) -> Result<OperatorSpec> {
         (None, Code::File(path)) => path.file_stem().unwrap_or_default().to_string_lossy().into(),
     };
     let settings =
-        || table.entries().filter(|(key, _)| !["use", "name", "prefix"].contains(&key.value.as_str()));
+        || table.entries().filter(|(key, _)| known::OPERATOR.iter().all(|own| own.name != key.value));
     Ok(OperatorSpec {
         name,
         code: used.placed(code),

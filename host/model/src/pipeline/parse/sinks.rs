@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::node::{Node, Table};
-use super::{Environment, Result, iceberg, source};
+use super::{Environment, Result, iceberg, known, source};
 use crate::Diagnostic;
 use crate::pipeline::{Output, Pipeline, Placed, Secret, SinkSpec, Step, Stream};
 
@@ -23,18 +23,6 @@ const TYPES: [(&str, Type); 5] = [
     ("redis", Type::Redis),
     ("iceberg", Type::Iceberg),
 ];
-
-impl Type {
-    fn settings(self) -> &'static [&'static str] {
-        match self {
-            Self::File => &["path"],
-            Self::Stdout => &[],
-            Self::Kafka => &["brokers", "topic", "properties"],
-            Self::Redis => &["url", "key", "ttl"],
-            Self::Iceberg => &iceberg::SETTINGS,
-        }
-    }
-}
 
 pub(super) fn parse(
     table: &Table<'_>,
@@ -61,24 +49,24 @@ pub(super) fn parse(
 
 /// A file in `folder` for each stream. Of the sinks that these replace, only the keys are checked.
 pub(super) fn replace(table: &Table<'_>, pipeline: &Pipeline, folder: &Path) -> Result<Vec<SinkSpec>> {
-    table.entries().try_for_each(|(_, node)| allow(&node.table()?, &TYPES.map(|(_, kind)| kind)))?;
+    table.entries().try_for_each(|(_, node)| allow(&node.table()?, None))?;
     let source = pipeline.steps.is_empty().then_some(Stream::Source);
     let streams =
         source.into_iter().chain(pipeline.steps.iter().flat_map(Step::streams)).chain([Stream::DeadLetters]);
     Ok(streams.map(|stream| SinkSpec::file_in(folder, "output", stream)).collect())
 }
 
-fn allow(table: &Table<'_>, types: &[Type]) -> Result<()> {
-    let settings = types.iter().flat_map(|kind| kind.settings());
-    table.allow(&["input", "type"].iter().chain(settings).copied().collect::<Vec<_>>())
+/// `own` are the settings of its type. Where that is not known, those of all types pass.
+fn allow(table: &Table<'_>, own: Option<&[known::Setting]>) -> Result<()> {
+    let all = Vec::from_iter(known::SINKS.iter().flat_map(|(_, settings)| *settings).copied());
+    table.allow(&[known::ANY_SINK, own.unwrap_or(&all)].concat())
 }
 
 fn sink(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<SinkSpec> {
     let name = node.safe_name(node.key.clone())?;
     let table = node.table()?;
     // A wrong type explains unknown settings, and a misspelt `type` explains a missing one.
-    let kind = table.optional("type", |node| node.choice("sink type", &TYPES))?;
-    allow(&table, &kind.map_or(TYPES.map(|(_, kind)| kind).to_vec(), |kind| vec![kind]))?;
+    allow(&table, table.optional("type", |node| node.choice("sink type", known::SINKS))?)?;
     let input = table.require("input", "input = \"STEP\", with the step whose rows it takes")?;
     Ok(SinkSpec { name, input: input.placed(input.choice("input", inputs)?), output: output(&table)? })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use chrono::format::StrftimeItems;
 
 use super::Result;
+use super::known::{self, Setting};
 use super::node::{Key, Node, Table, Value};
 use crate::pipeline::{
     DecimalMark, Format, Input, KafkaStart, KafkaTopic, Login, Placed, RegistrySpec, Secret, SourceField,
@@ -17,11 +18,11 @@ use crate::{DataType, Diagnostic, Place};
 
 /// The tables that say what records hold, wherever they come from.
 const PARTS: [&str; 2] = ["fields", "watermark"];
-const FILE: &[&str] = &["path", "encoding"];
-const KAFKA: &[&str] = &["brokers", "topic", "start", "properties", "registry"];
-const FORMATS: [(&str, Format); 3] = [("json", Format::Json), ("csv", Format::Csv), ("avro", Format::Avro)];
-const DECIMAL_MARKS: [(&str, DecimalMark); 2] = [(".", DecimalMark::Point), (",", DecimalMark::Comma)];
-const UNITS: [(&str, TimeUnit); 4] =
+pub(super) const FORMATS: [(&str, Format); 3] =
+    [("json", Format::Json), ("csv", Format::Csv), ("avro", Format::Avro)];
+pub(super) const DECIMAL_MARKS: [(&str, DecimalMark); 2] =
+    [(".", DecimalMark::Point), (",", DecimalMark::Comma)];
+pub(super) const UNITS: [(&str, TimeUnit); 4] =
     [("s", TimeUnit::Seconds), ("ms", TimeUnit::Millis), ("us", TimeUnit::Micros), ("ns", TimeUnit::Nanos)];
 const KAFKA_IDLE: Duration = Duration::from_secs(60);
 const KAFKA_MAX_AHEAD: Duration = Duration::from_secs(3600);
@@ -40,7 +41,7 @@ pub(super) fn overlay<'a>(base: &Table<'a>, mut source: Table<'a>) -> Table<'a> 
 }
 
 pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<SourceSpec> {
-    allow(table, &[FILE, KAFKA].concat())?;
+    allow(table, &[known::FILE_SOURCE, known::KAFKA_SOURCE].concat())?;
     let (input, format) = match replacement {
         Some(input) => (Placed { value: input.clone(), place: Place::default() }, None),
         None => input(table)?,
@@ -98,7 +99,7 @@ fn registry(source: &Table<'_>, format: Option<Format>) -> Result<Option<Registr
         return Ok(Some(RegistrySpec { url: url(node)?, login: None, ca_certificates: None }));
     }
     let table = node.table().map_err(|_| node.must_be("an address", "\"http://localhost:8081\""))?;
-    table.allow(&["url", "username", "password", "token", "ca_file"])?;
+    table.allow(known::REGISTRY)?;
     let login = match (table.get("token"), table.get("username").or(table.get("password"))) {
         (None, None) => None,
         (Some(token), None) => Some(Login::Token(Secret(token.text()?))),
@@ -119,16 +120,15 @@ fn registry(source: &Table<'_>, format: Option<Format>) -> Result<Option<Registr
     }))
 }
 
-fn allow(table: &Table<'_>, settings: &[&str]) -> Result<()> {
-    table.allow(&[&["type", "format", "explode", "decimal"], settings, &PARTS].concat())
+fn allow(table: &Table<'_>, settings: &[Setting]) -> Result<()> {
+    table.allow(&[known::ANY_SOURCE, settings].concat())
 }
 
 fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
     let kind = table.require("type", "type = \"file\" or type = \"kafka\"")?;
-    let settings = kind.choice("source type", &[("file", FILE), ("kafka", KAFKA)])?;
-    allow(table, settings)?;
+    allow(table, kind.choice("source type", known::SOURCES)?)?;
     let format = table.optional("format", |node| node.choice("format", &FORMATS))?;
-    if settings == FILE {
+    if kind.text()? == "file" {
         let path = table.require("path", "path = \"events.jsonl\"")?;
         return Ok((path.placed(Input::File(path.path()?)), format));
     }
@@ -202,7 +202,7 @@ fn field(key: &Key, node: &Node<'_>) -> Result<SourceField> {
         return node.choice("type", &types).map(plain);
     }
     let table = node.table().map_err(|_| node.must_be("a type", "\"string\" or { type = \"string\" }"))?;
-    table.allow(&["type", "from", "optional", "format", "zone", "unit"])?;
+    table.allow(known::FIELD)?;
     let data_type = table.require("type", "type = \"string\"")?.choice("type", &types)?;
     let of_no_use: &[&str] = match data_type {
         DataType::Timestamp => &[],
@@ -238,7 +238,7 @@ fn zone(node: &Node<'_>) -> Result<String> {
 }
 
 fn watermark(table: &Table<'_>, fields: &[SourceField], input: &Input) -> Result<WatermarkSpec> {
-    table.allow(&["field", "delay", "idle", "advance_when_idle", "max_ahead"])?;
+    table.allow(known::WATERMARK)?;
     let node = table.require("field", "field = \"time\"")?;
     let choices: Vec<_> = fields.iter().map(|field| (field.name.as_str(), field)).collect();
     if choices.is_empty() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::known::{ANY_STEP, KEYED_STEP, LIMITS, WINDOW_STEP};
 use super::node::{Node, Table, Value};
 use super::{Result, operator};
 use crate::Diagnostic;
@@ -9,12 +10,11 @@ use crate::key::KeyGroup;
 use crate::operator::Limits;
 use crate::pipeline::{Emit, OnError, Placed, ProcessStep, Step, StepKind, Stream, TimeBase, WindowStep};
 
-const ANY_STEP: &[&str] = &["input", "transform", "limits", "on_error", "parallelism"];
-const KEYED_STEP: &[&str] = &["key", "time", "ttl", "process"];
-const WINDOW_STEP: &[&str] = &["window", "aggregate", "allowed_lateness", "emit", "emit_every"];
-const TIME: [(&str, TimeBase); 2] = [("event", TimeBase::Event), ("processing", TimeBase::Processing)];
+pub(super) const TIME: [(&str, TimeBase); 2] =
+    [("event", TimeBase::Event), ("processing", TimeBase::Processing)];
 const DEFAULT_EMIT_EVERY: Duration = Duration::from_secs(1);
-const ON_ERROR: [(&str, OnError); 2] = [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
+pub(super) const ON_ERROR: [(&str, OnError); 2] =
+    [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
 
 pub(super) fn parse(steps: &Table<'_>) -> Result<Vec<Step>> {
     let mut inputs = vec![("source", Stream::Source)];
@@ -65,7 +65,8 @@ fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
 
 fn kind(table: &Table<'_>) -> Result<StepKind> {
     if let Some(transform) = table.get("transform") {
-        if let Some(other) = WINDOW_STEP.iter().chain(KEYED_STEP).find_map(|setting| table.get(setting)) {
+        if let Some(other) = WINDOW_STEP.iter().chain(KEYED_STEP).find_map(|setting| table.get(setting.name))
+        {
             let error = other.error(format!("a step with a `transform` takes no `{}`", other.key));
             let what = if table.get("process").is_some() { "process operator" } else { "window" };
             return Err(
@@ -75,7 +76,7 @@ fn kind(table: &Table<'_>) -> Result<StepKind> {
         return operator::parse(transform).map(StepKind::Transform);
     }
     if let Some(process) = table.get("process") {
-        if let Some(other) = WINDOW_STEP.iter().find_map(|setting| table.get(setting)) {
+        if let Some(other) = WINDOW_STEP.iter().find_map(|setting| table.get(setting.name)) {
             let error = other.error(format!("a step with a `process` takes no `{}`", other.key));
             return Err(error.help("put the window in a step of its own, whose `input` is this step"));
         }
@@ -99,15 +100,18 @@ fn kind(table: &Table<'_>) -> Result<StepKind> {
     }))
 }
 
-fn emit(table: &Table<'_>) -> Result<Emit> {
-    let every = table.optional("emit_every", Node::positive_duration)?.unwrap_or(DEFAULT_EMIT_EVERY);
-    let modes = [
+pub(super) fn emit_modes(every: Duration) -> [(&'static str, Emit); 4] {
+    [
         ("on-close", Emit::OnClose),
         ("final", Emit::Final),
         ("updates", Emit::Updates(every)),
         ("complete", Emit::Complete(every)),
-    ];
-    let emit = table.optional("emit", |node| node.choice("emit", &modes))?.unwrap_or_default();
+    ]
+}
+
+fn emit(table: &Table<'_>) -> Result<Emit> {
+    let every = table.optional("emit_every", Node::positive_duration)?.unwrap_or(DEFAULT_EMIT_EVERY);
+    let emit = table.optional("emit", |node| node.choice("emit", &emit_modes(every)))?.unwrap_or_default();
     match table.get("emit_every").filter(|_| emit.every().is_none()) {
         Some(node) => Err(node
             .error("this step's rows come when its windows close, so `emit_every` would have no effect")
@@ -129,7 +133,7 @@ fn key(node: &Node<'_>) -> Result<Vec<Placed<String>>> {
 }
 
 fn limits(table: &Table<'_>) -> Result<Limits> {
-    table.allow(&["memory", "call", "configure", "accumulator", "windows"])?;
+    table.allow(LIMITS)?;
     let count = |node: &Node<'_>| match node.value {
         Value::Integer(count @ 1..=0xffff_ffff) => Ok(count as u32),
         _ => Err(node.must_be("a count from 1 to 4,294,967,295", "10000")),
