@@ -1,8 +1,7 @@
 //! The columns that describe a period.
 
+use mullion_periods::{Period, Unit};
 use mullion_sdk::prelude::*;
-
-use crate::period::{Period, Unit};
 
 #[derive(Debug, PartialEq, Row)]
 pub struct Day {

@@ -163,3 +163,38 @@ fn an_unknown_zone_or_unit_is_blamed() {
     assert_eq!(zone, Error::in_setting("zone", "unknown time zone \"Asia/Soul\""));
     assert_eq!(error(r#"{"unit": "year"}"#).setting(), Some("unit"));
 }
+
+#[derive(Row)]
+struct Sample<'a> {
+    timezone: Option<&'a str>,
+}
+
+fn own_days() -> Harness<Calendar> {
+    Harness::new::<Sample>(r#"{"unit": "day", "zone": "Europe/Paris", "zone_field": "timezone"}"#).unwrap()
+}
+
+#[test]
+fn a_row_s_own_zone_wins_and_its_day_is_kept_until_it_has_ended_everywhere() {
+    let zones =
+        [Some("Asia/Seoul"), Some(" America/Los_Angeles"), Some("Pacific/Kiritimati"), Some(""), None];
+    // 2025-11-17T09:00Z. That date ends at UTC−12 on 2025-11-18T12:00Z.
+    let rows = Rows::timed(zones.map(|timezone| (1_763_370_000_000, Sample { timezone })));
+    let starts =
+        [1_763_305_200_000, 1_763_366_400_000, 1_763_287_200_000, 1_763_334_000_000, 1_763_334_000_000];
+    let (mut calendar, everywhere) = (own_days(), Timestamp(1_763_467_200_000));
+    let windows = calendar.assign(&rows).unwrap();
+    for (row, start) in starts.map(Timestamp).into_iter().enumerate() {
+        let day = Window::new(start, start + Duration::days(1)).labelled("2025-11-17");
+        assert_eq!(windows.of(row), [day.kept_until(everywhere)]);
+    }
+    assert_eq!(calendar.capability("keeps-for"), Some("93600000"));
+}
+
+#[test]
+fn an_unknown_zone_rejects_only_its_own_rows_however_many_there_are() {
+    let names: Vec<_> = (0..3000).flat_map(|n| ["Asia/Seoul".to_owned(), format!("Mars/{n}")]).collect();
+    let rows = Rows::new(names.iter().map(|name| Sample { timezone: Some(name) }));
+    let rejections = own_days().assign(&rows).unwrap_err();
+    assert!(rejections.iter().map(|rejection| rejection.row).eq((1..6000).step_by(2)));
+    assert_eq!(rejections[0].reason, r#"column "timezone": unknown time zone "Mars/0""#);
+}

@@ -8,30 +8,56 @@ use mullion_sdk::prelude::*;
 use crate::period::{Period, Unit};
 
 /// The cache starts afresh when it holds this many periods.
-const MOST_CACHED: usize = 4096;
+const MOST_CACHED: usize = 1024;
 
 /// A time's period ends within this of it: a month, a zone's greatest jump, and some to spare.
 const REACH: Duration = Duration::days(40);
 
-pub struct ZonedPeriods {
+/// The zone in which a period ends last is this far behind UTC.
+const LAST_ZONE_LAG: Duration = Duration::hours(12);
+
+/// The periods of one zone.
+pub(crate) struct ZonedPeriods {
     unit: Unit,
     zone: Zone,
     /// In order of time.
     cached: Vec<Span>,
 }
 
-struct Span {
+/// A period in one zone.
+pub struct Span {
+    /// Its dates.
+    pub period: Period,
     start: Timestamp,
     end: Timestamp,
+    ends_everywhere: Timestamp,
     label: String,
 }
 
+impl Span {
+    /// From UTC+14 to UTC−12: the most by which a period [ends everywhere](Self::kept_window) after it ends here.
+    pub const LONGEST_WAIT: Duration = Duration::hours(26);
+
+    /// Its bounds and label.
+    #[inline]
+    pub fn window(&self) -> Window<'_> {
+        Window::new(self.start, self.end).labelled(&self.label)
+    }
+
+    /// The same, kept until the period has ended in every zone, where a traveller may yet live it again.
+    #[inline]
+    pub fn kept_window(&self) -> Window<'_> {
+        self.window().kept_until(self.ends_everywhere)
+    }
+}
+
 impl ZonedPeriods {
-    pub fn new(unit: Unit, zone: Zone) -> Self {
+    pub(crate) fn new(unit: Unit, zone: Zone) -> Self {
         Self { unit, zone, cached: Vec::new() }
     }
 
-    pub fn window_at(&mut self, time: Timestamp) -> Result<Window<'_>> {
+    #[inline]
+    pub(crate) fn span_at(&mut self, time: Timestamp) -> Result<&Span> {
         if self.cached.len() == MOST_CACHED {
             self.cached.clear();
         }
@@ -39,8 +65,7 @@ impl ZonedPeriods {
         if self.cached.get(index).is_none_or(|span| time < span.start) {
             self.cached.insert(index, self.work_out(time)?);
         }
-        let span = &self.cached[index];
-        Ok(Window::new(span.start, span.end).labelled(&span.label))
+        Ok(&self.cached[index])
     }
 
     #[cold]
@@ -52,6 +77,10 @@ impl ZonedPeriods {
         while start_of(period.next()) <= time {
             period = period.next();
         }
-        Ok(Span { start: start_of(period), end: start_of(period.next()), label: period.label() })
+        let (start, end) = (start_of(period), start_of(period.next()));
+        let end_in_utc = Timestamp(0) + Duration::days(period.next().first.0.into());
+        // Before the date line was drawn, a few places were more than 14 hours ahead.
+        let ends_everywhere = (end_in_utc + LAST_ZONE_LAG).min(end + Span::LONGEST_WAIT);
+        Ok(Span { period, start, end, ends_everywhere, label: period.label() })
     }
 }

@@ -2,21 +2,27 @@
 
 use mullion_sdk::prelude::*;
 
+/// The length of a period.
 #[derive(Clone, Copy, Settings)]
 pub enum Unit {
+    /// One date.
     Day,
+    /// From Monday to Sunday.
     Week,
+    /// From the first of a month to its last.
     Month,
 }
 
+/// One day, week or month.
 #[derive(Clone, Copy)]
 pub struct Period {
     unit: Unit,
+    /// Its first day.
     pub first: Date,
 }
 
 impl Period {
-    pub fn containing(unit: Unit, date: Date) -> Self {
+    pub(crate) fn containing(unit: Unit, date: Date) -> Self {
         let days_in = match unit {
             Unit::Day => 0,
             Unit::Week => date.days_since_monday(),
@@ -25,6 +31,7 @@ impl Period {
         Self { unit, first: date.plus_days(-days_in) }
     }
 
+    /// Its number of days.
     pub fn days(self) -> i32 {
         match self.unit {
             Unit::Day => 1,
@@ -33,11 +40,12 @@ impl Period {
         }
     }
 
+    /// Its last day.
     pub fn last(self) -> Date {
         self.first.plus_days(self.days() - 1)
     }
 
-    pub fn next(self) -> Self {
+    pub(crate) fn next(self) -> Self {
         Self { first: self.first.plus_days(self.days()), ..self }
     }
 
