@@ -1,6 +1,6 @@
 //! Waiting for a service: what is worth another try, and how soon.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
@@ -8,6 +8,8 @@ use crate::service::Link;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// A long outage is logged again this often, since its cause may have changed.
+const REMIND_AFTER: Duration = Duration::from_secs(60);
 
 /// Why an attempt failed. The text holds no secret.
 #[derive(Debug, PartialEq, Eq)]
@@ -34,14 +36,15 @@ pub struct Retry {
     service: String,
     link: Link,
     has_worked: bool,
-    /// Another service may share the link, and its trouble is not this one's to clear.
-    is_waiting: bool,
+    /// When the trouble was last logged, while there is some. That of another service on the same link is not
+    /// this one's to clear.
+    logged_at: Option<Instant>,
 }
 
 impl Retry {
     /// `service` names it in messages, as in `Redis at localhost:6379`.
     pub fn new(service: String, link: Link) -> Self {
-        Self { service, link, has_worked: false, is_waiting: false }
+        Self { service, link, has_worked: false, logged_at: None }
     }
 
     /// Repeats `attempt` with back-off until it succeeds, cannot succeed, or the run ends.
@@ -59,10 +62,9 @@ impl Retry {
     /// Reports the outcome of one attempt. `None` means that another is due.
     pub fn note<T>(&mut self, outcome: Result<T, Fault>) -> Result<Option<T>> {
         let service = &self.service;
-        let was_waiting = std::mem::replace(&mut self.is_waiting, outcome.is_err());
         match outcome {
             Ok(value) => {
-                if was_waiting {
+                if self.logged_at.take().is_some() {
                     tracing::info!("{service} is ready");
                     self.link.report(None);
                 }
@@ -73,8 +75,9 @@ impl Retry {
             Err(fault @ Fault::Refused(_)) if !self.has_worked => Err(fault.stop(service)),
             Err(Fault::Passing(reason) | Fault::Refused(reason)) => {
                 let trouble = format!("{service}: {}", reason.lines().next().unwrap_or_default());
-                if !was_waiting {
+                if self.logged_at.is_none_or(|at| at.elapsed() >= REMIND_AFTER) {
                     tracing::warn!("waiting for {trouble}");
+                    self.logged_at = Some(Instant::now());
                 }
                 self.link.report(Some(trouble));
                 Ok(None)
