@@ -29,6 +29,12 @@ struct Envelope {
 }
 
 impl Messages {
+    /// Has room for `count` messages whose values have `bytes` in all.
+    pub fn with_capacity(count: usize, bytes: usize) -> Self {
+        let (values, envelopes) = (Vec::with_capacity(bytes + count), Vec::with_capacity(count));
+        Self { values, envelopes, ..Self::default() }
+    }
+
     /// Adds a message. One with no value is a tombstone, which is only counted.
     #[inline]
     pub fn push(&mut self, offset: u64, sent_at: Option<i64>, value: Option<&[u8]>) {

@@ -141,7 +141,10 @@ impl Fetcher {
         self.assign(index, true).map_err(|error| cannot_read(&error))?;
         let partition = &mut self.partitions[index];
         let from = partition.next;
-        let mut messages = Messages::default();
+        // One thread reads all partitions, and a chunk that grew as it filled would be copied again and again.
+        let count = partition.queue.len().min(limit);
+        let bytes = (count * self.message_bytes).min(CHUNK_BYTES);
+        let mut messages = Messages::with_capacity(count, bytes + bytes / 8);
         partition.asked_at = Instant::now();
         match partition.drain(&mut messages, limit) {
             None => {}
