@@ -63,3 +63,14 @@ fn a_number_that_was_hardly_meant_as_milliseconds_gets_one_warning() {
         assert_eq!(ended.succeeded().stderr.matches(hint).count(), warnings, "{}", ended.stderr);
     }
 }
+
+#[test]
+fn decimal_commas_get_one_warning_until_the_mark_is_set() {
+    let scratch = with_input(&"{\"key\":\"a\",\"ts\":0,\"value\":\"1,5\"}\n".repeat(3));
+    for (setting, warnings) in [("", 1), ("decimal = ','\n", 0)] {
+        scratch.write("p.toml", SOURCE.replace("[source]\n", &format!("[source]\n{setting}")));
+        let ended = scratch.mullion(["run", "p.toml", "--batch-size", "1"]).run();
+        assert_eq!(ended.succeeded().stderr.matches("has decimal commas").count(), warnings);
+        assert_eq!(ended.rows()[2]["value"], 1.5);
+    }
+}

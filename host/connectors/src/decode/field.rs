@@ -133,13 +133,25 @@ impl FieldReader {
                 let bytes = BASE64.decode(trimmed).map_err(|_| "is not base64")?;
                 column.push_bytes(&bytes, 0..bytes.len());
             }
-            DataType::Int => column.push(int(&separators::plain(trimmed, mark)?)?),
-            DataType::Float => column.push_float(float(&separators::plain(trimmed, mark)?)?),
+            DataType::Int => column.push(int(&self.plain_number(trimmed, mark)?)?),
+            DataType::Float => column.push_float(float(&self.plain_number(trimmed, mark)?)?),
             DataType::Bool => column.push(bool(trimmed)?.into()),
             DataType::Timestamp => column.push(self.time.timestamp(trimmed)?.0),
             DataType::Date => column.push(self.time.date(trimmed)?),
         }
         Ok(())
+    }
+
+    fn plain_number<'t>(&self, text: &'t str, mark: Option<DecimalMark>) -> Result<Cow<'t, str>, Problem> {
+        let number = separators::plain(text, mark)?;
+        if mark.is_none() && matches!(number, Cow::Owned(_)) && number.contains('.') && !text.contains('.') {
+            self.warned.call_once(|| {
+                tracing::warn!(
+                    r#"{self} has decimal commas; set `decimal = ","` if its 1.234 would mean 1234"#
+                );
+            });
+        }
+        Ok(number)
     }
 
     /// Warns, once, of a timestamp that is valid but was hardly meant.

@@ -1,6 +1,7 @@
 //! Timestamps and dates as people write them. A spelling that could mean two things needs a `format`.
 
 use std::fmt::Write;
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use chrono::format::{Fixed, Item, Parsed, StrftimeItems, parse, parse_and_remainder};
@@ -12,6 +13,9 @@ use mullion_model::{Diagnostic, Timestamp};
 
 use super::field::Problem;
 use super::number;
+
+/// The years 1954 to 2119, as spreadsheets count days. As milliseconds they would all be in one minute of 1970.
+const SERIAL_DAYS: Range<i128> = 20_000..80_000;
 
 type Pattern = Vec<Item<'static>>;
 
@@ -97,6 +101,9 @@ impl TimeReader {
         };
         if number::rounded_by_spreadsheet(text) {
             return Err("has lost digits in a spreadsheet; export the column as text".into());
+        }
+        if self.unit == TimeUnit::Millis && !count.exact && SERIAL_DAYS.contains(&count.value) {
+            return Err("looks like a spreadsheet's count of days; export the column as ISO 8601".into());
         }
         count.value.try_into().ok().map(Timestamp).filter(|time| time.is_valid()).ok_or_else(|| {
             format!(r#"is outside the years 1 to 9999 as {unit}; set `unit` to "s", "ms", "us" or "ns""#)
