@@ -51,6 +51,8 @@ pub enum Call {
     Add,
     Merge,
     Finish,
+    OnRows,
+    OnTimers,
     Migrate,
     MigrateBack,
 }
@@ -74,15 +76,26 @@ impl Plot {
     /// Does the mischief if it is meant for this call and one of the call's values is poisoned. Returns
     /// it too, so that the caller can spoil its reply.
     pub fn act(&self, call: Call, values: impl IntoIterator<Item = f64>) -> Result<Option<Mischief>, String> {
-        let meant = self.call.map_or(matches!(call, Call::Apply | Call::Assign | Call::Add), |it| it == call);
         let poisoned = self.poison.is_none_or(|poison| values.into_iter().any(|value| value == poison));
-        match self.mischief.filter(|_| meant && poisoned) {
+        match self.mischief.filter(|_| self.is_meant_for(call) && poisoned) {
             Some(Mischief::Error) => Err("poisoned".into()),
             mischief => Ok(mischief.inspect(|mischief| mischief.commit())),
         }
     }
 
-    /// The same for a call on rows, in which an error rejects the poisoned ones.
+    fn is_meant_for(&self, call: Call) -> bool {
+        self.call
+            .map_or(matches!(call, Call::Apply | Call::Assign | Call::Add | Call::OnRows), |it| it == call)
+    }
+
+    /// Whether a row with this value is to be rejected.
+    pub fn rejects(&self, call: Call, value: f64) -> bool {
+        self.mischief == Some(Mischief::Error)
+            && self.is_meant_for(call)
+            && self.poison.is_none_or(|poison| value == poison)
+    }
+
+    /// The same as [`Plot::act`] for a call on rows, in which an error rejects the poisoned ones.
     pub fn act_on_rows(&self, call: Call, rows: &Batch) -> Result<Option<Mischief>, Vec<Rejection>> {
         host::count("rows", rows.rows.into());
         self.act(call, values(rows).flatten()).map_err(|reason| {

@@ -1,0 +1,13 @@
+//! Process steps, the built-ins on them, and the window functions of the SDK.
+
+mod built_ins;
+mod clock;
+mod clocked;
+mod crashes;
+mod faults;
+mod functions;
+mod model;
+mod order;
+mod refusals;
+mod rig;
+mod swaps;
