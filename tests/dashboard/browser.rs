@@ -69,7 +69,8 @@ impl Browser {
         self.post("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
     }
 
-    /// What can be read in the element, with one space for each run of white space.
+    /// What can be read in the element, with one space for each run of white space. A notice that has faded
+    /// still has its text.
     pub fn text(&self, selector: &str) -> String {
         let text = self.evaluate(&format!("document.querySelector({})?.innerText", json!(selector)));
         Vec::from_iter(text.as_str().unwrap_or_default().split_whitespace()).join(" ")

@@ -6,6 +6,7 @@ mod browser;
 mod demo;
 mod metrics;
 mod page;
+mod schema;
 mod status;
 
 use std::process::Command;
@@ -18,7 +19,7 @@ const NO_HEADERS: &[&str] = &[];
 fn start(scratch: &Scratch, pipeline: &str) -> Daemon {
     scratch.write("pipeline.toml", pipeline);
     let mut daemon = scratch.mullion(["run", "pipeline.toml", "--input", "-", "--output", "out"]).daemon();
-    daemon.wait_for_status("the first checkpoint", |status| status["checkpoint"].is_object());
+    daemon.wait_for_status("its partition", |status| status["source"]["partitions"][0].is_object());
     daemon
 }
 

@@ -89,15 +89,14 @@ fn an_upload_is_shadowed_promoted_and_rolled_back_with_a_script_for_a_key() {
     page.click("[data-action=promote]");
     page.wait_for("#notice", "is live in user_features.shop-user-features. The state is migrated");
     assert_eq!(causes(&daemon), ["start", "promote"]);
-    page.click("[data-action=dismiss]");
-    page.click("#lookup button");
+    page.fill("#lookup-key input", &format!("{SCRIPT}{ENTER}"));
     page.wait_for("#windows", &format!("0.5 {last_window} 0.5"));
 
     page.click("[data-action=rollback]");
     page.click("#rollback .primary");
     page.wait_for("#operators", "rollback at");
     assert_eq!(causes(&daemon), ["start", "promote", "rollback"]);
-    page.click("#lookup button");
+    page.fill("#lookup-key input", &format!("{SCRIPT}{ENTER}"));
     page.wait_for("#windows", &format!("12.5 {last_window}"));
     assert!(!page.text("#windows").contains("conversion_rate_1h"));
     assert_untouched(&page);

@@ -60,7 +60,7 @@ pub enum Health {
     /// None have, and nothing is wrong: it waits for records, or for a window to close.
     #[default]
     Waiting,
-    /// It runs, but records come to nothing or one partition holds time back.
+    /// It runs, but records come to nothing, one partition holds time back, or a checkpoint is overdue.
     Degraded,
     /// It is paused, or waits for a service.
     Blocked,

@@ -155,7 +155,7 @@ fn sinks(status: &Condition, rates: &Rates) -> String {
     table(&["SINK", "TYPE", ">ROWS/S", ">ROWS", ""], rows)
 }
 
-/// What is out of the ordinary in a step.
+/// What only some steps have to report.
 fn notes(step: &StepStatus) -> Vec<String> {
     let (name, mut notes) = (&step.name, Vec::new());
     if step.unmigrated > 0 {
@@ -166,6 +166,9 @@ fn notes(step: &StepStatus) -> Vec<String> {
     }
     for operator in &step.operators {
         let entry = format!("{name}.{}", operator.name);
+        let counters =
+            Vec::from_iter(operator.counters.iter().map(|(name, &total)| format!("{name} {}", count(total))));
+        notes.extend((!counters.is_empty()).then(|| format!("{entry}: {}", counters.join(", "))));
         if let Some(refusal) = &operator.refusal {
             notes.push(format!("{entry}: the pipeline file's entry was refused:"));
             notes.extend(refusal.lines().map(|line| format!("  {line}")));

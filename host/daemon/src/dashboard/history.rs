@@ -15,7 +15,7 @@ use tokio::time::MissedTickBehavior;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const SAMPLES: usize = 600;
-/// Windows fire in bursts, so a rate is the mean over this many intervals.
+/// Windows fire in bursts, so a rate or a latency is the mean over this many intervals.
 const SMOOTHING: usize = 6;
 
 /// Cheap to clone.
@@ -40,7 +40,7 @@ struct Sample {
     backlog: Option<u64>,
     /// How far the watermark is behind the clock.
     lag_seconds: Option<f64>,
-    /// The mean over the windows that fired since the sample before.
+    /// The mean over the windows that fired in the last six seconds.
     latency_seconds: Option<f64>,
 }
 
@@ -74,9 +74,9 @@ impl History {
     }
 
     fn add(&self, readings: &[(Duration, Status)]) {
-        let ([(then, oldest), ..], [.., (_, previous), (now, status)]) = (readings, readings) else { return };
+        let [(then, oldest), .., (now, status)] = readings else { return };
         let rates = Rates::between(oldest, status, *now - *then);
-        let ((windows, seconds), (windows_before, seconds_before)) = (latency(status), latency(previous));
+        let ((windows, seconds), (windows_before, seconds_before)) = (latency(status), latency(oldest));
         let watermark = status.source.watermark.as_deref().and_then(parse_iso);
         let sample = Sample {
             millis: now.as_millis() as u64,
@@ -138,8 +138,7 @@ mod tests {
         });
         history.add(&[reading(0)]);
         assert!(history.after(0).samples.is_empty());
-        (4..1000)
-            .for_each(|second| history.add(&[reading(second - 4), reading(second - 1), reading(second)]));
+        (4..1000).for_each(|second| history.add(&[reading(second - 4), reading(second)]));
         assert_eq!(history.after(0).samples.len(), SAMPLES);
         let last = history.after(997_000).samples;
         let last = Vec::from_iter(last.iter().map(|sample| (sample.millis, sample.records_per_second)));

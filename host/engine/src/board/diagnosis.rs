@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mullion_model::operator::Kind;
 use mullion_model::pipeline::WatermarkSpec;
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
@@ -10,6 +11,7 @@ use crate::status::{Diagnosis, Health, Status, StepStatus, span};
 
 /// What has happened within this span is still happening.
 const LATELY: Duration = Duration::from_secs(10);
+const OVERDUE_SECONDS: f64 = 60.0;
 
 /// How long ago each thing last happened. `None` is never.
 #[derive(Default)]
@@ -36,10 +38,17 @@ fn is_recent(silence: Option<Duration>) -> bool {
 
 pub(super) fn diagnose(status: &Status, silences: &Silences, time: &WatermarkSpec) -> Diagnosis {
     let case = Case { status, silences, time };
-    let (health, summary) = (case.blockage().map(|reason| (Health::Blocked, nothing_because(&reason))))
-        .or_else(|| case.loss().map(|sentence| (Health::Degraded, sentence)))
-        .or_else(|| case.wait())
-        .unwrap_or_else(|| (Health::Flowing, "Rows are being emitted.".into()));
+    let is_flowing = status.pause_reason.is_none() && case.is_flowing();
+    let because = |reason: &str| match is_flowing {
+        true => format!("Rows are held up because {reason}."),
+        false => nothing_because(reason),
+    };
+    let (health, summary) = match (case.blockage(), case.loss(), case.wait()) {
+        (Some(reason), ..) => (Health::Blocked, because(&reason)),
+        (_, Some(sentence), _) => (Health::Degraded, sentence),
+        (.., (Health::Waiting, _)) if is_flowing => (Health::Flowing, "Rows are being emitted.".into()),
+        (.., (health, reason)) => (health, because(&reason)),
+    };
     Diagnosis { health, summary }
 }
 
@@ -81,8 +90,14 @@ impl Case<'_> {
         sink.or_else(|| Some(format!("the source is waiting: {}", clause(status.source.trouble.as_ref()?))))
     }
 
-    /// Where records arrive and come to nothing.
+    /// Where records arrive and come to nothing, or would have to be read again after a crash.
     fn loss(&self) -> Option<String> {
+        if self.status.checkpoint_overdue_seconds >= OVERDUE_SECONDS {
+            let overdue = span(self.status.checkpoint_overdue_seconds);
+            return Some(format!(
+                "A checkpoint is {overdue} overdue, so the sinks cannot commit their rows."
+            ));
+        }
         if is_recent(self.silences.dead) && !is_recent(self.silences.decoded) {
             return Some(nothing_because(
                 "the source cannot decode its records, and all become dead letters",
@@ -106,65 +121,52 @@ impl Case<'_> {
         })
     }
 
-    /// What the pipeline waits for, where none of its last steps has emitted lately.
-    fn wait(&self) -> Option<(Health, String)> {
-        let status = self.status;
-        let is_last = |step: &StepStatus| status.steps.iter().all(|other| other.input != step.name);
-        let mut last_steps = self.steps().filter(|(step, _)| is_last(step));
-        if last_steps.any(|(_, silences)| is_recent(silences.emitted))
-            || status.steps.is_empty() && is_recent(self.silences.decoded)
-        {
-            return None;
-        }
+    fn is_flowing(&self) -> bool {
+        let steps = &self.status.steps;
+        let mut last_steps =
+            self.steps().filter(|(step, _)| steps.iter().all(|other| other.input != step.name));
+        last_steps.any(|(_, silences)| is_recent(silences.emitted))
+            || steps.is_empty() && is_recent(self.silences.decoded)
+    }
+
+    /// What the steps that have not emitted lately wait for.
+    fn wait(&self) -> (Health, String) {
         let silent = || self.steps().filter(|(_, silences)| !is_recent(silences.emitted));
-        let dropping = silent().find(|(step, silences)| step.key.is_none() && is_recent(silences.taken));
         let next = silent()
             .filter_map(|(step, _)| Some((step.next_close.as_ref()?, step)))
             .min_by_key(|next| next.0);
-        let (health, reason) = match (dropping, next) {
-            (Some((step, _)), _) => {
-                (Health::Waiting, format!("step `{}` drops every row that it gets", step.name))
-            }
-            (None, Some((closes, step))) => self.time_falls_short(step, closes),
-            (None, None) if is_recent(self.silences.records) => {
-                (Health::Waiting, "no step has a window or a timer that is due".into())
-            }
-            (None, None) => (Health::Waiting, self.drought()),
+        if let Some(hold) = next.and_then(|_| self.hold()) {
+            return hold;
+        }
+        let dropping = silent().find(|(step, silences)| step.key.is_none() && is_recent(silences.taken));
+        let reason = match (dropping, next, is_recent(self.silences.records)) {
+            (Some((step, _)), ..) => format!("step `{}` drops every row that it gets", step.name),
+            (None, Some((due, step)), true) => next_up(step, due),
+            (None, Some((due, step)), false) => format!("{}, and {}", self.drought(), next_up(step, due)),
+            (None, None, true) => "the records so far complete no window and set off no rule".into(),
+            (None, None, false) => self.drought(),
         };
-        Some((health, nothing_because(&reason)))
+        (Health::Waiting, reason)
     }
 
-    fn time_falls_short(&self, step: &StepStatus, closes: &str) -> (Health, String) {
+    /// Where one partition keeps event time from following the others.
+    fn hold(&self) -> Option<(Health, String)> {
         let source = &self.status.source;
-        let shortfall = step.watermark.as_ref().and_then(|at| Some(parse_iso(closes)?.0 - parse_iso(at)?.0));
-        let next = format!("the next window of `{}` closes at {}", step.name, clock(closes));
-        let next = match shortfall.filter(|&millis| millis > 0) {
-            Some(millis) => format!("{next}, {} ahead of event time", span(millis as f64 / 1e3)),
-            None => next,
+        let holder = source.partitions.iter().find(|it| Some(&it.name) == source.held_by.as_ref())?;
+        source.partitions.iter().find(|other| other.watermark > holder.watermark)?;
+        let still = Duration::from_secs_f64(source.watermark_still_seconds);
+        let position = match &holder.watermark {
+            None => "has had no record, and holds event time back".into(),
+            Some(_) if still < LATELY || !is_recent(self.silences.records) => return None,
+            Some(watermark) => format!("holds event time back at {}", clock(watermark)),
         };
-        let holder =
-            source.partitions.iter().find(|partition| Some(&partition.name) == source.held_by.as_ref());
-        let holder =
-            holder.filter(|holder| source.partitions.iter().any(|other| other.watermark > holder.watermark));
-        let is_stalled = source.watermark_still_seconds >= LATELY.as_secs_f64();
-        match holder {
-            Some(holder) if holder.watermark.is_none() || is_stalled && is_recent(self.silences.records) => {
-                let position = holder.watermark.as_ref().map_or_else(
-                    || "has had no record, and holds event time back".into(),
-                    |watermark| format!("holds event time back at {}", clock(watermark)),
-                );
-                let end = self.time.idle.map_or_else(
-                    || "; set `idle` to go on without a silent partition".into(),
-                    |idle| format!(" until it moves on or has been silent for {}", span(idle.as_secs_f64())),
-                );
-                let is_expected =
-                    source.watermark_still_seconds < self.time.idle.unwrap_or(LATELY).as_secs_f64();
-                let health = if is_expected { Health::Waiting } else { Health::Degraded };
-                (health, format!("partition `{}` {position}{end}", holder.name))
-            }
-            _ if is_recent(self.silences.records) => (Health::Waiting, next),
-            _ => (Health::Waiting, format!("{}, and {next}", self.drought())),
-        }
+        let end = self.time.idle.map_or_else(
+            || "; set `idle` to go on without a silent partition".into(),
+            |idle| format!(" until it moves on or has been silent for {}", span(idle.as_secs_f64())),
+        );
+        let is_expected = still < self.time.idle.unwrap_or_default().saturating_add(LATELY);
+        let health = if is_expected { Health::Waiting } else { Health::Degraded };
+        Some((health, format!("partition `{}` {position}{end}", holder.name)))
     }
 
     fn drought(&self) -> String {
@@ -176,6 +178,18 @@ impl Case<'_> {
             (None, _) => "no record has arrived yet".into(),
             (Some(silence), _) => format!("no record has arrived for {}", span(silence.as_secs_f64())),
         }
+    }
+}
+
+fn next_up(step: &StepStatus, due: &str) -> String {
+    let next = match step.operators.iter().any(|operator| operator.kind == Kind::Process) {
+        true => format!("the next timer of `{}` is due at {}", step.name, clock(due)),
+        false => format!("the next window of `{}` closes at {}", step.name, clock(due)),
+    };
+    let shortfall = step.watermark.as_ref().and_then(|at| Some(parse_iso(due)?.0 - parse_iso(at)?.0));
+    match shortfall.filter(|&millis| millis > 0) {
+        Some(millis) => format!("{next}, {} ahead of event time", span(millis as f64 / 1e3)),
+        None => next,
     }
 }
 
@@ -247,6 +261,15 @@ mod tests {
     }
 
     #[test]
+    fn another_steps_rows_do_not_hide_a_stall() {
+        assert_says(Health::Degraded, "Rows are held up because partition `events/1`", |status, silences| {
+            status.source.watermark_still_seconds = 90.0;
+            status.steps.push(StepStatus { name: "copy".into(), ..StepStatus::default() });
+            silences.steps.push(StepSilences { taken: NOW, emitted: NOW, ..StepSilences::default() });
+        });
+    }
+
+    #[test]
     fn records_that_come_to_nothing_are_a_degradation() {
         assert_says(Health::Degraded, "cannot decode", |_, silences| {
             (silences.decoded, silences.dead) = (LONG_AGO, NOW);
@@ -261,6 +284,7 @@ mod tests {
             (status.steps[0].set_aside, status.steps[0].set_aside_reason) = (3, Some("trap".into()));
         });
         assert_says(Health::Waiting, "closes at", |_, silences| silences.steps[0].dead = NOW);
+        assert_says(Health::Degraded, "5 min overdue", |status, _| status.checkpoint_overdue_seconds = 300.0);
     }
 
     #[test]

@@ -74,7 +74,8 @@ impl Traffic {
     }
 
     fn now(&self) -> Timestamp {
-        PAST_START.plus(Duration::from_millis(self.made * 1000 / EVENTS_PER_SECOND))
+        // A minute in, so that no event is early enough to open a window of its own.
+        PAST_START.plus(Duration::from_millis(60_000 + self.made * 1000 / EVENTS_PER_SECOND))
     }
 
     /// How many events there should have been by now.

@@ -8,9 +8,12 @@ import { message } from "./tables.js";
 /** @typedef {import("./types.js").SwapReport} SwapReport */
 
 const FATES = { "taken-over": "taken over", migrated: "migrated", reset: "dropped" };
+const NOTICE_MILLIS = 20_000;
 
 /** What the user asked for before the token was known. @type {(() => void) | undefined} */
 let afterUnlocking;
+/** @type {ReturnType<typeof setTimeout> | undefined} */
+let noticeTimer;
 
 /** @param {string} name */
 const dialog = (name) => control(`${name}-dialog`, HTMLDialogElement);
@@ -40,6 +43,9 @@ function describe(report) {
 /** @param {Element} content */
 function notify(content) {
   part("notice").hidden = false;
+  clearTimeout(noticeTimer);
+  // A warning or a failure stays until it is dismissed.
+  if (content.classList.contains("good")) noticeTimer = setTimeout(() => (part("notice").hidden = true), NOTICE_MILLIS);
   show("notice", content, html("button", { "data-action": "dismiss" }, "Dismiss"));
 }
 

@@ -1,7 +1,7 @@
 // Throughput, lag and latency over the last minutes.
 
 import { html, part, show, svg } from "./dom.js";
-import { bytes, compact, count, rate, span } from "./format.js";
+import { BYTES, SECONDS, bytes, compact, count, rough, span, unitFor } from "./format.js";
 
 /** @typedef {import("./types.js").Sample} Sample */
 /**
@@ -9,7 +9,7 @@ import { bytes, compact, count, rate, span } from "./format.js";
  * @property {string} title
  * @property {string} unit Follows the reading of the first series.
  * @property {(value: number) => string} reading
- * @property {(value: number) => string} tick
+ * @property {import("./format.js").Units} units Of the axis.
  * @property {number} floor The axis reaches at least this, so that noise looks small.
  * @property {{name: string, of: (sample: Sample) => number | null}[]} series
  */
@@ -42,8 +42,8 @@ export function showCharts(status, samples) {
   draw("throughput", samples, {
     title: "Throughput",
     unit: "records/s",
-    reading: rate,
-    tick: compact,
+    reading: rough,
+    units: [],
     floor: 2,
     series: [
       { name: "records in", of: (sample) => sample.records_per_second },
@@ -55,7 +55,7 @@ export function showCharts(status, samples) {
     title: "Window latency",
     unit: "from watermark to sink",
     reading: span,
-    tick: span,
+    units: SECONDS,
     floor: 0.01,
     series: [{ name: "latency", of: (sample) => sample.latency_seconds }],
   });
@@ -68,12 +68,12 @@ export function showCharts(status, samples) {
 function lagChart(backlog) {
   if (!backlog) {
     const series = [{ name: "lag", of: (/** @type {Sample} */ sample) => sample.lag_seconds }];
-    return { title: "Lag", unit: "of event time behind the clock", reading: span, tick: span, floor: 1, series };
+    return { title: "Lag", unit: "of event time behind the clock", reading: span, units: SECONDS, floor: 1, series };
   }
   const series = [{ name: "lag", of: (/** @type {Sample} */ sample) => sample.backlog }];
   return backlog.bytes
-    ? { title: "Lag", unit: "still to read", reading: bytes, tick: bytes, floor: 1000, series }
-    : { title: "Lag", unit: "messages still to read", reading: count, tick: compact, floor: 100, series };
+    ? { title: "Lag", unit: "still to read", reading: bytes, units: BYTES, floor: 1000, series }
+    : { title: "Lag", unit: "messages still to read", reading: count, units: [], floor: 100, series };
 }
 
 /** The next round number whose half is round too. @param {number} value */
@@ -91,7 +91,9 @@ function draw(id, samples, chart) {
   const right = part(id).clientWidth - RIGHT;
   const end = samples.at(-1)?.millis ?? 0;
   const reach = Math.max(20_000, end - (samples[0]?.millis ?? 0));
-  const top = ceiling(Math.max(chart.floor, ...chart.series.flatMap(({ of }) => samples.map((at) => of(at) ?? 0))));
+  const highest = Math.max(chart.floor, ...chart.series.flatMap(({ of }) => samples.map((at) => of(at) ?? 0)));
+  const [, size, unit] = unitFor(highest, chart.units);
+  const top = ceiling(highest / size) * size;
   const y = (/** @type {number} */ value) => BOTTOM - (Math.max(0, value) / top) * (BOTTOM - TOP);
   const lines = chart.series.map(({ of }) =>
     samples.flatMap((sample) => {
@@ -106,7 +108,7 @@ function draw(id, samples, chart) {
 
   const grid = [0, top / 2, top].flatMap((value) => [
     svg("line", { class: "grid", x1: LEFT, x2: right, y1: y(value), y2: y(value) }),
-    svg("text", { x: LEFT - 8, y: y(value) + 3.5, "text-anchor": "end" }, value ? chart.tick(value) : "0"),
+    svg("text", { x: LEFT - 8, y: y(value) + 3.5, "text-anchor": "end" }, value ? `${compact(value / size)} ${unit}` : "0"),
   ]);
   const curves = lines.map((points, index) => {
     const path = points.map((point) => `${point.x.toFixed(1)},${point.y.toFixed(1)}`).join(" ");
@@ -127,7 +129,7 @@ function draw(id, samples, chart) {
   show(
     id,
     html("header", {}, html("h2", {}, chart.title), legend.length > 1 ? legend : []),
-    html("p", { class: "reading" }, first ? chart.reading(first.value) : "–", html("span", { class: "quiet" }, note)),
+    html("p", { class: "reading" }, first ? chart.reading(first.value) : "–", html("span", { class: "quiet" }, first ? note : "none in this time")),
     svg(
       "svg",
       { width: right + RIGHT, height: HEIGHT, "aria-hidden": "true" },

@@ -1,7 +1,7 @@
 // The pipeline as a tree from left to right, with the rate on each edge.
 
 import { html, part, show, svg } from "./dom.js";
-import { compact, count } from "./format.js";
+import { compact, counted } from "./format.js";
 
 /** @typedef {import("./types.js").Status} Status */
 /**
@@ -16,14 +16,16 @@ import { compact, count } from "./format.js";
  */
 
 const [HEIGHT, ROW, MARGIN] = [66, 78, 16];
-const [NARROWEST, WIDEST, LEAST_GAP] = [150, 250, 76];
+const [NARROWEST, WIDEST, LEAST_GAP] = [156, 250, 76];
+/** A long pipeline shrinks this far to fit, and then scrolls. */
+const LEAST_SCALE = 0.8;
 
 /**
  * @param {Status} status
  * @param {import("./types.js").Rates} rates
  * @returns {Box}
  */
-function tree({ source, steps, sinks, records_processed }, rates) {
+function tree({ source, steps, sinks, records_processed, pause_reason }, rates) {
   /** @type {(stream: string) => Box[]} */
   const readersOf = (stream) => [
     ...steps
@@ -32,7 +34,7 @@ function tree({ source, steps, sinks, records_processed }, rates) {
         stream: step.name,
         title: step.name,
         kind: step.operators.map((operator) => operator.history.at(-1)?.operator).join(" · "),
-        ...noteOn(step),
+        ...(pause_reason?.startsWith(`step \`${step.name}\``) ? { note: "paused", tone: "bad" } : noteOn(step)),
         rate: rates.steps[step.name]?.rows_in ?? 0,
         readers: readersOf(step.name),
       })),
@@ -42,7 +44,7 @@ function tree({ source, steps, sinks, records_processed }, rates) {
         stream,
         title: sink.name,
         kind: `${sink.kind} sink`,
-        note: sink.trouble ?? `${count(sink.rows)} rows`,
+        note: sink.trouble ?? counted(sink.rows, "row"),
         tone: sink.trouble ? "bad" : undefined,
         rate: rates.sinks[sink.name] ?? 0,
         readers: [],
@@ -53,7 +55,7 @@ function tree({ source, steps, sinks, records_processed }, rates) {
     stream: "source",
     title: source.reads.split("/").findLast(Boolean) ?? source.reads,
     kind: `${source.kind} source`,
-    note: source.trouble ?? `${count(records_processed)} records${dead}`,
+    note: source.trouble ?? `${counted(records_processed, "record")}${dead}`,
     tone: source.trouble ? "bad" : undefined,
     rate: 0,
     readers: readersOf("source"),
@@ -67,7 +69,7 @@ function noteOn(step) {
   const notes = losses.filter(([number]) => number).map(([number, name]) => `${compact(number)} ${name}`);
   const isShadowed = step.operators.some(({ shadow }) => shadow && !shadow.dropped);
   return {
-    note: [`${count(step.rows_out)} rows`, ...notes, ...(isShadowed ? ["shadowed"] : [])].join(" · "),
+    note: [counted(step.rows_out, "row"), ...notes, ...(isShadowed ? ["shadowed"] : [])].join(" · "),
     tone: step.set_aside ? "warn" : isShadowed ? "info" : undefined,
   };
 }
@@ -91,21 +93,25 @@ export function showGraph(status, rates) {
   const drawn = [];
   let rows = 0;
 
-  /** Leaves take one row each, and a box stands amid its readers. @type {(box: Box, x: number) => number} */
+  /** Leaves take one row each, and a box stands amid the readers that lead on. @type {(box: Box, x: number) => number} */
   const place = (box, x) => {
     const at = drawn.length;
     const ys = box.readers.map((reader) => place(reader, x + pitch));
-    const y = ys.length ? (Math.min(...ys) + Math.max(...ys)) / 2 : 4 + ROW * rows++;
+    const onward = ys.filter((_, index) => box.readers[index]?.readers.length);
+    const amid = onward.length ? onward : ys;
+    const y = ys.length ? (Math.min(...amid) + Math.max(...amid)) / 2 : 4 + ROW * rows++;
     const edges = box.readers.map(({ rate }, index) => edge([x + width, y], [x + pitch, ys[index] ?? y], rate));
     drawn.splice(at, 0, ...edges, node(box, x, y, width));
     return y;
   };
   place(root, MARGIN);
 
+  const [across, down] = [2 * MARGIN + pitch * (columns - 1) + width, ROW * rows + 8];
+  const scale = Math.max(LEAST_SCALE, (room + 2 * MARGIN) / across);
   const aside = status.sinks.filter(({ input }) => input === "dead-letters" || input.endsWith(".late"));
   show(
     "graph",
-    svg("svg", { width: Math.floor(2 * MARGIN + pitch * (columns - 1) + width), height: ROW * rows + 8 }, drawn),
+    svg("svg", { viewBox: `0 0 ${across} ${down}`, width: Math.floor(across * Math.min(1, scale)) }, drawn),
     aside.length > 0 &&
       html("p", { class: "quiet" }, `Late records and dead letters go to ${aside.map(({ name }) => name).join(", ")}.`),
   );
@@ -122,7 +128,7 @@ function edge([left, from], [right, to], rate) {
       class: rate > 0 ? "edge moving" : "edge",
       d: `M${left},${start} C${turn},${start} ${turn},${end} ${level},${end} H${right}`,
     }),
-    svg("text", { class: "rate", x: right - 8, y: end - 7, "text-anchor": "end" }, `${compact(Math.ceil(rate))}/s`),
+    svg("text", { class: "rate", x: right - 8, y: end - 7, "text-anchor": "end" }, `${compact(Math.round(rate * 10) / 10)}/s`),
   );
 }
 

@@ -14,6 +14,8 @@ const POLL_MILLIS = 1000;
 const HISTORY_MILLIS = 600_000;
 const HEALTHS = { flowing: "Flowing", waiting: "Waiting", degraded: "Degraded", blocked: "Blocked" };
 
+const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
+
 /** @type {import("./types.js").Status | undefined} */
 let status;
 /** @type {import("./types.js").Sample[]} */
@@ -82,10 +84,11 @@ function showSilence(error) {
   showVerdict("blocked", "No answer", reason + stale);
 }
 
-/** @param {string | null} theme `null` follows the system. */
-function setTheme(theme) {
+/** Follows the system until the reader chooses. */
+function applyTheme() {
+  const theme = localStorage.getItem("mullion-theme");
   if (theme) document.documentElement.dataset.theme = theme;
-  const isDark = theme ? theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
+  const isDark = theme ? theme === "dark" : systemIsDark.matches;
   show("theme", isDark ? "Light" : "Dark");
 }
 
@@ -103,7 +106,7 @@ const ACTIONS = {
   swap: (target) => withToken(() => openSwap(target)),
   theme(_, element) {
     localStorage.setItem("mullion-theme", element.textContent?.toLowerCase() ?? "");
-    setTheme(localStorage.getItem("mullion-theme"));
+    applyTheme();
   },
   unlock() {
     if (!api.hasToken()) return withToken();
@@ -133,7 +136,8 @@ addEventListener("resize", showFigures);
 addEventListener("hashchange", api.adoptTokenFromLink);
 followPointer(showFigures);
 listenToDialogs(refresh);
-setTheme(localStorage.getItem("mullion-theme"));
+systemIsDark.addEventListener("change", applyTheme);
+applyTheme();
 api.adoptTokenFromLink();
 
 for (;;) {

@@ -87,7 +87,7 @@ function comparison(target, shadow, hasToken) {
     html(
       "header",
       {},
-      html("h2", {}, `Shadow of ${target}`, tag(version(shadow), "info"), digest(shadow.sha256)),
+      html("h2", {}, html("span", {}, `Shadow of ${target}`), tag(version(shadow), "info"), digest(shadow.sha256)),
       button("Drop", "drop", target),
       !shadow.dropped && button("Promote", "promote", target, "primary"),
     ),

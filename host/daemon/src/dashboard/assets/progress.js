@@ -8,7 +8,7 @@ import { empty, facts, message, table, tag } from "./tables.js";
 export function showPartitions({ source }) {
   show("watermark", source.watermark ? `watermark ${time(source.watermark)} UTC` : "no watermark yet");
   const newest = source.partitions.map(({ watermark }) => watermark ?? "").sort().at(-1);
-  const holds = (/** @type {{name: string}} */ { name }) => name === source.held_by;
+  const holds = (/** @type {{name: string}} */ { name }) => name === source.held_by && source.partitions.length > 1;
   // Among many partitions, the one that matters must not be out of sight.
   const isLong = source.partitions.length > 8;
   const partitions = source.partitions.toSorted((one, other) => (isLong ? +holds(other) - +holds(one) : 0));
@@ -36,7 +36,7 @@ export function showState({ steps, checkpoint, checkpoint_overdue_seconds: overd
   const rows = steps
     .filter((step) => step.key)
     .map((step) => [
-      [step.name, step.unmigrated > 0 && tag(`${count(step.unmigrated)} to migrate`, "info")],
+      [html("span", {}, step.name), step.unmigrated > 0 && tag(`${count(step.unmigrated)} to migrate`, "info")],
       count(step.accumulators),
       bytes(step.unwritten_bytes),
       time(step.next_close),
@@ -47,7 +47,7 @@ export function showState({ steps, checkpoint, checkpoint_overdue_seconds: overd
     facts([
       ["Stored", checkpoint?.state_bytes ? bytes(checkpoint.state_bytes) : "nothing"],
       checkpoint ? [`Checkpoint ${checkpoint.number}`, `${span(age ?? 0)} ago`, overdue >= 60 && "bad"] : ["Checkpoint", "none yet"],
-      ["It wrote", checkpoint ? `${bytes(checkpoint.bytes)} in ${span(checkpoint.seconds)}` : "–"],
+      ["Written", checkpoint ? `${bytes(checkpoint.bytes)} in ${span(checkpoint.seconds)}` : "–"],
       ["Longest pause", span(status.longest_standstill_seconds)],
     ]),
     rows.length > 0 && table([["Step"], ["Accumulators", "number"], ["Not yet stored", "number"], ["Next to close"]], rows),

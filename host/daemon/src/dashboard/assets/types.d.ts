@@ -5,6 +5,7 @@ export type Row = Record<string, unknown>;
 export interface Status {
   name: string;
   diagnosis: { health: "flowing" | "waiting" | "degraded" | "blocked"; summary: string };
+  pause_reason: string | null;
   started: string;
   time: string;
   records_processed: number;
