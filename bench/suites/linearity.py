@@ -36,7 +36,7 @@ extends = {base}
 
 [steps.result]
 key = ["user_id"]
-limits = {{ accumulator = "2GiB" }}
+limits = {{ accumulator = "2GiB", call = "60s" }}
 """
 
 
