@@ -18,6 +18,7 @@ fn dialects_give_the_same_rows() {
         "sep=;\nt;v;x\n1;a b;1,5\n2;c;\n\x1a",
         "t|v\r1|a b\r2|c\r",
         "\"t\",\"v\",\"x\ny\"\n\"1\",\"a b\",\"\"\n\"2\",\"c\",\"\"\r\n",
+        "Sales report\nV\n\"May, \"\"24\"\"\",,\n\nt,v\n1,a b\n2,c",
         " T , V \n1, a b \n 2 , \"c\" \n",
     ] {
         let read = decode("in.csv", content, TEXT);
@@ -74,7 +75,8 @@ fn a_header_that_does_not_fit_is_refused_before_anything_is_read() {
     for (content, why) in [
         (&b"t,value\n"[..], r#"no column for field `v`"#),
         (b"t,value\n", r#"set `from` to one of "t", "value""#),
-        (b"Sales report\n\nt,v\n", "no title above it"),
+        (b"1,a\n2,b\n", r#"the first is "1,a""#),
+        (b"Sales report\n\nt,value\n", r#"one of "t", "value""#),
         (b"t,v,v\n", "more than one column"),
         (b"t,\"v\n", "quote that does not close"),
         (b"t,v\xe9\n", "not UTF-8"),

@@ -1,18 +1,27 @@
 //! Files and folders: encodings, limits, and resuming.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use mullion_model::source::{Backlog, MAX_RECORD_BYTES, Positions};
 use serde_json::json;
 
-use crate::folder::{Folder, TEXT, Yield, assert_says, decode};
+use crate::folder::{Folder, TEXT, Yield, assert_says, decode, decode_with};
 
 fn lines(count: usize) -> String {
     (0..count).map(|index| format!("{{\"t\":{index},\"v\":\"é😀{index}\"}}\n")).collect()
 }
 
-fn encodings(text: &str) -> [Vec<u8>; 6] {
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+fn encodings(text: &str) -> [Vec<u8>; 8] {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     [
         text.into(),
@@ -20,6 +29,8 @@ fn encodings(text: &str) -> [Vec<u8>; 6] {
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
         text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        [gzip(&marked.as_bytes()[..100]), gzip(&marked.as_bytes()[100..])].concat(),
+        zstd::encode_all(text.as_bytes(), 1).unwrap(),
         marked.into(),
     ]
 }
@@ -43,6 +54,46 @@ fn every_encoding_gives_the_same_rows_and_resumes_where_it_stopped() {
             assert_eq!(decode(name, content, TEXT).rows, all.rows);
         }
     }
+}
+
+#[test]
+fn a_legacy_code_page_is_read_once_it_is_named_and_a_byte_order_mark_still_wins() {
+    let western = b"t,v\n0,caf\xe9 \x80\n";
+    decode("in.csv", western, TEXT).assert_dead(&[(2, "`encoding`")]);
+    for (label, content, text) in [
+        ("Windows-1252", &western[..], "café €"),
+        ("windows-1252", "\u{feff}t,v\n0,é".as_bytes(), "é"),
+        // The second byte of its first character is a backslash.
+        ("shift_jis", b"t,v\n0,\x95\x5c\x8e\xa6", "表示"),
+    ] {
+        assert_eq!(
+            decode_with(&format!("encoding = '{label}'"), "in.csv", content, TEXT).values(),
+            json!([text])
+        );
+    }
+    assert_says(
+        &Folder::with("in.csv", "").setting("encoding = 'ansi'").refusal("in.csv", TEXT),
+        "unknown encoding",
+    );
+}
+
+#[test]
+fn a_compressed_file_has_the_format_of_its_inner_name_and_must_be_whole() {
+    assert_eq!(decode("in.CSV.gz", gzip(b"t,v\n0,a"), TEXT).values(), json!(["a"]));
+    let packed = gzip(lines(5000).as_bytes());
+    let folder = Folder::with("in.jsonl.gz", &packed[..packed.len() - 1]);
+    let error = folder.open("in.jsonl.gz", TEXT, None).unwrap().read(0, 10_000).err().unwrap();
+    assert_says(&format!("{error:#}"), "in.jsonl.gz: its gzip data is cut short or damaged");
+}
+
+#[test]
+fn a_line_that_unpacks_to_a_gigabyte_is_one_small_dead_letter() {
+    let pack = |bytes: &[u8]| zstd::encode_all(bytes, 1).unwrap();
+    let content =
+        [pack(&vec![b'x'; 1 << 24]).repeat(64), pack(format!("\n{}", lines(1)).as_bytes())].concat();
+    let read = Folder::with("in.jsonl.zst", content).read("in.jsonl.zst", TEXT, 1000);
+    assert_eq!(read.lines, [2]);
+    read.assert_dead(&[(1, "limit of 16 MiB")]);
 }
 
 #[test]
@@ -135,7 +186,9 @@ fn a_folder_has_one_partition_for_each_visible_file_in_its_own_format() {
 #[cfg(target_os = "linux")]
 fn thousands_of_files_share_a_few_descriptors() {
     let folder = Folder::new();
-    (0..2000).for_each(|index| folder.write(&format!("in/{index}.jsonl"), lines(3)));
+    // A file that fits one read is closed at once.
+    let text = lines(3).replace('\n', &format!("{:4000}\n", ""));
+    (0..2000).for_each(|index| folder.write(&format!("in/{index}.jsonl"), &text));
     let mut source = folder.open("in", TEXT, None).unwrap();
     let first = Yield::of(&mut *source, 1, 1);
     let targets =

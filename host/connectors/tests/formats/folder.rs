@@ -15,17 +15,22 @@ use tempfile::TempDir;
 /// The field `v` as a string. Every pipeline here also has the event time `t`.
 pub const TEXT: &str = r#"v = "string""#;
 
-pub struct Folder(TempDir);
+/// With further settings of its pipeline's source.
+pub struct Folder(TempDir, String);
 
 impl Folder {
     pub fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        Self(TempDir::new().unwrap(), String::new())
     }
 
     pub fn with(name: &str, content: impl AsRef<[u8]>) -> Self {
         let folder = Self::new();
         folder.write(name, content);
         folder
+    }
+
+    pub fn setting(self, settings: &str) -> Self {
+        Self(self.0, settings.into())
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -42,8 +47,9 @@ impl Folder {
     }
 
     pub fn pipeline(&self, input: &str, fields: &str, output: &str) -> Pipeline {
+        let settings = &self.1;
         let text = format!(
-            "name = 'test'\n[source]\ntype = 'file'\npath = '{input}'\n\
+            "name = 'test'\n[source]\ntype = 'file'\npath = '{input}'\n{settings}\n\
              watermark = {{ field = 't', delay = '0s' }}\n[source.fields]\nt = 'timestamp'\n{fields}\n\
              [sinks.out]\ninput = 'source'\ntype = 'file'\npath = '{output}'\n"
         );
@@ -91,7 +97,12 @@ impl Environment for PipelineText {
 
 /// Reads one file, and checks that the size of the chunks makes no difference.
 pub fn decode(name: &str, content: impl AsRef<[u8]>, fields: &str) -> Yield {
-    let folder = Folder::with(name, content);
+    decode_with("", name, content, fields)
+}
+
+/// The same, with further settings of the source.
+pub fn decode_with(settings: &str, name: &str, content: impl AsRef<[u8]>, fields: &str) -> Yield {
+    let folder = Folder::with(name, content).setting(settings);
     let whole = folder.read(name, fields, 100_000);
     for limit in [1, 3] {
         let parts = folder.read(name, fields, limit);
@@ -120,7 +131,7 @@ impl Yield {
             for (index, name) in source.partitions().to_vec().into_iter().enumerate() {
                 match source.read(index, limit).unwrap() {
                     Read::Ended => continue,
-                    Read::Chunk(chunk) => assert!(all.add(name, chunk) <= limit),
+                    Read::Chunk(chunk) => all.add_at_most(limit, name, chunk),
                     Read::Behind | Read::CaughtUp => source.wait(std::time::Duration::from_secs(10)).unwrap(),
                 }
                 ended = false;
@@ -130,6 +141,15 @@ impl Yield {
             }
         }
         all
+    }
+
+    /// The elements of a record share its line, and an Avro block comes whole.
+    fn add_at_most(&mut self, limit: usize, partition: String, chunk: Chunk) {
+        let (rows, dead, is_avro) = (self.lines.len(), self.dead.len(), partition.ends_with(".avro"));
+        let records = self.add(partition, chunk);
+        let rejected = self.dead[dead..].iter().any(|letter| letter.reason.starts_with("element"));
+        let is_exploded = rejected || self.lines[rows..].windows(2).any(|pair| pair[0] == pair[1]);
+        assert!(records <= limit || is_avro || is_exploded);
     }
 
     /// Returns the chunk's number of records.

@@ -72,10 +72,33 @@ fn nesting_works_up_to_the_limit_and_no_further() {
 }
 
 #[test]
-fn a_file_that_is_not_json_lines_is_refused_with_a_way_to_convert_it() {
-    for content in ["[{\"t\":0}]", "[\n  {\"t\":0}\n]", "{\n  \"t\": 0\n}"] {
-        assert_says(&Folder::with("in.json", content).refusal("in.json", TEXT), "jq -c");
+fn an_array_or_objects_over_several_lines_give_the_same_rows_with_their_own_lines() {
+    let rows = json!([{"t": 0, "v": "],\"{\\", "x": [{}]}, {"t": 0, "v": "b"}]);
+    let pretty = |value| serde_json::to_string_pretty(value).unwrap();
+    for (content, lines) in [
+        (rows.to_string(), [1, 1]),
+        (format!("\u{feff}{}\r\n", pretty(&rows).replace('\n', "\r\n")), [2, 9]),
+        (format!("{}\n{}", pretty(&rows[0]), pretty(&rows[1])), [1, 8]),
+    ] {
+        let read = decode("in.json", content, TEXT);
+        assert_eq!((read.values(), &read.lines[..]), (json!([rows[0]["v"], "b"]), &lines[..]));
+        read.assert_dead(&[]);
     }
+    assert!(decode("in.json", "[ ]\n", TEXT).dead.is_empty());
+}
+
+#[test]
+fn a_bad_item_of_an_array_costs_only_itself() {
+    let huge = json!({"t": 0, "v": "]".repeat(MAX_RECORD_BYTES), "x": [{"t": 0, "v": "inside"}]});
+    let items = format!(r#"[{{"t":0,"v":"a"}},7,{{"t":0,"v":x}},{huge},{{"t":0,"v":"b"}},{{"t":0,"v":"cut"#);
+    let read = decode("in.json", items, TEXT);
+    assert_eq!(read.values(), json!(["a", "b"]));
+    read.assert_dead(&[
+        (1, "not a JSON object"),
+        (1, "not valid JSON"),
+        (1, "16 MiB"),
+        (1, "not valid JSON"),
+    ]);
 }
 
 #[test]

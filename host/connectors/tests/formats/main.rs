@@ -1,7 +1,11 @@
 //! Formats, files and pipes, through the interface that the daemon uses.
 
 #[cfg(test)]
+mod avro;
+#[cfg(test)]
 mod csv;
+#[cfg(test)]
+mod explode;
 #[cfg(test)]
 mod files;
 #[cfg(test)]

@@ -79,3 +79,11 @@ fn a_header_that_does_not_fit_stops_the_run() {
     pipe.write_all(b"t,w\n").unwrap();
     assert_says(&source.wait(Duration::from_secs(10)).unwrap_err().to_string(), "no column for field `v`");
 }
+
+#[test]
+fn a_pipe_may_carry_a_compressed_array() {
+    let (mut source, mut pipe) = piped("events", None);
+    pipe.write_all(&zstd::encode_all(&br#"[{"t":0,"v":"a"},{"t":0,"v":"b"}]"#[..], 1).unwrap()).unwrap();
+    drop(pipe);
+    assert_eq!(Yield::of(&mut *source, 1, usize::MAX).values(), json!(["a", "b"]));
+}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::folder::{Folder, assert_says, decode};
+use crate::folder::{Folder, assert_says, decode, decode_with};
 
 /// What `text` becomes in a field with these settings: its value, or why it is a dead letter.
 fn read(settings: &str, text: &str) -> Result<Value, String> {
@@ -52,14 +52,42 @@ fn an_int_is_any_spelling_of_a_whole_number_and_is_never_rounded() {
 }
 
 #[test]
-fn a_float_is_finite_and_has_a_decimal_point() {
+fn a_float_is_finite() {
     let float = "type = 'float'";
     assert_read(float, &["0.3", ".3", "+0.3", "3E-1", "0.299999999999999988897769753748"], json!(0.3));
     assert_read(float, &["9007199254740993"], json!(9_007_199_254_740_992.0));
     assert_read(float, &["-0.3", "−0.3"], json!(-0.3));
     assert_dead(float, &["1e999", "-inf", "Infinity"], "not a finite number");
-    assert_dead(float, &["1,5", "1,234.5"], "decimal point");
     assert_dead(float, &["$5", "5%"], "not a number");
+}
+
+#[test]
+fn a_comma_is_read_only_where_it_can_mean_one_thing() {
+    let float = "type = 'float'";
+    assert_read(
+        float,
+        &["1234,5", "1,234.5", "1 234,5", "1\u{a0}234.50", "+1'234.5", "1234,500"],
+        json!(1234.5),
+    );
+    assert_read(float, &["-0,125", "−0,125"], json!(-0.125));
+    assert_read("type = 'int'", &["1,234,567", "1 234 567", "1234567,0"], json!(1_234_567));
+    assert_dead(float, &["1,234", "-999,000", "1.234,5"], "`decimal");
+    assert_dead(float, &["1,2,3", "12,34.5", "1 2", "a,b", ","], "not a number");
+}
+
+#[test]
+fn the_decimal_mark_settles_text_and_leaves_json_s_numbers_alone() {
+    let (csv, float) = ("t;v\n0;1,234\n0;1.234\n0;1.234,5\n0;7\n0;1.5\n0;1,5\n", "v = 'float'");
+    let comma = decode_with("decimal = ','", "in.csv", csv, float);
+    assert_eq!(comma.values(), json!([1.234, 1234.0, 1234.5, 7.0, 1.5]));
+    comma.assert_dead(&[(6, "`decimal`")]);
+    let point = decode_with("decimal = '.'", "in.csv", csv, float);
+    assert_eq!(point.values(), json!([1234.0, 1.234, 7.0, 1.5]));
+    point.assert_dead(&[(4, "`decimal`"), (7, "`decimal`")]);
+    let twice = "v = 'float'\nw = { type = 'float', from = 'v' }";
+    let json =
+        decode_with("decimal = ','", "in.jsonl", "{\"t\":0,\"v\":1.234}\n{\"t\":0,\"v\":\"1.234\"}", twice);
+    assert_eq!(json.values(), json!([1.234, 1234.0]));
 }
 
 #[test]
@@ -173,7 +201,7 @@ fn a_number_counts_the_unit_and_a_wrong_unit_is_named() {
         &["0000-12-31T23:59:59Z", "9999-12-31T23:59:59-01:00"],
         "years 1 to 9999",
     );
-    assert_dead("type = 'timestamp'", &["1.70965E+12"], "spreadsheet");
+    assert_dead("type = 'timestamp'", &["1.70965E+12", "45292.41662"], "spreadsheet");
 }
 
 #[test]
