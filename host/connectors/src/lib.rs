@@ -33,7 +33,10 @@ pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
 }
 
 /// A sink for rows of this shape. It checks what it can, and creates nothing before it is opened.
-#[cfg_attr(not(feature = "kafka"), expect(unused_variables, reason = "only services need them"))]
+#[cfg_attr(
+    not(any(feature = "iceberg", feature = "kafka")),
+    expect(unused_variables, reason = "only services need them")
+)]
 pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<dyn Sink>, Diagnostic> {
     let place = &spec.output.place;
     match &spec.output.value {
@@ -50,10 +53,16 @@ pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<d
         Output::Redis { url, key, ttl } => Ok(Box::new(redis::RedisSink::new(url, key, *ttl, shape, place)?)),
         #[cfg(not(feature = "redis"))]
         Output::Redis { .. } => Err(left_out("redis", place)),
+        #[cfg(feature = "iceberg")]
+        Output::Iceberg(table) => {
+            Ok(Box::new(mullion_iceberg::IcebergSink::new(pipeline_name, spec, table, shape)?))
+        }
+        #[cfg(not(feature = "iceberg"))]
         Output::Iceberg(_) => Err(left_out("iceberg", place)),
     }
 }
 
+#[cfg(not(all(feature = "iceberg", feature = "kafka", feature = "redis")))]
 fn left_out(feature: &str, place: &mullion_model::Place) -> Diagnostic {
     Diagnostic::new(format!("this build of Mullion leaves out {feature}"))
         .at(place)

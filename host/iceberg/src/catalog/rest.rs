@@ -1,0 +1,314 @@
+//! A client of Iceberg's REST catalog API.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use iceberg::spec::TableMetadata;
+use iceberg::{TableRequirement, TableUpdate};
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::iceberg::IcebergTable;
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use reqwest::{RequestBuilder, StatusCode, Url};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{Blueprint, Version};
+use crate::fault::Trouble;
+use crate::storage::{self, Properties};
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(60);
+const LONGEST_QUOTE: usize = 500;
+
+#[derive(Deserialize)]
+struct Config {
+    #[serde(default)]
+    defaults: Properties,
+    #[serde(default)]
+    overrides: Properties,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+struct Loaded {
+    metadata_location: Option<String>,
+    metadata: TableMetadata,
+    config: Option<Properties>,
+    storage_credentials: Option<Vec<Credentials>>,
+}
+
+#[derive(Deserialize)]
+struct Credentials {
+    prefix: String,
+    config: Properties,
+}
+
+#[derive(Deserialize)]
+struct Grant {
+    access_token: String,
+}
+
+/// What the server has said of itself.
+#[derive(Clone)]
+struct Session {
+    namespaces: Url,
+    properties: Properties,
+}
+
+pub(crate) struct Client {
+    url: Url,
+    warehouse: Option<String>,
+    namespace: Vec<String>,
+    name: String,
+    properties: Properties,
+    headers: HeaderMap,
+    http: Option<reqwest::Client>,
+    token: Option<String>,
+    session: Option<Session>,
+}
+
+struct Answer {
+    status: StatusCode,
+    body: Vec<u8>,
+}
+
+impl Client {
+    pub(super) fn new(url: &str, table: &IcebergTable, properties: Properties) -> Result<Self, Diagnostic> {
+        let url = Url::parse(url).map_err(|error| {
+            Diagnostic::new(format!("`catalog` is not an address: {error}"))
+                .help("write it like \"https://host/path\"")
+        })?;
+        let mut headers = HeaderMap::new();
+        headers.insert("x-iceberg-access-delegation", HeaderValue::from_static("vended-credentials"));
+        for (name, value) in
+            properties.iter().filter_map(|(name, value)| Some((name.strip_prefix("header.")?, value)))
+        {
+            let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
+                let error = Diagnostic::new(format!("the property `header.{name}` is not an HTTP header"));
+                return Err(error.help("use printable ASCII, with no spaces in the name"));
+            };
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        Ok(Self {
+            url,
+            warehouse: table.warehouse.clone(),
+            namespace: table.namespace.clone(),
+            name: table.name.clone(),
+            token: properties.get("token").cloned(),
+            properties,
+            headers,
+            http: None,
+            session: None,
+        })
+    }
+
+    pub(super) async fn load(&mut self) -> Result<Option<Version>> {
+        let Session { namespaces, mut properties } = self.session().await?;
+        let answer = self.call(self.table_url(&namespaces), None).await?;
+        if answer.status == StatusCode::NOT_FOUND {
+            return Ok(None);
+        }
+        let Loaded { metadata_location, metadata, config, storage_credentials } = answer.read()?;
+        let credentials = storage_credentials.into_iter().flatten();
+        let credentials = credentials
+            .filter(|credentials| metadata.location().starts_with(credentials.prefix.trim_end_matches('/')));
+        properties.extend(config.unwrap_or_default());
+        properties
+            .extend(credentials.max_by_key(|one| one.prefix.len()).map(|one| one.config).unwrap_or_default());
+        let io = storage::open(metadata.location(), &properties)?;
+        Ok(Some(Version {
+            metadata: Arc::new(metadata),
+            location: metadata_location.unwrap_or_default(),
+            io,
+        }))
+    }
+
+    pub(super) async fn create(
+        &mut self,
+        Blueprint { schema, spec, mut properties }: Blueprint,
+    ) -> Result<()> {
+        let namespaces = self.session().await?.namespaces;
+        for depth in 1..=self.namespace.len() {
+            let levels = self.namespace[..depth].to_vec();
+            // A user who may create a table need not be allowed to create its namespace.
+            if self.call(under(&namespaces, &[&levels.join("\u{1f}")]), None).await?.status
+                == StatusCode::NOT_FOUND
+            {
+                self.call(namespaces.clone(), Some(&json!({ "namespace": levels })))
+                    .await?
+                    .done_or_there()?;
+            }
+        }
+        properties.insert("format-version".into(), "2".into());
+        let table =
+            json!({ "name": self.name, "schema": schema, "partition-spec": spec, "properties": properties });
+        let tables = under(&namespaces, &[&self.namespace.join("\u{1f}"), "tables"]);
+        self.call(tables, Some(&table)).await?.done_or_there()
+    }
+
+    pub(super) async fn commit(
+        &mut self,
+        base: &Version,
+        requirements: &[TableRequirement],
+        updates: &[TableUpdate],
+    ) -> Result<Version> {
+        let namespaces = self.session().await?.namespaces;
+        let identifier = json!({ "namespace": self.namespace, "name": self.name });
+        let commit = json!({ "identifier": identifier, "requirements": requirements, "updates": updates });
+        let answer = self.call(self.table_url(&namespaces), Some(&commit)).await?;
+        if answer.status == StatusCode::CONFLICT {
+            bail!(Trouble::Conflict);
+        }
+        let Loaded { metadata_location, metadata, .. } = answer.read()?;
+        let location = metadata_location.unwrap_or_default();
+        Ok(Version { metadata: Arc::new(metadata), location, io: base.io.clone() })
+    }
+
+    fn table_url(&self, namespaces: &Url) -> Url {
+        under(namespaces, &[&self.namespace.join("\u{1f}"), "tables", &self.name])
+    }
+
+    async fn session(&mut self) -> Result<Session> {
+        if let Some(session) = &self.session {
+            return Ok(session.clone());
+        }
+        let mut url = under(&self.url, &["v1", "config"]);
+        if let Some(warehouse) = &self.warehouse {
+            url.query_pairs_mut().append_pair("warehouse", warehouse);
+        }
+        let Config { defaults: mut properties, overrides } = self.call(url, None).await?.read()?;
+        let root = overrides.get("uri").map(|uri| Url::parse(uri)).transpose();
+        let root =
+            root.context("the catalog names an address that is none")?.unwrap_or_else(|| self.url.clone());
+        properties.extend(self.properties.clone().into_iter().chain(overrides));
+        // The prefix comes encoded, and may have several segments.
+        let mut namespaces = under(&root, &["v1"]);
+        if let Some(prefix) = properties.get("prefix") {
+            namespaces.set_path(&format!("{}/{}", namespaces.path(), prefix.trim_matches('/')));
+        }
+        Ok(self
+            .session
+            .insert(Session { namespaces: under(&namespaces, &["namespaces"]), properties })
+            .clone())
+    }
+
+    /// A POST where there is a body, and otherwise a GET. An expired token is renewed on the way.
+    async fn call(&mut self, url: Url, body: Option<&Value>) -> Result<Answer> {
+        let mut is_new = false;
+        loop {
+            if self.token.is_none() && self.properties.contains_key("credential") {
+                (self.token, is_new) = (Some(self.sign_in().await?), true);
+            }
+            let http = self.http()?;
+            let request =
+                body.map_or_else(|| http.get(url.clone()), |body| http.post(url.clone()).json(body));
+            let answer = send(self.token.iter().fold(request, RequestBuilder::bearer_auth)).await?;
+            if is_new
+                || !matches!(answer.status.as_u16(), 401 | 419)
+                || !self.properties.contains_key("credential")
+            {
+                return Ok(answer);
+            }
+            self.token = None;
+        }
+    }
+
+    /// OAuth2's flow for client credentials.
+    async fn sign_in(&mut self) -> Result<String> {
+        let http = self.http()?;
+        let property = |name: &str| self.properties.get(name).map(String::as_str);
+        let credential = property("credential").unwrap_or_default();
+        let (id, secret) =
+            credential.split_once(':').map_or((None, credential), |(id, secret)| (Some(id), secret));
+        let form = [
+            ("grant_type", Some("client_credentials")),
+            ("client_id", id),
+            ("client_secret", Some(secret)),
+            ("scope", property("scope").or(Some("catalog"))),
+            ("audience", property("audience")),
+            ("resource", property("resource")),
+        ];
+        let form: Vec<_> = form.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+        let server = property("oauth2-server-uri").map(Url::parse).transpose();
+        let server = server.context("the property `oauth2-server-uri` is not an address")?;
+        let server = server.unwrap_or_else(|| under(&self.url, &["v1", "oauth", "tokens"]));
+        let mut answer = send(http.post(server).form(&form)).await?;
+        if answer.status == StatusCode::BAD_REQUEST {
+            answer.status = StatusCode::UNAUTHORIZED;
+        }
+        Ok(answer.read::<Grant>().context("cannot sign in")?.access_token)
+    }
+
+    fn http(&mut self) -> Result<reqwest::Client> {
+        if self.http.is_none() {
+            let builder =
+                reqwest::Client::builder().user_agent(concat!("mullion/", env!("CARGO_PKG_VERSION")));
+            // A redirect would take the headers, which may be secret, to another server.
+            let builder =
+                builder.default_headers(self.headers.clone()).redirect(reqwest::redirect::Policy::none());
+            self.http = Some(builder.connect_timeout(CONNECT_PATIENCE).timeout(PATIENCE).build()?);
+        }
+        self.http.clone().context("no HTTP client")
+    }
+}
+
+impl Answer {
+    fn read<T: DeserializeOwned>(&self) -> Result<T> {
+        if !self.status.is_success() {
+            return Err(self.error());
+        }
+        // serde would quote a value, which may be a token.
+        serde_json::from_slice(&self.body).map_err(|error| {
+            let (line, column) = (error.line(), error.column());
+            anyhow!("the answer is not that of a REST catalog (at {line}:{column})\n  help: check `catalog`")
+        })
+    }
+
+    fn done_or_there(&self) -> Result<()> {
+        if self.status.is_success() || self.status == StatusCode::CONFLICT {
+            Ok(())
+        } else {
+            Err(self.error())
+        }
+    }
+
+    fn error(&self) -> anyhow::Error {
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let said = [&body["error"]["message"], &body["error_description"], &body["error"]];
+        let said = said.into_iter().find_map(Value::as_str).map(|said| {
+            format!(": {}", said.chars().filter(|c| !c.is_control()).take(LONGEST_QUOTE).collect::<String>())
+        });
+        let text = format!("the catalog answers {}{}", self.status, said.unwrap_or_default());
+        match self.status.as_u16() {
+            401 | 403 | 419 => Trouble::Refused(text).into(),
+            408 | 429 | 500 | 502..=599 => Trouble::Unreachable(text).into(),
+            _ => anyhow!(text),
+        }
+    }
+}
+
+async fn send(request: RequestBuilder) -> Result<Answer> {
+    let exchange = async {
+        let response = request.send().await?;
+        Ok(Answer { status: response.status(), body: response.bytes().await?.into() })
+    };
+    exchange.await.map_err(|error: reqwest::Error| {
+        let host = error.url().map_or("its address".into(), |url| url.origin().ascii_serialization());
+        let is_lasting = error.is_builder();
+        let text =
+            format!("the catalog at {host}: {}", anyhow::Error::from(error.without_url()).root_cause());
+        if is_lasting { anyhow!(text) } else { Trouble::Unreachable(text).into() }
+    })
+}
+
+/// An address with further segments, which are escaped.
+fn under(url: &Url, segments: &[&str]) -> Url {
+    let mut url = url.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(segments);
+    }
+    url
+}

@@ -1,0 +1,149 @@
+//! Takes staged rows into the table, exactly once.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use iceberg::arrow::schema_to_arrow_schema;
+
+use crate::changes::Changes;
+use crate::layout::Keys;
+use crate::receipt::{Id, Receipts};
+use crate::schema::{self, Wanted};
+use crate::staging::{self, Batch, Ledger, Staged};
+use crate::storage;
+use crate::table::{Table, Written};
+
+/// A table with the batches that wait for it. Each of its async calls is an attempt that can be repeated.
+pub(crate) struct Courier {
+    pub(crate) table: Table,
+    pub(crate) ledger: Ledger,
+    /// How many of the waiting batches the last prepared checkpoint holds. No others may be delivered.
+    pub(crate) ready: usize,
+    title: String,
+    keys: Keys,
+    receipts: Receipts,
+    /// The most bytes of rows in one commit, unless a single batch has more.
+    load_limit: usize,
+    /// The oldest batches, once their data files are written.
+    load: Option<Load>,
+}
+
+struct Load {
+    batches: usize,
+    written: Written,
+    started: Instant,
+}
+
+impl Courier {
+    pub(crate) fn new(
+        table: Table,
+        ledger: Ledger,
+        title: String,
+        keys: Keys,
+        receipts: Receipts,
+        load_limit: usize,
+    ) -> Self {
+        Self { table, ready: ledger.waiting.len(), ledger, title, keys, receipts, load_limit, load: None }
+    }
+
+    /// Whether a commit's worth of rows is ready.
+    pub(crate) fn is_full(&self) -> bool {
+        self.ledger.waiting[..self.ready].iter().map(|batch| batch.bytes).sum::<usize>() >= self.load_limit
+    }
+
+    /// Makes sure that the table can take these columns. With `may_change`, it gains those that it lacks.
+    pub(crate) async fn fit(&mut self, wanted: &[Wanted], may_change: bool) -> Result<()> {
+        if let Some(schema) = schema::fit(self.table.metadata(), wanted, &self.keys.primary, may_change)? {
+            let known = self.table.metadata().last_column_id();
+            let added = schema.as_struct().fields().iter().filter(|field| field.id > known);
+            let added: Vec<String> = added.map(|field| field.name.clone()).collect();
+            self.table.alter(schema).await?;
+            tracing::info!(table = self.title, ?added, "changed the table's schema");
+        }
+        Ok(())
+    }
+
+    /// Stores a file of rows as the next batch.
+    pub(crate) async fn stage(&mut self, content: &[u8], bytes: usize) -> Result<()> {
+        let path = self.ledger.path(self.table.metadata().location(), self.ledger.next);
+        let stored = self.table.io().new_output(&path)?.write(content.to_vec().into()).await;
+        stored.with_context(|| format!("cannot write {path}"))?;
+        self.ledger.waiting.push(Batch { id: Id::new(), path, bytes });
+        self.ledger.next += 1;
+        Ok(())
+    }
+
+    /// Deletes what a crashed run staged after its last checkpoint.
+    pub(crate) async fn undo_staging(&mut self) -> Result<()> {
+        let mut strays = Vec::new();
+        for path in
+            (self.ledger.next..).map(|number| self.ledger.path(self.table.metadata().location(), number))
+        {
+            if !self.table.io().exists(&path).await? {
+                break;
+            }
+            strays.push(path);
+        }
+        storage::discard(self.table.io(), strays).await;
+        Ok(())
+    }
+
+    /// Delivers the oldest ready batches, or finds that the table has them.
+    pub(crate) async fn deliver(&mut self) -> Result<()> {
+        self.table.refresh().await?;
+        let Ledger { writer, after, waiting, .. } = &self.ledger;
+        let batches = waiting[..self.ready].iter().map(|batch| &batch.id);
+        let delivered = self.receipts.count(self.table.metadata(), writer, after.as_ref(), batches)?;
+        if delivered > 0 {
+            tracing::info!(table = self.title, "the table shows that a commit in doubt has happened");
+            self.settle(delivered, true);
+            return Ok(());
+        }
+        if self.load.is_none() {
+            self.load = Some(self.pack().await?);
+        }
+        let Load { batches, written, started } = self.load.as_ref().context("there is nothing to deliver")?;
+        let last = &self.ledger.waiting[batches - 1].id;
+        let receipts = self.receipts.with(self.table.metadata(), &self.ledger.writer, last);
+        let is_committed = self.table.commit(written, (self.receipts.property.clone(), receipts)).await?;
+        if is_committed {
+            let (rows, seconds) = (written.rows(), started.elapsed().as_secs_f64());
+            tracing::debug!(table = self.title, rows, seconds, "committed to Iceberg");
+        }
+        self.settle(*batches, is_committed);
+        Ok(())
+    }
+
+    fn settle(&mut self, batches: usize, has_receipt: bool) {
+        if has_receipt {
+            self.ledger.after = Some(self.ledger.waiting[batches - 1].id.clone());
+        }
+        self.ledger.settle(batches);
+        (self.ready, self.load) = (self.ready - batches, None);
+    }
+
+    async fn pack(&mut self) -> Result<Load> {
+        let started = Instant::now();
+        let (mut parts, mut batches, mut bytes) = (Vec::new(), 0, 0);
+        while batches < self.ready && (batches == 0 || bytes < self.load_limit) {
+            let batch = &self.ledger.waiting[batches];
+            parts.extend(staging::read(self.table.io(), batch).await?);
+            (batches, bytes) = (batches + 1, bytes + batch.bytes);
+        }
+        for Staged { batch, withdraws } in &parts {
+            self.fit(&Wanted::of_batch(batch, |row| !withdraws.value(row))?, true).await?;
+        }
+        // A withdrawal has nulls even in required columns.
+        let columns = schema_to_arrow_schema(self.table.metadata().current_schema())?;
+        let columns = columns.fields().iter().map(|field| (**field).clone().with_nullable(true));
+        let columns = Arc::new(arrow_schema::Schema::new(columns.collect::<Vec<_>>()));
+        let withdraws: Vec<bool> = parts.iter().flat_map(|part| part.withdraws.values()).collect();
+        let parts =
+            parts.into_iter().map(|part| schema::align(&part.batch, &columns)).collect::<Result<Vec<_>>>()?;
+        let batch = arrow_select::concat::concat_batches(&columns, &parts)?;
+        drop(parts);
+        let written = self.table.write(Changes::new(batch, &withdraws, &self.keys)?).await?;
+        Ok(Load { batches, written, started })
+    }
+}

@@ -1,0 +1,93 @@
+//! Which errors are worth another try, and how they read.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+
+use mullion_model::pipeline::Secret;
+use mullion_model::retry::Fault;
+
+/// Parts of the names of properties whose values are secret.
+const SECRET_WORDS: [&str; 7] = ["secret", "token", "credential", "password", "key-id", "sse.key", "header."];
+/// A shorter value would match ordinary words, and hiding those would give it away.
+const SHORTEST_SECRET: usize = 4;
+
+/// What a catalog's client knows of an error.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Trouble {
+    #[error("another writer has changed it")]
+    Conflict,
+    #[error("{0}")]
+    Unreachable(String),
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// Sorts errors, and keeps secrets out of their text, which may quote a server.
+pub(crate) struct Judge {
+    secrets: Vec<String>,
+}
+
+impl Judge {
+    pub(crate) fn new(properties: &BTreeMap<String, Secret>) -> Self {
+        let secrets =
+            properties.iter().filter(|(name, _)| SECRET_WORDS.iter().any(|word| name.contains(word)));
+        // A credential is `ID:SECRET`, and a header may be `SCHEME SECRET`.
+        let last_parts = secrets.filter_map(|(_, Secret(value))| value.rsplit([':', ' ']).next());
+        Self { secrets: last_parts.filter(|part| part.len() >= SHORTEST_SECRET).map(String::from).collect() }
+    }
+
+    pub(crate) fn fault(&self, error: &anyhow::Error) -> Fault {
+        let kind = error.chain().find_map(kind).unwrap_or(Fault::Lasting);
+        let mut parts: Vec<String> = error.chain().filter_map(describe).collect();
+        parts.dedup_by(|later, earlier| earlier.contains(later.as_str()));
+        kind(self.secrets.iter().fold(parts.join(": "), |text, secret| text.replace(secret, "***")))
+    }
+}
+
+/// Whether a file was not there, which another writer's upkeep explains if the table has changed.
+pub(crate) fn is_missing_file(error: &anyhow::Error) -> bool {
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<opendal::Error>());
+    causes.any(|error| error.kind() == opendal::ErrorKind::NotFound)
+}
+
+fn kind(cause: &(dyn Error + 'static)) -> Option<fn(String) -> Fault> {
+    if let Some(trouble) = cause.downcast_ref::<Trouble>() {
+        return Some(if let Trouble::Refused(_) = trouble { Fault::Refused } else { Fault::Passing });
+    }
+    let error = cause.downcast_ref::<opendal::Error>()?;
+    Some(match error.kind() {
+        opendal::ErrorKind::PermissionDenied => Fault::Refused,
+        _ if !error.is_permanent() => Fault::Passing,
+        // As when no credentials can be found, or a token has expired.
+        opendal::ErrorKind::Unexpected => Fault::Refused,
+        _ => Fault::Lasting,
+    })
+}
+
+/// One link of a chain. These libraries' errors would each repeat all their causes, and a response's headers.
+fn describe(cause: &(dyn Error + 'static)) -> Option<String> {
+    if let Some(error) = cause.downcast_ref::<iceberg::Error>() {
+        let only_wraps = cause.source().is_some_and(|source| source.is::<opendal::Error>());
+        return (!only_wraps).then(|| error.message().into());
+    }
+    if let Some(error) = cause.downcast_ref::<opendal::Error>() {
+        return Some(format!("storage: {} ({})", error.message(), error.kind()));
+    }
+    let only_wraps = cause.is::<parquet::errors::ParquetError>() && cause.source().is_some();
+    (!only_wraps).then(|| cause.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_quotes_a_secret_does_not_get_it_into_the_log() {
+        let properties = BTreeMap::from([("credential".into(), Secret("mullion:hunter2".into()))]);
+        let error = Trouble::Refused("hunter2 is not the secret of mullion".into()).into();
+        assert_eq!(
+            Judge::new(&properties).fault(&error),
+            Fault::Refused("*** is not the secret of mullion".into())
+        );
+    }
+}

@@ -1,0 +1,295 @@
+//! The sink's side of the engine's calls: when rows are staged, and when they are delivered.
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use mullion_model::pipeline::SinkSpec;
+use mullion_model::pipeline::iceberg::IcebergTable;
+use mullion_model::retry::{Fault, Retry};
+use mullion_model::service::Link;
+use mullion_model::sink::{CommitId, Prepared, Sink, Start};
+use mullion_model::{Change, Diagnostic, Rows, Shape, Timestamp};
+use tokio::runtime::Runtime;
+
+use crate::catalog::{Blueprint, Catalog, Version};
+use crate::delivery::Courier;
+use crate::fault::{self, Judge};
+use crate::layout::{Keys, Layout};
+use crate::receipt::Receipts;
+use crate::schema::{self, Wanted};
+use crate::staging::{self, Ledger, Staged};
+use crate::table::Table;
+use crate::{partition, storage};
+
+/// The bounds of a commit's rows in memory. A batch's text must stay below 2 GiB.
+const LOAD_BYTES: std::ops::RangeInclusive<usize> = 4 << 20..=512 << 20;
+/// How often an attempt is repeated that missed a file, which another writer's upkeep may just have deleted.
+const TRIES_FOR_MISSING_FILE: usize = 3;
+
+/// Writes one Iceberg table, exactly once.
+pub struct IcebergSink {
+    settings: IcebergTable,
+    /// The namespace and the name.
+    title: String,
+    layout: Layout,
+    keys: Keys,
+    blueprint: Blueprint,
+    receipts: Receipts,
+    memory: usize,
+    has_partial_rows: bool,
+    /// Rows that are not staged yet, all of `layout`.
+    unstaged: Vec<Staged>,
+    unstaged_bytes: usize,
+    last_delivery: Instant,
+    is_hurried: bool,
+    open: Option<(Courier, Caller)>,
+}
+
+/// Runs attempts until one succeeds.
+struct Caller {
+    runtime: Runtime,
+    retry: Retry,
+    judge: Judge,
+}
+
+impl Caller {
+    /// The attempt is told whether one before it has failed.
+    fn until<T>(&mut self, mut attempt: impl AsyncFnMut(bool) -> Result<T>) -> Result<T> {
+        let (mut has_failed, mut missed) = (false, 0);
+        self.retry.until(|| {
+            self.runtime.block_on(attempt(std::mem::replace(&mut has_failed, true))).map_err(|error| {
+                missed += usize::from(fault::is_missing_file(&error));
+                match self.judge.fault(&error) {
+                    Fault::Lasting(reason)
+                        if fault::is_missing_file(&error) && missed < TRIES_FOR_MISSING_FILE =>
+                    {
+                        Fault::Passing(reason)
+                    }
+                    fault => fault,
+                }
+            })
+        })
+    }
+}
+
+impl IcebergSink {
+    /// Checks the settings against rows of this shape. It connects to nothing before it is opened.
+    pub fn new(
+        pipeline: &str,
+        spec: &SinkSpec,
+        settings: &IcebergTable,
+        shape: &Shape,
+    ) -> Result<Self, Diagnostic> {
+        let place = &spec.output.place;
+        Catalog::new(settings).map_err(|error| error.at(place))?;
+        let (layout, keys) = Layout::check(settings, shape, place)?;
+        let schema = schema::create(&layout, &keys.primary).map_err(|error| {
+            Diagnostic::new(format!("these columns make no Iceberg table: {error}")).at(place)
+        })?;
+        let receipts = Receipts::new(pipeline, &spec.name);
+        let mut properties = std::collections::HashMap::from([(receipts.property.clone(), String::new())]);
+        if settings.upkeep.is_some() {
+            properties.insert("write.metadata.previous-versions-max".into(), "20".into());
+        }
+        properties.extend(settings.table_properties.clone());
+        let spec = partition::create(&settings.partition_by, &layout, &schema)?;
+        let blueprint = Blueprint { schema, spec, properties };
+        blueprint.metadata("unknown".into()).map_err(|error| {
+            let error = Diagnostic::new(format!("this table cannot be created: {}", error.message()));
+            error.at(place).help("check `table_properties` and `partition_by`")
+        })?;
+        Ok(Self {
+            title: format!("{}.{}", settings.namespace.join("."), settings.name),
+            settings: settings.clone(),
+            layout,
+            keys,
+            blueprint,
+            receipts,
+            memory: *LOAD_BYTES.start(),
+            has_partial_rows: false,
+            unstaged: Vec::new(),
+            unstaged_bytes: 0,
+            last_delivery: Instant::now(),
+            is_hurried: false,
+            open: None,
+        })
+    }
+
+    fn load_limit(&self) -> usize {
+        self.memory.clamp(*LOAD_BYTES.start(), *LOAD_BYTES.end())
+    }
+
+    fn parts(&mut self) -> Result<&mut (Courier, Caller)> {
+        self.open.as_mut().context("the Iceberg sink is not open")
+    }
+
+    async fn find_or_create(&self, catalog: &mut Catalog, resumed: Option<&Ledger>) -> Result<Version> {
+        let found = catalog.load().await?;
+        let is_same = |ledger: &Ledger| {
+            found.as_ref().is_some_and(|found| found.metadata.uuid().to_string() == ledger.table)
+        };
+        ensure!(
+            resumed.is_none_or(|ledger| ledger.waiting.is_empty() || is_same(ledger)),
+            "the last checkpoint holds rows for another table, or for one that was dropped\n  help: run once more \
+             with that table, and stop with SIGTERM or Ctrl-C; or export the state and import it, which gives up \
+             those rows"
+        );
+        if let Some(version) = found {
+            return Ok(version);
+        }
+        catalog.create(self.blueprint.clone()).await?;
+        tracing::info!(table = self.title, "created an Iceberg table");
+        catalog.load().await?.context("the catalog does not show the table that it has just created")
+    }
+
+    fn warn_of_other_partitioning(&self, table: &Table) {
+        let wanted = partition::describe(&self.blueprint.spec, &self.blueprint.schema);
+        let found =
+            partition::describe(table.metadata().default_partition_spec(), table.metadata().current_schema());
+        if !wanted.is_empty() && wanted != found {
+            tracing::warn!(
+                table = self.title,
+                ?found,
+                "the table keeps its partitioning, which `partition_by` is not"
+            );
+        }
+    }
+
+    fn stage(&mut self) -> Result<()> {
+        if self.unstaged.is_empty() {
+            return Ok(());
+        }
+        let content = staging::encode(&std::mem::take(&mut self.unstaged))?;
+        let bytes = std::mem::take(&mut self.unstaged_bytes);
+        let (courier, caller) = self.parts()?;
+        caller.until(async |has_failed| {
+            // The storage's credentials may have come with the table, and expired.
+            if has_failed {
+                courier.table.refresh().await?;
+            }
+            courier.stage(&content, bytes).await
+        })
+    }
+
+    /// Deletes the files that the last checkpoint lists as spent, and delivers what it holds if that is due.
+    fn catch_up(&mut self, is_due: bool) -> Result<()> {
+        let (courier, caller) = self.open.as_mut().context("the Iceberg sink is not open")?;
+        caller
+            .runtime
+            .block_on(storage::discard(courier.table.io(), std::mem::take(&mut courier.ledger.spent)));
+        while courier.ready > 0 && (is_due || courier.is_full()) {
+            self.last_delivery = Instant::now();
+            caller.until(async |_| courier.deliver().await)?;
+            // The rows are in, and the next commit brings another chance.
+            let compacted = caller.runtime.block_on(courier.table.compact());
+            for error in compacted.unwrap_or_else(|error| vec![error]).iter().take(1) {
+                let (Fault::Passing(reason) | Fault::Refused(reason) | Fault::Lasting(reason)) =
+                    caller.judge.fault(error);
+                tracing::warn!(table = self.title, reason, "compaction is put off");
+            }
+            let seconds = self.last_delivery.elapsed().as_secs_f64();
+            tracing::debug!(table = self.title, seconds, "delivered to Iceberg, with upkeep");
+        }
+        Ok(())
+    }
+}
+
+impl Sink for IcebergSink {
+    fn needs(&self) -> Vec<String> {
+        self.layout.inputs()
+    }
+
+    fn allow_memory(&mut self, bytes: usize) {
+        self.memory = bytes;
+    }
+
+    fn open(&mut self, start: Start, link: Link) -> Result<()> {
+        let resumed = match start {
+            Start::Resumed(Prepared { token, .. }) => Some(Ledger::decode(&token)?),
+            Start::Stateless | Start::Fresh => None,
+        };
+        let mut caller = Caller {
+            runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
+            retry: Retry::new(format!("Iceberg table {}", self.title), link),
+            judge: Judge::new(&self.settings.properties),
+        };
+        // One attempt for all of it, so that a refusal at any point is one at the start.
+        let courier = caller.until(async |_| {
+            let mut catalog = Catalog::new(&self.settings)?;
+            let version = self.find_or_create(&mut catalog, resumed.as_ref()).await?;
+            let uuid = version.metadata.uuid().to_string();
+            let mut ledger =
+                resumed.clone().filter(|ledger| ledger.table == uuid).unwrap_or_else(|| Ledger::new(uuid));
+            if ledger.waiting.is_empty() {
+                ledger.after = self.receipts.last(&version.metadata, &ledger.writer);
+            }
+            let is_ours = self.receipts.are_in(&version.metadata);
+            let mut table =
+                Table::new(catalog, version, self.settings.upkeep, self.settings.file_size, self.memory);
+            table.refresh().await?;
+            let (title, keys, receipts) = (self.title.clone(), self.keys.clone(), self.receipts.clone());
+            let mut courier = Courier::new(table, ledger, title, keys, receipts, self.load_limit());
+            // In a table that the sink has written before, a missing column is one that a swap has brought.
+            courier.fit(&Wanted::of_layout(&self.layout), is_ours).await?;
+            courier.undo_staging().await?;
+            Ok(courier)
+        })?;
+        self.warn_of_other_partitioning(&courier.table);
+        self.open = Some((courier, caller));
+        self.last_delivery = Instant::now();
+        self.catch_up(true)
+    }
+
+    fn write(&mut self, rows: &Rows) -> Result<()> {
+        self.has_partial_rows |= rows.marks.iter().any(|mark| mark.partial);
+        let layout = Layout::new(&self.settings.columns, &rows.schema, self.has_partial_rows)?;
+        if layout != self.layout {
+            self.stage()?;
+            let (wanted, (courier, caller)) = (Wanted::of_layout(&layout), self.parts()?);
+            caller.until(async |_| {
+                courier.table.refresh().await?;
+                courier.fit(&wanted, true).await
+            })?;
+            self.layout = layout;
+        }
+        if rows.len > 0 {
+            let batch = self.layout.convert(rows, Timestamp::now())?;
+            let withdraws: Vec<bool> =
+                (0..rows.len).map(|row| rows.mark(row).change == Change::Withdraw).collect();
+            let sizes = batch.columns().iter().map(|column| column.to_data().get_slice_memory_size());
+            self.unstaged_bytes += sizes.sum::<Result<usize, _>>()?;
+            self.unstaged.push(Staged { batch, withdraws: withdraws.into() });
+        }
+        // Small batches take far more memory than their values do.
+        if self.unstaged_bytes + self.unstaged.len() * self.layout.0.len() * 256 >= self.load_limit() {
+            self.stage()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
+        self.stage()?;
+        let (courier, _) = self.parts()?;
+        courier.ready = courier.ledger.waiting.len();
+        Ok(serde_json::to_vec(&courier.ledger)?)
+    }
+
+    fn commit(&mut self, _: &Prepared) -> Result<()> {
+        let is_hurried = std::mem::take(&mut self.is_hurried);
+        self.catch_up(is_hurried || self.last_delivery.elapsed() >= self.settings.commit_every)
+    }
+
+    fn is_behind(&self) -> bool {
+        self.open
+            .iter()
+            .any(|(courier, _)| !courier.ledger.waiting.is_empty() || !courier.ledger.spent.is_empty())
+    }
+
+    fn hurry(&mut self) {
+        self.is_hurried = true;
+    }
+}

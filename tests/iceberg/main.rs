@@ -1,0 +1,9 @@
+//! The Iceberg sink. PyIceberg and DuckDB both read what it writes.
+
+mod crashes;
+mod health;
+mod rig;
+mod schemas;
+mod services;
+mod upkeep;
+mod upserts;

@@ -1,0 +1,50 @@
+"""Iceberg's other readers, writers and servers, for the tests beside this folder.
+
+Each line of standard input is a call, `[name, arguments]`, and each line of standard output its result. One process
+serves all tests, since loading these libraries takes seconds.
+"""
+
+import json
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import servers
+import tables
+
+CALLS: list[Callable[..., Any]] = [
+    tables.read,
+    tables.describe,
+    tables.query,
+    tables.create,
+    tables.append,
+    tables.rewrite,
+    tables.repartition,
+    tables.tag,
+    tables.drop,
+    tables.lock,
+    servers.start_s3,
+    servers.list_s3,
+    servers.start_rest,
+    servers.steer_rest,
+]
+
+
+def main() -> None:
+    calls = {call.__name__: call for call in CALLS}
+    # Whatever a library prints must not pass for a result.
+    results = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    for line in sys.stdin:
+        name, arguments = json.loads(line)
+        try:
+            answer = json.dumps({"result": calls[name](**arguments)})
+        except Exception:
+            answer = json.dumps({"error": traceback.format_exc()})
+        print(answer, file=results, flush=True)
+    os._exit(0)
+
+
+main()

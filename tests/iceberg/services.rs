@@ -1,0 +1,163 @@
+//! S3, as moto serves it, and a REST catalog that goes wrong on request.
+
+use mullion_harness::{Running, Signal, events};
+use serde_json::{Value, json};
+
+use crate::rig::{COMMITTED, EVERY, LATEST, Lake, STATE, commit, peer};
+
+/// Moves a lake's tables to a new bucket, and returns the properties that reach it.
+fn use_s3(lake: &mut Lake, bucket: &str) -> Value {
+    let mut properties = peer("start_s3", json!({ "bucket": bucket }));
+    lake.catalog.as_object_mut().unwrap().extend(properties.as_object().unwrap().clone());
+    lake.catalog["warehouse"] = json!(format!("s3://{bucket}/lake"));
+    (properties["s3.disable-ec2-metadata"], properties["s3.disable-config-load"]) =
+        (json!("true"), json!("true"));
+    properties
+}
+
+/// A lake behind a REST catalog.
+struct Rest {
+    lake: Lake,
+    url: Value,
+}
+
+impl Rest {
+    fn new(mut lake: Lake, vended: &Value, settings: &str) -> Self {
+        let url = peer("start_rest", json!({ "lake": lake.catalog, "vended": vended }));
+        lake.table = "health.eu.rows".into();
+        lake.settings = format!(
+            "catalog = {url}\nwarehouse = 'main lake'\nproperties.credential = '${{CLIENT:-mullion:rest-hunter2}}'"
+        );
+        lake.pipeline("", "source", settings);
+        Self { lake, url }
+    }
+
+    fn local(settings: &str) -> Self {
+        Self::new(Lake::new(), &json!({}), settings)
+    }
+
+    fn steer(&self, order: &str) -> Value {
+        peer("steer_rest", json!({ "url": self.url, "order": order }))
+    }
+}
+
+#[track_caller]
+fn finish_with_no_secret_logged(run: &mut Running) {
+    let ended = run.finish();
+    assert!(!ended.succeeded().stderr.contains("hunter2"), "{}", ended.stderr);
+}
+
+#[test]
+fn a_table_on_s3_is_upserted_compacted_and_expired() {
+    let mut lake = Lake::new();
+    let properties = use_s3(&mut lake, "upserts");
+    let properties = properties
+        .as_object()
+        .unwrap()
+        .iter()
+        .map(|(name, value)| format!("properties.'{name}' = {value}\n"));
+    lake.settings = format!(
+        "warehouse = 's3://upserts/lake/'\ncatalog = 'warehouse/catalog.db'\n{}",
+        String::from_iter(properties)
+    );
+    let upkeep = "upkeep = { keep_snapshots = 2, compact_at = 3 }";
+    lake.pipeline("", "source", &format!("{LATEST}\npartition_by = 'truncate(2, key)'\n{upkeep}"));
+    let mut run = lake.live().env("MULLION_LOG", "trace").args(STATE).spawn();
+    commit(&mut run, &[("a/1", 0, 1.0), ("a/2", 0, 2.0), ("a/3", 0, 3.0), ("한 글", 0, 4.0)]);
+    commit(&mut run, &[("a/1", 0, 10.0)]);
+    commit(&mut run, &[("a/2", 0, 20.0), ("a/4", 0, 5.0)]);
+    commit(&mut run, &[("a/4", 0, 50.0)]);
+    finish_with_no_secret_logged(&mut run);
+    let rows = json!([["a/1", 10.0], ["a/2", 20.0], ["a/3", 3.0], ["a/4", 50.0], ["한 글", 4.0]]);
+    assert_eq!(lake.columns(&["key", "value"]), rows);
+    assert_eq!(lake.describe()["operations"], json!(["replace", "overwrite"]));
+    lake.assert_has_only(serde_json::from_value(peer("list_s3", json!({ "bucket": "upserts" }))).unwrap());
+
+    lake.settings = lake.settings.replace("s3://upserts", "s3://no-such-bucket");
+    lake.table = "db.other".into();
+    lake.pipeline("", "source", "");
+    lake.live().run().exited(1, &["s3://no-such-bucket/lake/db/other", "NoSuchBucket"]);
+}
+
+#[test]
+fn a_rest_catalog_gives_out_storage_credentials_and_its_tokens_are_renewed() {
+    let mut lake = Lake::new();
+    let vended = use_s3(&mut lake, "vended");
+    let rest = Rest::new(
+        lake,
+        &vended,
+        &format!("{LATEST}\npartition_by = 'day(ts)'\nupkeep = {{ keep_snapshots = 1 }}"),
+    );
+    let mut run = rest.lake.live().env("MULLION_LOG", "trace").spawn();
+    commit(&mut run, &[("a", 0, 1.0), ("b", 0, 2.0)]);
+    rest.steer("expire-token");
+    commit(&mut run, &[("a", 0, 10.0)]);
+    finish_with_no_secret_logged(&mut run);
+    assert_eq!(rest.lake.columns(&["key", "value"]), json!([["a", 10.0], ["b", 2.0]]));
+    assert_eq!(rest.lake.describe()["operations"], json!(["overwrite"]));
+}
+
+#[test]
+fn wrong_credentials_stop_the_start_and_are_not_shown() {
+    let ended = Rest::local("").lake.live().env("CLIENT", "mullion:wrong-hunter2").run();
+    assert!(!ended.exited(1, &["cannot sign in", "*** is not the secret"]).stderr.contains("hunter2"));
+}
+
+#[test]
+fn after_a_conflict_the_deletes_are_those_of_the_other_writers_files() {
+    let rest = Rest::local(LATEST);
+    let mut run = rest.lake.live().spawn();
+    commit(&mut run, &[("a", 0, 1.0), ("b", 0, 2.0), ("c", 0, 3.0)]);
+    rest.steer("rewrite-first");
+    commit(&mut run, &[("a", 0, 10.0)]);
+    run.finish().exited(0, &["another writer has changed it"]);
+    assert_eq!(rest.lake.columns(&["key", "value"]), json!([["a", 10.0], ["b", 2.0], ["c", 3.0]]));
+    rest.lake.assert_tidy();
+}
+
+#[test]
+fn a_commit_whose_outcome_is_unknown_is_not_written_twice() {
+    let rest = Rest::local(EVERY);
+    // A delayed commit is applied when the next one arrives, after the sink has seen the table without it.
+    let mishaps = ["apply-and-say-409", "apply-and-say-500", "delay-and-say-504", "lose-and-say-502"];
+    let mut run = rest.lake.live().spawn();
+    let outcomes = |run: &Running| [COMMITTED, "in doubt"].map(|text| run.stderr().matches(text).count());
+    for (count, mishap) in (1..).zip(mishaps) {
+        rest.steer(mishap);
+        run.feed(events(&[(mishap, 0, 1.0)]));
+        run.wait_until(mishap, |run| outcomes(run).iter().sum::<usize>() == count);
+    }
+    run.finish().succeeded();
+    assert_eq!(outcomes(&run), [1, 3]);
+    assert_eq!(rest.lake.columns(&["key"]), json!(mishaps.map(|mishap| [mishap])));
+    rest.lake.assert_tidy();
+}
+
+#[test]
+fn a_kill_in_the_middle_of_a_commit_loses_and_repeats_nothing() {
+    let rest = Rest::local(EVERY);
+    let mishaps = ["apply-and-hang", "delay-and-hang", "lose-and-hang"];
+    for mishap in mishaps {
+        rest.steer(mishap);
+        let mut run = rest.lake.live().args(STATE).spawn();
+        run.feed(events(&[(mishap, 0, 1.0)])).wait_until(mishap, |_| rest.steer("is-hanging") == true);
+        let _ = run.end_with(Signal::KILL);
+        let mut run = rest.lake.live().args(STATE).spawn();
+        run.wait_for_log("checkpoint complete");
+        run.end_with(Signal::TERM).succeeded();
+    }
+    assert_eq!(rest.lake.columns(&["key"]), json!(mishaps.map(|mishap| [mishap])));
+}
+
+#[test]
+fn the_stream_waits_for_a_catalog_that_is_down_and_status_says_so() {
+    let rest = Rest::local(EVERY);
+    let mut run = rest.lake.live().daemon();
+    commit(&mut run, &[("before", 0, 1.0)]);
+    rest.steer("down");
+    run.feed(events(&[("during", 0, 1.0)]));
+    run.wait_for_status("the outage", |status| status.to_string().contains("down for maintenance"));
+    rest.steer("up");
+    run.finish().succeeded();
+    assert_eq!(rest.lake.columns(&["key"]), json!([["before"], ["during"]]));
+}
