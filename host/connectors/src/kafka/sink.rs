@@ -67,7 +67,7 @@ impl Sink for KafkaSink {
         };
         let mut pending = None;
         if let Some((id, token)) = &resumed {
-            pending = commit_of(*id, token)?;
+            pending = commit_of(*id, token);
             ensure!(
                 pending.is_none() || token.topic == self.endpoint.topic,
                 "the last checkpoint holds rows for the topic `{}`\n  help: run once more with that topic, and \
@@ -100,7 +100,7 @@ impl Sink for KafkaSink {
                 self.message_limit
             );
             let key = self.key.is_some().then(|| (murmur2(fields) & 0x7fff_ffff, identity.as_slice()));
-            self.outbox.push(&Message { key, value });
+            self.outbox.push(&Message { key, value })?;
         }
         Ok(())
     }
@@ -115,19 +115,18 @@ impl Sink for KafkaSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         let after = self.writer()?.last();
-        Token { topic: self.endpoint.topic.clone(), after, outbox: std::mem::take(&mut self.outbox) }.encode()
+        Token { topic: self.endpoint.topic.clone(), after, parcel: self.outbox.empty()? }.encode()
     }
 
     fn commit(&mut self, prepared: &Prepared) -> Result<()> {
         let token = Token::decode(&prepared.token)?;
-        self.writer()?.deliver(commit_of(prepared.id, &token)?.as_ref())
+        self.writer()?.deliver(commit_of(prepared.id, &token).as_ref())
     }
 }
 
 /// `None` where there is nothing to deliver.
-fn commit_of(id: CommitId, token: &Token) -> Result<Option<Commit<'_>>> {
-    let messages = token.outbox.messages()?;
-    Ok((!messages.is_empty()).then_some(Commit { id, after: token.after, messages }))
+fn commit_of(id: CommitId, token: &Token) -> Option<Commit<'_>> {
+    (token.parcel.count > 0).then_some(Commit { id, after: token.after, parcel: &token.parcel })
 }
 
 /// The named columns with no marks, so that a withdrawal has the key of the row that it withdraws.

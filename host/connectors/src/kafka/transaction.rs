@@ -12,7 +12,7 @@ use rdkafka::producer::{BaseRecord, Producer as _, PurgeConfig};
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{BRIEFLY, Consumer, Endpoint, Producer, QUERY_TIMEOUT};
-use super::token::Message;
+use super::token::Parcel;
 use crate::retry::Fault;
 
 /// How long a step of a transaction may make no progress before the producer is replaced.
@@ -91,25 +91,18 @@ impl Session {
     }
 
     /// Begins a transaction and sends all that belongs to it. No reader sees any of it yet.
-    pub(super) fn send(&self, messages: &[Message<'_>], receipt: Receipt) -> Result<(), Fault> {
-        let Err(error) = self.try_send(messages, receipt) else { return Ok(()) };
-        let fault = explain(&self.producer, &error);
-        let reason = match self.producer.context().undelivered().or(error.rdkafka_error_code()) {
-            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => format!(
-                "a message is too large for the broker; the largest row has {} bytes\n  help: raise the topic's \
-                 `max.message.bytes` or, if the rows fit that, lower `batch.size` in `properties`; the rows are \
-                 sent at the next start",
-                messages.iter().map(|message| message.value.len()).max().unwrap_or(0)
-            ),
-            Some(Code::InvalidRecord) => "the broker refuses the rows as invalid\n  help: a compacted topic \
-                 needs keys, which only the rows of windows have"
-                .into(),
-            _ => return Err(fault),
-        };
-        // Left open, it would hold up the topic's readers until it timed out.
-        self.producer.purge(PurgeConfig::default().queue());
-        _ = self.producer.flush(QUERY_TIMEOUT).and_then(|()| self.producer.abort_transaction(QUERY_TIMEOUT));
-        Err(Fault::Lasting(reason))
+    pub(super) fn send(&self, parcel: &Parcel, receipt: Receipt) -> Result<(), Fault> {
+        let failed = |error| self.give_up(&error, parcel);
+        let partitions = self.endpoint.count_partitions(self.producer.client()).map_err(failed)?;
+        self.producer.begin_transaction().map_err(failed)?;
+        parcel.unpack(|message| {
+            let mut record = BaseRecord::<[u8], [u8]>::to(&self.endpoint.topic).payload(message.value);
+            if let Some((hash, key)) = message.key {
+                record = record.key(key).partition((hash as usize % partitions) as i32);
+            }
+            produce(&self.producer, record).map_err(failed)
+        })?;
+        drain(&self.producer, 0).and_then(|()| self.send_receipt(receipt)).map_err(failed)
     }
 
     /// Ends the transaction. After a fault, only the receipt tells whether it took effect.
@@ -122,23 +115,33 @@ impl Session {
         self.producer.poll(BRIEFLY);
     }
 
-    fn try_send(&self, messages: &[Message<'_>], receipt: Receipt) -> KafkaResult<()> {
-        let topic = &self.endpoint.topic;
-        let partitions = self.endpoint.count_partitions(self.producer.client())?;
-        self.producer.begin_transaction()?;
-        for message in messages {
-            let mut record = BaseRecord::<[u8], [u8]>::to(topic).payload(message.value);
-            if let Some((hash, key)) = message.key {
-                record = record.key(key).partition((hash as usize % partitions) as i32);
-            }
-            produce(&self.producer, record)?;
-        }
-        drain(&self.producer, 0)?;
+    fn send_receipt(&self, receipt: Receipt) -> KafkaResult<()> {
         let mut offsets = TopicPartitionList::new();
-        let mut entry = offsets.add_partition(topic, 0);
+        let mut entry = offsets.add_partition(&self.endpoint.topic, 0);
         entry.set_offset(Offset::Offset(0))?;
         entry.set_metadata(receipt.text());
         self.producer.send_offsets_to_transaction(&offsets, &self.group, PATIENCE)
+    }
+
+    /// Says why the parcel was not sent, and aborts the transaction where no other producer will follow.
+    fn give_up(&self, error: &KafkaError, parcel: &Parcel) -> Fault {
+        let fault = explain(&self.producer, error);
+        let reason = match self.producer.context().undelivered().or(error.rdkafka_error_code()) {
+            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => format!(
+                "a message is too large for the broker; the largest row has {} bytes\n  help: raise the topic's \
+                 `max.message.bytes` or, if the rows fit that, lower `batch.size` in `properties`; the rows are \
+                 sent at the next start",
+                parcel.largest_value
+            ),
+            Some(Code::InvalidRecord) => "the broker refuses the rows as invalid\n  help: a compacted topic \
+                 needs keys, which only the rows of windows have"
+                .into(),
+            _ => return fault,
+        };
+        // Left open, it would hold up the topic's readers until it timed out.
+        self.producer.purge(PurgeConfig::default().queue());
+        _ = self.producer.flush(QUERY_TIMEOUT).and_then(|()| self.producer.abort_transaction(QUERY_TIMEOUT));
+        Fault::Lasting(reason)
     }
 }
 

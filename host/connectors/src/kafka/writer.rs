@@ -12,7 +12,7 @@ use mullion_model::service::Link;
 use mullion_model::sink::{CheckpointId, CommitId, Lineage};
 
 use super::client::Endpoint;
-use super::token::Message;
+use super::token::Parcel;
 use super::transaction::{Receipt, Session};
 use crate::retry::{Fault, Retry};
 
@@ -25,7 +25,7 @@ pub(super) struct Commit<'a> {
     pub(super) id: CommitId,
     /// The commit that the topic had when this one was prepared.
     pub(super) after: CommitId,
-    pub(super) messages: Vec<Message<'a>>,
+    pub(super) parcel: &'a Parcel,
 }
 
 pub(super) struct Writer {
@@ -106,8 +106,8 @@ impl Ledger {
             return Err(self.unknown_outcome(commit));
         }
         let last = due.map_or(self.last(), |commit| commit.id);
-        session
-            .send(due.map_or(&[], |commit| &commit.messages), Receipt { writer: self.me, commit: last })?;
+        let receipt = Receipt { writer: self.me, commit: last };
+        session.send(due.map_or(&Parcel::default(), |commit| commit.parcel), receipt)?;
         *is_in_doubt = true;
         session.commit()?;
         (self.session, self.last, self.written_at) = (Some(session), Some(last), Some(Instant::now()));
@@ -157,9 +157,7 @@ impl Ledger {
         Fault::Lasting(format!(
             "it cannot be learned whether the {} rows of checkpoint {} were delivered: the receipt in the group \
              `{}` {cause}\n  help: to go on without sending them, {NEW_LINEAGE}",
-            commit.messages.len(),
-            commit.id.checkpoint.0,
-            self.id
+            commit.parcel.count, commit.id.checkpoint.0, self.id
         ))
     }
 }
