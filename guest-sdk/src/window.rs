@@ -19,7 +19,7 @@ pub struct Window<'a> {
 
 impl<'a> Window<'a> {
     /// All of the years 1 to 9999. See [`WindowKind::Endless`].
-    pub const ENDLESS: Self = Self::new(Timestamp(-62_135_596_800_000), Timestamp(253_402_300_800_000));
+    pub const ENDLESS: Self = Self::new(Timestamp(-62_135_596_800_000), Timestamp(253_402_300_799_999));
 
     /// The window from `start` up to `end`.
     #[inline]

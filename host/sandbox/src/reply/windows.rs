@@ -92,10 +92,10 @@ fn checked(reply: wire::Windows, description: &Description) -> Result<Windows, F
         "labelled a merging or sliced window"
     );
     require!(labels.is_empty() || !description.ordinals, "labelled a window of ordinals");
-    let all_time = (&Timestamp::FIRST_VALID.0, &(Timestamp::LAST_VALID.0 + 1));
+    let all_time = (&Timestamp::FIRST_VALID.0, &Timestamp::LAST_VALID.0);
     require!(
         !description.endless || each(starts.iter().zip(&ends), |bounds| bounds == all_time),
-        "returned an endless window that does not run from the year 1 to the year 10000"
+        "returned an endless window that does not run from 0001-01-01T00:00:00Z up to 9999-12-31T23:59:59.999Z"
     );
     Ok(Windows { starts, ends, keep_until, labels })
 }
