@@ -11,7 +11,11 @@ const RECORDS: [(&str, i64, f64); 6] =
 /// A step, the columns to show, and its final rows as those columns' values. Times are seconds.
 const EXPECTED: [(&str, &str, &[&str]); 13] = [
     ("traffic", "window_start count", &["0 4", "10 1", "20 1"]),
-    ("moving", "key window_start sum_value", &["a -10 5", "a 0 13", "a 10 8", "b -10 10", "b 0 10", "b 10 20", "b 20 20"]),
+    (
+        "moving",
+        "key window_start sum_value",
+        &["a -10 5", "a 0 13", "a 10 8", "b -10 10", "b 0 10", "b 10 20", "b 20 20"],
+    ),
     ("visits", "key window_start window_end count", &["a 1 9 3", "a 14 19 1", "b 25 30 1", "b 3 8 1"]),
     (
         "last_three",
@@ -41,8 +45,10 @@ fn shown(value: &Value) -> String {
 #[test]
 fn every_step_of_the_page_gives_its_rows() {
     let page = std::fs::read_to_string(in_repository("docs/windows.md")).unwrap();
-    let steps: String = page.split("```toml").skip(1).map(|block| block.split("```").next().unwrap()).collect();
-    let named: BTreeSet<_> = steps.lines().filter_map(|line| line.strip_prefix("[steps.")?.strip_suffix(']')).collect();
+    let steps: String =
+        page.split("```toml").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let named: BTreeSet<_> =
+        steps.lines().filter_map(|line| line.strip_prefix("[steps.")?.strip_suffix(']')).collect();
     assert_eq!(named, EXPECTED.iter().map(|step| step.0).collect());
 
     let scratch = Scratch::new();
@@ -54,7 +60,8 @@ fn every_step_of_the_page_gives_its_rows() {
         if rows.iter().all(|row| row.get("window_end").is_some()) {
             rows = final_table(&rows, &["key"]).into_values().collect();
         }
-        let show = |row: &Value| Vec::from_iter(columns.split(' ').map(|column| shown(&row[column]))).join(" ");
+        let show =
+            |row: &Value| Vec::from_iter(columns.split(' ').map(|column| shown(&row[column]))).join(" ");
         assert_eq!(Vec::from_iter(BTreeSet::from_iter(rows.iter().map(show))), expected, "{step}");
         assert_eq!(rows.len(), expected.len(), "{step}");
     }
@@ -69,9 +76,14 @@ fn check(source: &str, steps: &str) -> mullion_harness::Ended {
 
 #[test]
 fn a_global_window_on_a_topic_must_emit_and_stay_bounded() {
-    let topic = SOURCE.replace("type = \"file\"\npath = \"in.jsonl\"", "type = 'kafka'\nbrokers = '127.0.0.1:1'\ntopic = 't'");
+    let topic = SOURCE.replace(
+        "type = \"file\"\npath = \"in.jsonl\"",
+        "type = 'kafka'\nbrokers = '127.0.0.1:1'\ntopic = 't'",
+    );
     let step = |aggregate: &str, more: &str| {
-        format!("[steps.all]\nwindow = {{ use = 'global' }}\naggregate = {{ field = 'value', {aggregate} }}\n{more}")
+        format!(
+            "[steps.all]\nwindow = {{ use = 'global' }}\naggregate = {{ field = 'value', {aggregate} }}\n{more}"
+        )
     };
     let (stats, percentiles) = ("use = 'stats'", "use = 'percentiles', at = [50]");
     for emit in ["", "emit = 'on-close'", "emit = 'final'"] {

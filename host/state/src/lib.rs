@@ -28,4 +28,4 @@ pub use keyed::{Keyed, Record, Slot, sample_records};
 pub use panes::{Census, PaneId, Panes, RuleId};
 pub use parts::{Cell, Parts, PartsColumn, SlotId, StateTag};
 pub use store::{Changes, Commit, Damaged, Header, Snapshot, Store};
-pub use table::{KeySet, Table};
+pub use table::{KeySet, Table, WARM_KEYS};

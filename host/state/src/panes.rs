@@ -13,10 +13,14 @@ use mullion_model::key::KeyGroup;
 use mullion_model::{Bounds, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::flush::{PaneFlush, PaneUpdate, Rewrite, runs_to_merge};
+use crate::flush::{Fold, PaneFlush, PaneUpdate, Rewrite, runs_to_merge};
 use crate::join::Join;
 use crate::run::Run;
 use crate::{Address, Joined, KeySet, Snapshot, StateTag, StepId, Table};
+
+/// A join of this size stays in the processor's cache.
+const JOIN_ENTRIES: usize = 8 << 10;
+const JOIN_BYTES: usize = 8 << 20;
 
 /// Names one of the window operators that a step has had.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,6 +29,8 @@ pub struct RuleId(pub u32);
 impl RuleId {
     /// The rule of panes that hold the host's own notes. Of a key's parts there, the last alone counts.
     pub const NOTES: Self = Self(u32::MAX);
+    /// The rule of blocks: slices that are kept merged, in memory alone, until one of them changes.
+    pub const BLOCKS: Self = Self(u32::MAX - 1);
 }
 
 /// A window or a slice, as one window operator assigned it.
@@ -77,6 +83,7 @@ pub struct Panes {
     step: StepId,
     tags: Arc<[StateTag]>,
     panes: BTreeMap<PaneId, Pane>,
+    blocks: BTreeMap<PaneId, Pane>,
     snapshot: Snapshot,
     /// The runs of panes that are gone, for the next checkpoint to remove.
     garbage: Vec<Arc<Run>>,
@@ -104,6 +111,7 @@ impl Panes {
             step,
             tags,
             panes,
+            blocks: BTreeMap::new(),
             snapshot,
             garbage,
             unwritten: 0,
@@ -122,6 +130,7 @@ impl Panes {
     /// From now on, new accumulators are in these versions.
     pub fn retag(&mut self, tags: Arc<[StateTag]>) {
         self.retry_stuck = true;
+        self.blocks.clear();
         if self.tags != tags {
             self.tags = tags;
             self.panes.values_mut().for_each(|pane| pane.sealed.extend(pane.live.take().map(Arc::new)));
@@ -153,6 +162,7 @@ impl Panes {
     /// Takes back a live table. A pane exists from its first key on.
     pub fn check_in(&mut self, id: PaneId, table: Table) {
         if table.len() > 0 {
+            self.blocks.retain(|block, _| !(block.bounds.start..block.bounds.end).contains(&id.bounds.start));
             self.unwritten += table.memory();
             self.in_memory += table.len() as u64;
             self.panes.entry(id).or_default().live = Some(table);
@@ -175,16 +185,55 @@ impl Panes {
         self.in_memory -= table.len() as u64;
     }
 
-    /// The first of `groups`, and as many more as keep a join of `ids` to about `entries` and `bytes`.
-    pub fn groups_that_fit(
-        &self,
+    fn get(&self, id: &PaneId) -> Option<&Pane> {
+        if id.rule == RuleId::BLOCKS { self.blocks.get(id) } else { self.panes.get(id) }
+    }
+
+    /// The blocks that it keeps.
+    pub fn blocks(&self) -> impl Iterator<Item = &PaneId> {
+        self.blocks.keys()
+    }
+
+    /// Lets go of all blocks but these.
+    pub fn keep_blocks(&mut self, wanted: &[PaneId]) {
+        self.blocks.retain(|block, _| wanted.contains(block));
+    }
+
+    /// Merges some panes into a block, unless a guest fails or the blocks would take more than `budget` bytes.
+    pub fn make_block(
+        &mut self,
+        block: PaneId,
         ids: &[PaneId],
-        groups: Range<usize>,
-        entries: usize,
-        bytes: usize,
-    ) -> Range<usize> {
+        mut groups: Range<usize>,
+        guests: &mut dyn Fold,
+        budget: usize,
+    ) -> Result<bool> {
+        let taken: usize = self.blocks.values().flat_map(Pane::tables).map(Table::memory).sum();
+        let mut table = Table::new(self.tags.clone());
+        while !groups.is_empty() {
+            let part = self.groups_that_fit(ids, groups.clone());
+            groups.start = part.end;
+            let Joined { keys, parts, .. } = self.join_groups(ids, part)?;
+            let folded = guests.fold(&parts);
+            if folded.rows.len() < keys.len() || taken + table.memory() > budget {
+                return Ok(false);
+            }
+            for (row, &hash) in keys.hashes().iter().enumerate() {
+                let (entry, _) = table.claim(hash, keys.keys().get(row), 0);
+                (0..)
+                    .zip(&folded.columns)
+                    .for_each(|(column, merged)| table.set(column, entry, merged.get(row)));
+            }
+        }
+        table.accept();
+        self.blocks.insert(block, Pane { live: (table.len() > 0).then_some(table), ..Pane::default() });
+        Ok(true)
+    }
+
+    /// The first of `groups`, and as many more as one join of `ids` should take.
+    pub fn groups_that_fit(&self, ids: &[PaneId], groups: Range<usize>) -> Range<usize> {
         let (mut all_entries, mut all_bytes) = (0, 0);
-        for pane in ids.iter().filter_map(|id| self.panes.get(id)) {
+        for pane in ids.iter().filter_map(|id| self.get(id)) {
             for table in pane.tables() {
                 let share = table.entries_of(groups.clone()).len();
                 (all_entries, all_bytes) =
@@ -195,14 +244,13 @@ impl Panes {
                     (all_entries + run.entries as usize, all_bytes + run.bytes as usize);
             }
         }
-        let joins = all_entries.div_ceil(entries).max(all_bytes.div_ceil(bytes)).max(1);
+        let joins = all_entries.div_ceil(JOIN_ENTRIES).max(all_bytes.div_ceil(JOIN_BYTES)).max(1);
         groups.start..groups.start + groups.len().div_ceil(joins)
     }
 
     /// Joins all the keys that some panes hold in some key groups. The panes are all notes, or none is.
     pub fn join_groups(&self, ids: &[PaneId], groups: Range<usize>) -> Result<Joined> {
-        let panes =
-            || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.panes.get(id)?)));
+        let panes = || ids.iter().enumerate().filter_map(|(position, id)| Some((position, self.get(id)?)));
         let tables = panes().flat_map(|(_, pane)| pane.tables());
         let tags = self.tags_of_all(ids);
         let mut join =

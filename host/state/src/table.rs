@@ -7,6 +7,7 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use mullion_model::Blobs;
 use mullion_model::key::{KeyGroup, KeyHash};
+use smallvec::SmallVec;
 
 use crate::StateTag;
 use crate::cells::Cells;
@@ -15,6 +16,35 @@ use crate::cells::Cells;
 #[inline]
 pub(crate) fn spread(hash: KeyHash) -> u64 {
     hash.0 ^ (hash.0 << 32)
+}
+
+/// Whether two keys are equal. Most are short, and for those a call to `memcmp` costs more than the comparison.
+#[inline]
+pub(crate) fn same_key(one: &[u8], other: &[u8]) -> bool {
+    #[inline(always)]
+    fn ends_agree<const N: usize>(one: &[u8], other: &[u8]) -> bool {
+        (one.first_chunk::<N>() == other.first_chunk()) & (one.last_chunk::<N>() == other.last_chunk())
+    }
+    one.len() == other.len()
+        && match one.len() {
+            4..=8 => ends_agree::<4>(one, other),
+            9..=16 => ends_agree::<8>(one, other),
+            17..=32 => ends_agree::<16>(one, other),
+            _ => one == other,
+        }
+}
+
+/// How many keys to [`Table::warm`] at a time: their memory must still be in the nearest cache when it is used.
+pub const WARM_KEYS: usize = 64;
+
+/// The values that some hashes probably lead to. A loop with no branch on what it reads lets the processor wait for
+/// many cache misses at once, where a look-up waits for one after another.
+#[inline]
+pub(crate) fn likely<T: Copy>(
+    index: &HashTable<T>,
+    hashes: impl Iterator<Item = KeyHash>,
+) -> SmallVec<[T; WARM_KEYS]> {
+    hashes.filter_map(|hash| index.find(spread(hash), |_| true).copied()).collect()
 }
 
 /// Distinct keys, numbered in the order in which they came.
@@ -38,8 +68,11 @@ impl KeySet {
     #[inline]
     pub fn insert(&mut self, hash: KeyHash, key: &[u8]) -> u32 {
         let Self { index, keys, hashes } = self;
-        match index.entry(spread(hash), |&at| keys.get(at as usize) == key, |&at| spread(hashes[at as usize]))
-        {
+        match index.entry(
+            spread(hash),
+            |&at| same_key(keys.get(at as usize), key),
+            |&at| spread(hashes[at as usize]),
+        ) {
             Entry::Occupied(known) => *known.get(),
             Entry::Vacant(vacant) => {
                 vacant.insert(hashes.len() as u32);
@@ -53,7 +86,7 @@ impl KeySet {
     /// The key's number, if it is here.
     #[inline]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<u32> {
-        self.index.find(spread(hash), |&at| self.keys.get(at as usize) == key).copied()
+        self.index.find(spread(hash), |&at| same_key(self.keys.get(at as usize), key)).copied()
     }
 
     /// The keys by number.
@@ -124,6 +157,16 @@ impl Table {
             accepted: 0,
             by_group: OnceLock::new(),
         }
+    }
+
+    /// Brings the entries of some keys into the processor's cache, ahead of their claims.
+    pub fn warm(&self, hashes: impl Iterator<Item = KeyHash>) {
+        let first = |bytes: &[u8]| bytes.first().copied().unwrap_or(0);
+        let touch =
+            |entry: u32| first(self.keys.keys.get(entry as usize)) ^ self.claims[entry as usize] as u8;
+        std::hint::black_box(
+            likely(&self.keys.index, hashes).into_iter().fold(0, |all, entry| all ^ touch(entry)),
+        );
     }
 
     /// Takes a key into the current update. Returns its entry, and the number under which the update knows it,
@@ -221,4 +264,22 @@ pub(crate) fn order_by(
         next[bucket as usize] += 1;
     }
     (starts, order)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_of_any_length_differ_in_any_byte() {
+        for len in 0..40 {
+            let key = vec![7; len];
+            assert!(same_key(&key, &key.clone()) && !same_key(&key, &vec![7; len + 1]));
+            for place in 0..len {
+                let mut other = key.clone();
+                other[place] = 8;
+                assert!(!same_key(&key, &other), "byte {place} of {len}");
+            }
+        }
+    }
 }

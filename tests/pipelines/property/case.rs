@@ -40,7 +40,7 @@ impl Case {
     /// The seed's remainders choose the window and `emit`, so that any 24 seeds in a row cover all pairs.
     pub fn new(seed: u64, records: usize) -> Self {
         let rng = &mut Rng::with_seed(seed);
-        let (size, slide) = (rng.i64(20..400), rng.i64(15..150));
+        let (size, slide) = (rng.i64(20..400), if rng.bool() { rng.i64(5..15) } else { rng.i64(15..150) });
         let window = match seed % 6 {
             0 => Window::Sliding { size, slide: size, offset: rng.i64(1 - size..size) },
             1 => Window::Sliding { size, slide, offset: rng.i64(1 - slide..slide) },

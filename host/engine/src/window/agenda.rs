@@ -97,6 +97,11 @@ impl Window {
         found.into_iter().unzip()
     }
 
+    /// Its bounds, where it is made of one rule's slices.
+    pub(super) fn sliced_span(&self) -> Option<Bounds> {
+        if let [Member { window, sliced: true }] = &self.members[..] { Some(window.bounds) } else { None }
+    }
+
     /// The rule that names its columns.
     pub(super) fn rule(&self) -> RuleId {
         self.members.last().map_or_else(RuleId::default, |member| member.window.rule)

@@ -10,6 +10,7 @@ use mullion_state::{KeySet, PaneId, Panes, Table};
 
 use super::agenda::{Agenda, Due, Reach, WindowId};
 use super::aggregates::Declined;
+use super::blocks::Blocks;
 use super::clock::Clock;
 use super::refresh::{changes_of, note};
 use super::rules::Rules;
@@ -19,6 +20,7 @@ use super::shard::{Logic, MOST_PAIRS, Piece, Placed};
 pub(super) struct Aligned {
     pub(super) panes: Panes,
     pub(super) agenda: Agenda,
+    pub(super) blocks: Blocks,
     /// The keys that got rows after their window had fired.
     pub(super) retouched: BTreeMap<WindowId, KeySet>,
     /// While the watermark is being advanced: for each key group, the last firing that it has had.
@@ -47,7 +49,13 @@ struct Update {
 impl Aligned {
     pub(super) fn new(panes: Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
         let agenda = Agenda::of(&panes, rules, clock)?;
-        Ok(Self { panes, agenda, retouched: BTreeMap::new(), fired: BTreeMap::new() })
+        Ok(Self {
+            panes,
+            agenda,
+            blocks: Blocks::default(),
+            retouched: BTreeMap::new(),
+            fired: BTreeMap::new(),
+        })
     }
 
     /// Adds the rows, or as many as can be added before the watermark has to be advanced. On an error it adds none.
@@ -120,6 +128,9 @@ impl Aligned {
             if watermark.0 != batch.watermarks[row as usize] {
                 watermark = Timestamp(batch.watermarks[row as usize]);
                 horizon = clock.at(watermark, timing).horizon;
+            }
+            if let (Some(ahead), Some(&(pane, _))) = (piece.keys_ahead(position), update.entries.last()) {
+                update.open[pane as usize].table.warm(ahead);
             }
             let (mut in_window, mut on_time) = (false, false);
             for &pick in assignment.of(position) {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Change, Mark};
-use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Panes, Parts};
+use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts};
 
 use super::agenda::{Due, Window, WindowId, notes_of};
 use super::aligned::Aligned;
@@ -15,15 +15,6 @@ use super::emit::{Emitter, Firing, Heads};
 use super::refresh::changes_of;
 use super::rules::Rules;
 use super::shard::Logic;
-
-/// A join of this size stays in the processor's cache.
-const JOIN_ENTRIES: usize = 8 << 10;
-const JOIN_BYTES: usize = 8 << 20;
-
-/// The first of `groups`, and as many more as one join of `ids` should take.
-pub(super) fn groups_that_fit(panes: &Panes, ids: &[PaneId], groups: Range<usize>) -> Range<usize> {
-    panes.groups_that_fit(ids, groups, JOIN_ENTRIES, JOIN_BYTES)
-}
 
 /// Which of a window's keys are looked at.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -81,7 +72,12 @@ impl Aligned {
             return Ok(true);
         };
         let waiting = first..(first..groups.end).find(is_done).unwrap_or(groups.end);
-        let (part, joined, bounds) = self.join_part(window, waiting, scope)?;
+        let (mut panes, mut bounds) = window.panes(&self.panes);
+        if let Some(span) = window.sliced_span().filter(|_| scope == Scope::All) {
+            panes = self.blocks.cover(span, panes, groups, &mut self.panes, &mut logic.aggregates)?;
+            bounds.truncate(panes.len());
+        }
+        let (part, joined) = self.join_part(&panes, waiting, scope)?;
         let occasion =
             if logic.rules.timing.closes_on_expiry() { Occasion::Everyone } else { Occasion::Due(&due) };
         self.emit(&id, &joined, &bounds, occasion, logic, clocks, emitter)?;
@@ -103,27 +99,27 @@ impl Aligned {
         emitter: &mut Emitter,
     ) -> Result<usize> {
         let Some(window) = self.agenda.windows.get(id) else { return Ok(groups.end) };
-        let (part, joined, bounds) = self.join_part(window, groups, scope)?;
+        let (panes, bounds) = window.panes(&self.panes);
+        let (part, joined) = self.join_part(&panes, groups, scope)?;
         self.emit(id, &joined, &bounds, Occasion::Everyone, logic, (clock, clock), emitter)?;
         Ok(part.end)
     }
 
-    /// Joins a window's panes for the first few of `groups`. Returns those, the join, and each pane's bounds.
+    /// Joins a window's panes for the first few of `groups`. Returns those, and the join.
     fn join_part(
         &self,
-        window: &Window,
+        panes: &[PaneId],
         groups: Range<usize>,
         scope: Scope,
-    ) -> Result<(Range<usize>, Joined, Vec<Bounds>)> {
-        let (panes, bounds) = window.panes(&self.panes);
+    ) -> Result<(Range<usize>, Joined)> {
         let changes = (scope == Scope::Changed).then(|| Vec::from_iter(panes.iter().map(changes_of)));
-        let first = changes.as_ref().unwrap_or(&panes);
-        let part = groups_that_fit(&self.panes, first, groups);
+        let first = changes.as_deref().unwrap_or(panes);
+        let part = self.panes.groups_that_fit(first, groups);
         let mut joined = self.panes.join_groups(first, part.clone())?;
         if changes.is_some() {
-            joined = self.panes.join_keys(&panes, &joined.keys)?;
+            joined = self.panes.join_keys(panes, &joined.keys)?;
         }
-        Ok((part, joined, bounds))
+        Ok((part, joined))
     }
 
     #[expect(clippy::too_many_arguments, reason = "each is one thing that a row depends on")]

@@ -3,6 +3,7 @@
 mod agenda;
 mod aggregates;
 mod aligned;
+mod blocks;
 mod clock;
 mod emit;
 mod firing;
@@ -267,7 +268,10 @@ impl Stateful for WindowStep {
 
     fn shrink_to(&mut self, budget: usize) {
         let share = budget / self.shards.len();
-        self.shards.iter_mut().for_each(|shard| shard.own.keyed.shrink_to(share));
+        for shard in &mut self.shards {
+            shard.own.keyed.shrink_to(share);
+            shard.aligned.blocks.budget = share;
+        }
     }
 
     fn figures(&self) -> StateFigures {

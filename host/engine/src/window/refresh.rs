@@ -13,7 +13,7 @@ use mullion_model::{Bounds, Timestamp};
 use mullion_state::{PaneId, Panes, RuleId};
 
 use super::agenda::WindowId;
-use super::firing::{Scope, groups_that_fit};
+use super::firing::Scope;
 use super::shard::Shard;
 
 /// The pane that notes which keys of `pane` changed.
@@ -115,7 +115,7 @@ impl Shard {
             }
         } else if !remaining.groups.is_empty() {
             let changes = [changes_of_own_windows()];
-            let part = groups_that_fit(&aligned.panes, &changes, remaining.groups.clone());
+            let part = aligned.panes.groups_that_fit(&changes, remaining.groups.clone());
             remaining.groups.start = part.end;
             own.refresh(&aligned.panes.join_groups(&changes, part)?.keys, logic, emitter)?;
         } else {

@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use mullion_model::key::Keys;
+use mullion_model::key::{KeyHash, Keys};
 use mullion_model::operator::{Assignment, Selection};
 use mullion_model::{Schema, Timestamp, json};
-use mullion_state::{Keyed, Panes, Snapshot, StepId};
+use mullion_state::{Keyed, Panes, Snapshot, StepId, WARM_KEYS};
 use serde_json::Value;
 
 use super::agenda::Agenda;
@@ -46,6 +46,16 @@ pub(super) struct Piece<'a> {
     pub(super) keys: &'a Keys,
     pub(super) rows: &'a [u32],
     pub(super) assignment: &'a Assignment,
+}
+
+impl Piece<'_> {
+    /// At every so many rows, the hashes of the keys from there to the next such row.
+    #[inline]
+    pub(super) fn keys_ahead(&self, position: usize) -> Option<impl Iterator<Item = KeyHash>> {
+        let ahead =
+            || self.rows[position..].iter().take(WARM_KEYS).map(|&row| self.keys.hashes[row as usize]);
+        position.is_multiple_of(WARM_KEYS).then(ahead)
+    }
 }
 
 /// What became of a piece.

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use smallvec::SmallVec;
 
 use crate::store::decode;
-use crate::table::spread;
+use crate::table::{likely, same_key, spread};
 use crate::{Address, Changes, Snapshot, StepId};
 use timers::StoredTimers;
 
@@ -103,11 +103,21 @@ impl<R: Record> Keyed<R> {
         })
     }
 
+    /// Brings the entries of some keys into the processor's cache, ahead of their loads. `touch` reads a record.
+    #[inline]
+    pub fn warm(&self, hashes: impl Iterator<Item = KeyHash>, touch: impl Fn(&R) -> usize) {
+        let entries = likely(&self.index, hashes).into_iter().map(|(_, slot)| &self.entries[slot.0 as usize]);
+        std::hint::black_box(
+            entries.fold(0, |all, entry| all ^ entry.key.len() ^ entry.memory ^ touch(&entry.record)),
+        );
+    }
+
     /// Brings a key into the cache. [`Keyed::settle`] or [`Keyed::release`] must follow.
     #[inline]
     pub fn load(&mut self, hash: KeyHash, key: &[u8]) -> Result<Slot> {
-        let is_key =
-            |&(other, slot): &(KeyHash, Slot)| other == hash && *self.entries[slot.0 as usize].key == *key;
+        let is_key = |&(other, slot): &(KeyHash, Slot)| {
+            other == hash && same_key(&self.entries[slot.0 as usize].key, key)
+        };
         match self.index.find(spread(hash), is_key) {
             Some(&(_, slot)) => Ok(slot),
             None => self.admit(hash, key),

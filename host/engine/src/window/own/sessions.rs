@@ -29,6 +29,11 @@ impl Own {
         update.places.reserve(rows.len());
         update.undo.reserve(rows.len());
         for (position, &row) in rows.iter().enumerate() {
+            if let Some(ahead) = piece.keys_ahead(position) {
+                self.keyed.warm(ahead, |record| {
+                    record.windows.first().map_or(0, |first| first.bounds.end.0 as usize)
+                });
+            }
             if let [pick] = *assignment.of(position) {
                 let (window, key) = (assignment.windows.bounds(pick as usize), keys.bytes.get(row as usize));
                 let now = clock.at(Timestamp(batch.watermarks[row as usize]), rules.timing);
