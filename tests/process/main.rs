@@ -11,3 +11,4 @@ mod order;
 mod refusals;
 mod rig;
 mod swaps;
+mod windows_by_clock;

@@ -7,6 +7,7 @@ use mullion_model::dead_letter::{Location, Origin};
 use mullion_model::json::RowEncoder;
 use mullion_model::key::Keys;
 use mullion_model::operator::Selection;
+use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Rows, Schema, Timestamp};
 use parking_lot::Mutex;
 
@@ -81,6 +82,12 @@ impl Batch {
             partition: origins.partition.clone(),
             location: (origins.kind)(origins.locations[row as usize]),
         })
+    }
+
+    /// What identifies each of a window's rows: the columns of `window_key`, and the bounds.
+    pub(crate) fn window_identities(&self, window_key: &[String]) -> Keys {
+        let names = window_key.iter().map(String::as_str).chain([WINDOW_START, WINDOW_END]);
+        Keys::encode(&Vec::from_iter(names.filter_map(|name| self.rows.column(name))), self.rows.len)
     }
 
     pub(crate) fn dead_letter(&self, row: u32, step: &str, reason: String) -> DeadLetter {

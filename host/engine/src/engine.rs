@@ -193,7 +193,7 @@ impl Engine {
             clock: options.clock.clone(),
             scratch,
         };
-        driver.begin();
+        driver.begin(snapshot.header()?.is_none());
         Ok(Self { driver, handle, options, pool, commands, checkpointed, reload_later: reading.waits })
     }
 

@@ -20,6 +20,7 @@ mod program;
 pub mod request;
 mod roster;
 mod shadow;
+mod standing;
 pub mod status;
 mod step;
 mod swap;

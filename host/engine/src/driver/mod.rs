@@ -17,8 +17,10 @@ use crate::batch::Batch;
 use crate::board::{Board, StepFigures};
 use crate::feed::{Delivery, Event, SourceProgress};
 use crate::outlet::{Order, Outlet, SinkStopped};
+use crate::plan::StepPlan;
 use crate::program::Program;
 use crate::shadow::Tap;
+use crate::standing::Standing;
 use crate::step::Step;
 use crate::wall_clock::WallClock;
 use crate::workers::Workers;
@@ -55,6 +57,8 @@ pub(crate) struct Driver {
 #[derive(Default)]
 pub(crate) struct Scratch {
     figures: Vec<StepFigures>,
+    /// For each step, present where it is a transform of rows that can be replaced.
+    standing: Vec<Option<Standing>>,
     /// The steps that have a shadow.
     taps: Vec<(usize, Tap)>,
     /// Commands that wait for the round's end.
@@ -90,7 +94,12 @@ impl Driver {
     }
 
     /// Fires what a restored checkpoint had yet to fire.
-    pub(crate) fn begin(&mut self) {
+    pub(crate) fn begin(&mut self, is_first_run: bool) {
+        let standing = |plan: &StepPlan| {
+            let window_key = plan.input.window_key.clone().filter(|_| plan.input.replaceable);
+            window_key.map(|key| Standing::new(key, is_first_run))
+        };
+        self.scratch.standing = self.program.plan.steps.iter().map(standing).collect();
         self.scratch.figures = vec![StepFigures::default(); self.steps.len()];
         self.scratch.unsettled = true;
         self.publish(0);
@@ -218,7 +227,6 @@ impl Driver {
         let output =
             self.steps[step].work(&self.workers, watermark).with_context(|| format!("step `{name}`"))?;
         let figures = &mut self.scratch.figures[step];
-        figures.rows_out += output.rows() as u64;
         figures.late += output.late.iter().map(|late| late.len as u64).sum::<u64>();
         figures.dead_letters += output.dead.len() as u64;
         figures.faults += output.faults;
@@ -228,8 +236,12 @@ impl Driver {
             }
         }
         self.send_dead_letters(&output.dead)?;
-        let batches: Vec<_> = output.batches.into_iter().map(Arc::new).collect();
+        let mut batches: Vec<_> = output.batches.into_iter().map(Arc::new).collect();
         self.tap(step, |tap| tap.live_output(&batches));
+        if let Some(standing) = &mut self.scratch.standing[step] {
+            batches = batches.into_iter().map(|batch| standing.sift(batch)).collect::<Result<_>>()?;
+        }
+        self.scratch.figures[step].rows_out += batches.iter().map(|batch| batch.rows.len as u64).sum::<u64>();
         let stall = output.stall.map(|reason| (format!("step `{name}`: {reason}"), self.program.clone()));
         let windows = if self.steps[step].window().is_some() { batches.clone() } else { Vec::new() };
         self.deliver(&Stream::Step(name), batches)?;

@@ -2,8 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use mullion_model::key::Keys;
-use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Change, Rows, json};
 use serde_json::Value;
 
@@ -76,10 +74,7 @@ impl Comparison {
 impl Side {
     fn add(&mut self, batch: &Batch, window_key: Option<&[String]>) {
         let rows = &batch.rows;
-        let windows = window_key.map(|key| {
-            let names = key.iter().map(String::as_str).chain([WINDOW_START, WINDOW_END]);
-            Keys::encode(&names.filter_map(|name| rows.column(name)).collect::<Vec<_>>(), rows.len)
-        });
+        let windows = window_key.map(|key| batch.window_identities(key));
         for row in 0..rows.len {
             let place = (self.batches.len(), row);
             match (&windows, &batch.origins) {
