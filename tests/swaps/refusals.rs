@@ -107,15 +107,15 @@ fn state_that_would_be_misread() {
 
 #[test]
 #[cfg(feature = "redis")]
-fn dropping_a_column_that_a_sink_needs() {
-    // No window closes, so nothing is ever sent there.
-    let unused = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("redis://{}", unused.local_addr().unwrap());
+fn dropping_a_column_that_a_sink_needs_even_while_a_fitting_swap_has_to_wait_for_that_sink() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("redis://{}", silent.local_addr().unwrap());
     let sink =
         format!("[sinks.hashes]\ninput = \"sums\"\ntype = \"redis\"\nurl = {url:?}\nkey = \"{{marker}}\"\n");
     let scratch = crate::rig::folder(&(step("sums", TUMBLING, &total("marker = 1")) + &sink));
     let daemon = scratch.mullion(["run", "pipeline.toml", "--input", "-"]).daemon();
     let refused = daemon.ask(["swap", "sums.aggregate", "--unset", "marker"]);
     refused.exited(1, &["sink `hashes` needs the int column `marker`"]);
-    daemon.ask(["swap", "sums.aggregate", "--set", "marker=2"]).succeeded();
+    let mut waiting = daemon.command(["swap", "sums.aggregate", "--set", "marker=2"]).spawn();
+    waiting.wait_for_log("sink `hashes` is waiting");
 }

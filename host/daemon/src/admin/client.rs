@@ -1,10 +1,13 @@
 //! Calls a daemon's admin API.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use mullion_engine::request::{OpenWindows, SwapReport};
+use mullion_engine::status::{Health, Status};
 use mullion_model::Diagnostic;
 use serde::de::DeserializeOwned;
 use ureq::http::Response;
@@ -16,6 +19,7 @@ use super::{Address, ApiError, SwapRequest};
 use crate::dashboard::{Excerpt, Rates};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const SLOW: Duration = Duration::from_secs(3);
 const MAX_ANSWER_BYTES: u64 = 1 << 30;
 
 /// The flag of every command that talks to a daemon.
@@ -64,7 +68,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// As a [`mullion_engine::status::Status`], or as JSON with all that the daemon sent.
+    /// As a [`Status`], or as JSON with all that the daemon sent.
     pub fn status<T: DeserializeOwned>(&self) -> Result<T> {
         self.read(self.signed(self.agent.get(self.url("status"))).call())
     }
@@ -77,20 +81,44 @@ impl Client {
     pub fn swap(&self, target: &str, request: &SwapRequest) -> Result<SwapReport> {
         // With this a wrong token is an answer, and not a connection that breaks in the middle of the upload.
         let post = self.post(target, "swap").header("expect", "100-continue");
-        self.read(post.content_type("application/json").send(serde_json::to_vec(request)?))
+        let body = serde_json::to_vec(request)?;
+        self.await_change(|| post.content_type("application/json").send(body))
     }
 
     pub fn promote(&self, target: &str) -> Result<SwapReport> {
-        self.read(self.post(target, "promote").send_empty())
+        self.await_change(|| self.post(target, "promote").send_empty())
     }
 
     pub fn rollback(&self, target: &str) -> Result<SwapReport> {
-        self.read(self.post(target, "rollback").send_empty())
+        self.await_change(|| self.post(target, "rollback").send_empty())
     }
 
     pub fn open_windows(&self, step: &str, key: &[String]) -> Result<OpenWindows> {
         let get = self.signed(self.agent.get(self.url(&format!("steps/{}/state", escaped(step)))));
         self.read(get.query_pairs(key.iter().map(|value| ("key", value))).call())
+    }
+
+    /// A change waits for a checkpoint, which can take as long as a service is down. Meanwhile this says why.
+    fn await_change(&self, send: impl FnOnce() -> Result<Response<Body>, ureq::Error>) -> Result<SwapReport> {
+        let (answered, waiting) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                let mut said = None;
+                while waiting.recv_timeout(SLOW) == Err(RecvTimeoutError::Timeout) {
+                    if let Some(reason) =
+                        self.status().ok().and_then(delay).filter(|it| said.as_ref() != Some(it))
+                    {
+                        tracing::info!(
+                            ?reason,
+                            "still waiting; the change goes ahead even if this command is stopped"
+                        );
+                        said = Some(reason);
+                    }
+                }
+            });
+            let _answered = answered;
+            self.read(send())
+        })
     }
 
     fn url(&self, path: &str) -> String {
@@ -143,6 +171,15 @@ impl Client {
                 "no answer from {address}: {error}\n  help: `mullion status` shows whether a change took effect"
             ),
         }
+    }
+}
+
+/// What holds a change up, if the status shows it.
+fn delay(status: Status) -> Option<String> {
+    let migrating = status.steps.iter().find(|step| step.unmigrated > 0);
+    match status.diagnosis.health {
+        Health::Blocked => Some(status.diagnosis.summary),
+        _ => migrating.map(|step| format!("step `{}` is migrating its state", step.name)),
     }
 }
 

@@ -31,6 +31,8 @@ pub(crate) enum Command {
     /// The checkpoint's thread is done. It sends the checkpoint back, since that shares tables with the workers.
     Written(Box<(Checkpoint, Result<Written>)>),
     SinkEnded,
+    /// Answer. The driver serves no command before the sinks are on the board.
+    Ping(Sender<()>),
     /// Look at whether the run is to stop.
     Wake,
 }
@@ -56,6 +58,7 @@ impl Driver {
             }
             Command::Written(written) => self.complete_checkpoint(written.0, written.1)?,
             Command::SinkEnded => bail!(SinkStopped),
+            Command::Ping(reply) => drop(reply.send(())),
             Command::Wake => {}
         }
         Ok(())

@@ -139,9 +139,9 @@ impl Handle {
         assets: &Assets,
         work: impl Fn(Situation<'_>) -> Result<T, Obstacle>,
     ) -> Result<T, RequestError> {
-        // What the sinks need is known once the run has opened them, which comes before its first checkpoint.
+        // Early in a run, what the sinks need may not be known yet.
         if self.0.board.figures.lock().checkpoint.is_none() {
-            self.checkpoint(false, None)?;
+            self.ask(Command::Ping)?;
         }
         loop {
             let running = self.0.board.program();
