@@ -1,11 +1,14 @@
 //! The `mullion` command.
 
 mod admin;
+mod columns;
 mod commands;
 mod dashboard;
 mod exit;
+mod laws;
 mod logging;
 mod pipeline_file;
+mod project;
 mod sandbox;
 mod terminal;
 mod text_table;

@@ -1,14 +1,17 @@
 //! The commands, one to a module.
 
+mod build;
 mod check;
 mod demo;
 mod generate;
 mod manuals;
+mod new;
 mod run;
 mod schema;
 mod state;
 mod status;
 mod swap;
+mod test;
 
 use anyhow::Result;
 
@@ -22,6 +25,12 @@ pub enum Command {
     Check(check::Check),
     /// Make up events for an example pipeline
     Generate(generate::Generate),
+    /// Start an operator's project, in Rust, Python or JavaScript
+    New(new::New),
+    /// Build an operator's project into a .wasm file
+    Build(build::Build),
+    /// Check that an operator keeps the laws that the host relies on, and measure its speed
+    Test(test::Test),
     /// Show how a running pipeline is doing
     Status(status::Status),
     /// Replace an operator of a running pipeline, or its settings
@@ -48,6 +57,9 @@ impl Command {
             Self::Run(command) => command.execute(),
             Self::Check(command) => command.execute(),
             Self::Generate(command) => command.execute(),
+            Self::New(command) => command.execute(),
+            Self::Build(command) => command.execute(),
+            Self::Test(command) => command.execute(),
             Self::Status(command) => command.execute(),
             Self::Swap(command) => command.execute(),
             Self::Promote(target) => target.promote(),

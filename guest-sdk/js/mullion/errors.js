@@ -1,0 +1,31 @@
+// What an operator may throw on purpose, and how anything else is put in words.
+
+export class Reject extends Error {
+  name = 'Reject';
+}
+
+export class Late extends Error {
+  name = 'Late';
+}
+
+export class SettingError extends Error {
+  name = 'SettingError';
+
+  /** @param {string} setting @param {string} reason */
+  constructor(setting, reason) {
+    super(`${setting}: ${reason}`);
+    this.setting = setting;
+    this.reason = reason;
+  }
+}
+
+/**
+ * The exception, with the innermost line of the operator's own code that it passed through.
+ * @param {unknown} error
+ */
+export function explain(error) {
+  if (!(error instanceof Error)) return `threw ${String(error)}`;
+  const places = [...(error.stack ?? '').matchAll(/@\/*(.+:\d+):\d+$/gm)].map((frame) => frame[1]);
+  const place = places.find((one) => !/^(mullion[/.]|self-hosted)|initializer\.js/.test(one));
+  return `threw ${error.name}${place ? ` at ${place}` : ''}: ${error.message}`;
+}

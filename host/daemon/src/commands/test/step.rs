@@ -1,0 +1,103 @@
+//! Finds the step of a pipeline that uses an operator.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use mullion_engine::Plan;
+use mullion_model::operator::{Limits, Settings};
+use mullion_model::pipeline::{Code, Input, Pipeline, Step, StepKind, Stream};
+use mullion_model::service::Link;
+use mullion_model::source::Read;
+use mullion_model::{Diagnostic, Rows, Schema};
+use mullion_sandbox::Sandbox;
+
+use crate::pipeline_file::PipelineFile;
+
+const SAMPLE_ROWS: usize = 1000;
+const SAMPLE_WAITS: usize = 100;
+
+/// What a pipeline gives an operator. All is empty for one that is in none.
+#[derive(Default)]
+pub struct Surroundings {
+    /// The step, in words.
+    pub place: Option<String>,
+    pub settings: Settings,
+    pub input: Schema,
+    pub key: Schema,
+    pub limits: Limits,
+    pub sample: Option<Rows>,
+}
+
+impl Surroundings {
+    pub fn find(code: &Code, pipeline: Option<&Path>, sandbox: &Sandbox) -> Result<Self> {
+        match (pipeline, code) {
+            (Some(file), _) => Self::in_pipeline(code, file, sandbox)?.ok_or_else(|| {
+                let message = format!("no step of {} uses this operator", file.display());
+                Diagnostic::new(message).help("leave out --pipeline, and give its settings with --set").into()
+            }),
+            (None, Code::File(path)) if path.with_file_name("pipeline.toml").is_file() => {
+                Ok(Self::in_pipeline(code, &path.with_file_name("pipeline.toml"), sandbox)?
+                    .unwrap_or_default())
+            }
+            (None, _) => Ok(Self::default()),
+        }
+    }
+
+    fn in_pipeline(code: &Code, file: &Path, sandbox: &Sandbox) -> Result<Option<Self>> {
+        let pipeline = PipelineFile { path: file.to_owned(), ..PipelineFile::default() }.load()?;
+        let mut entries = pipeline
+            .steps
+            .iter()
+            .flat_map(|step| step.operators().into_iter().map(move |(_, entry)| (step, entry)));
+        let Some((step, entry)) = entries.find(|(_, entry)| is_same(&entry.code.value, code)) else {
+            return Ok(None);
+        };
+        let input = match &step.input.value {
+            Stream::Source => pipeline.source.schema(),
+            stream => Plan::new(&pipeline, sandbox)?.shape(stream).schema,
+        };
+        Ok(Some(Self {
+            place: Some(format!("step \"{}\" of {}", step.name, file.display())),
+            settings: entry.settings.clone(),
+            key: key_names(step).filter_map(|name| input.field(name).cloned()).collect(),
+            limits: step.limits,
+            sample: sample(&pipeline),
+            input,
+        }))
+    }
+}
+
+fn is_same(one: &Code, other: &Code) -> bool {
+    match (one, other) {
+        (Code::File(one), Code::File(other)) => one.canonicalize().ok() == other.canonicalize().ok(),
+        _ => one == other,
+    }
+}
+
+fn key_names(step: &Step) -> impl Iterator<Item = &str> {
+    let key = match &step.kind {
+        StepKind::Transform(_) => &[][..],
+        StepKind::Window(step) => &step.key,
+        StepKind::Process(step) => &step.key,
+    };
+    key.iter().map(|name| name.value.as_str())
+}
+
+/// The first rows of a source that is a file. It connects to nothing, and takes nothing out of a pipe.
+fn sample(pipeline: &Pipeline) -> Option<Rows> {
+    if !matches!(&pipeline.source.input.value, Input::File(path) if path.is_file() || path.is_dir()) {
+        return None;
+    }
+    let mut source = mullion_connectors::source(pipeline).ok()?;
+    source.open(None, Link::default()).ok()?;
+    source.partitions().first()?;
+    for _ in 0..SAMPLE_WAITS {
+        match source.read(0, SAMPLE_ROWS).ok()? {
+            Read::Chunk(chunk) => return Some((chunk.decode)().rows),
+            Read::Ended => break,
+            Read::Behind | Read::CaughtUp => source.wait(Duration::from_millis(20)).ok()?,
+        }
+    }
+    None
+}
