@@ -26,7 +26,7 @@ fn a_run_that_is_killed_again_and_again_gives_every_row_once() {
         let mut running = start(workers, "2").spawn();
         wait_until("more rows", || running.has_ended() || records_written() > written);
         kills += usize::from(!running.has_ended());
-        running.end_with(Signal::KILL);
+        drop(running.end_with(Signal::KILL));
     }
     assert!(kills > 0, "the run was over before it could be killed");
     start("2", "300").run().succeeded();

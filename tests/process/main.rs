@@ -6,6 +6,7 @@ mod clocked;
 mod crashes;
 mod faults;
 mod functions;
+mod large_maps;
 mod model;
 mod order;
 mod refusals;

@@ -23,7 +23,7 @@ fn values_maps_timers_and_held_rows_go_through_a_migration_a_crash_and_a_rollbac
     send(&mut daemon, &records[..400]);
     assert_eq!(report(&daemon, &["swap", "tally"], &V2)["state"], "migrated");
     // A swap is acknowledged once a checkpoint holds it.
-    daemon.end_with(Signal::KILL);
+    drop(daemon.end_with(Signal::KILL));
 
     let mut daemon = resume(&scratch, &["--workers", "3"]);
     send(&mut daemon, &records[400..800]);
@@ -64,7 +64,7 @@ fn a_key_whose_migration_fails_is_kept_for_a_mended_operator() {
     let goes_through = |key: &u32| {
         let poison = format!("poison={key}");
         let swap = ["swap", "tally", "--set", "mischief=panic", "--set", "call=migrate", "--set", &poison];
-        daemon.command(swap).args(V2).run().status.success()
+        daemon.command(swap).args(V2).run().code == Some(0)
     };
     let poisoned = (0..1000).find(goes_through).unwrap().to_string();
     daemon.wait_for_status("the key to be set aside", |status| status["steps"][0]["set_aside"] == 1);
@@ -106,11 +106,12 @@ fn a_shadow_starts_from_the_state_and_a_query_shows_both() {
     let mut daemon = resume(&scratch, &[]);
     send(&mut daemon, &[record("a", 1000, 1.0), record("a", 1050, 1.0)]);
     daemon.ask(["swap", "silent", "--set", "after=1s", "--shadow"]).succeeded();
-    let shown = report(&daemon, &["state", "get", "silent", "a"], &[]);
+    let shown = daemon.ask(["state", "get", "silent", "a"]).succeeded().rows();
     let timers = json!([{ "clock": "event", "time": "1970-01-01T00:00:01.100Z" }]);
-    let expected =
-        json!([{ "key": "a", "_value_bytes": 16, "_entries": 0, "_held_rows": 1, "_timers": timers }]);
-    assert_eq!([&shown["live"], &shown["shadow"]], [&expected; 2]);
+    let live = json!({ "key": "a", "_value_bytes": 16, "_entries": 0, "_held_rows": 1, "_timers": timers });
+    let mut shadow = live.clone();
+    shadow["_shadow"] = true.into();
+    assert_eq!(shown, [live, shadow]);
 
     send(&mut daemon, &[record("b", 1500, 1.0)]);
     let counts = |status: &Value| {

@@ -84,6 +84,10 @@ impl Address {
         Self::records(step).then(&[group.0]).then_key(key)
     }
 
+    pub(crate) fn annex(step: StepId, group: KeyGroup, key: &[u8], segment: u32) -> Self {
+        Self::step(step).then(b"a").then(&[group.0]).then_key(key).then(&segment.to_be_bytes())
+    }
+
     pub(crate) fn timers(step: StepId, group: KeyGroup) -> Self {
         Self::step(step).then(b"t").then(&[group.0])
     }

@@ -24,7 +24,7 @@ pub use address::{Address, StepId};
 pub use export::{export, import};
 pub use flush::{Fold, Folded, PaneFlush, PaneUpdate, sample_panes};
 pub use join::Joined;
-pub use keyed::{Keyed, Record, Slot, sample_records};
+pub use keyed::{Annex, Keyed, Record, Slot, sample_records};
 pub use panes::{Census, PaneId, Panes, RuleId};
 pub use parts::{Cell, Parts, PartsColumn, SlotId, StateTag};
 pub use store::{Changes, Commit, Damaged, Header, Snapshot, Store};

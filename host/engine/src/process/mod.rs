@@ -5,6 +5,7 @@
 //! affect each other, so a batch is done key by key, and its rows are put back in that order at the end.
 
 mod logic;
+mod map_log;
 mod products;
 mod record;
 mod shard;

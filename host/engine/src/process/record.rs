@@ -4,11 +4,14 @@ use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
+use anyhow::Result;
 use mullion_model::Timestamp;
 use mullion_model::dead_letter::Origin;
 use mullion_model::process::{Clock, KeyState};
-use mullion_state::{Record, StateTag};
+use mullion_state::{Annex, Changes, Record, Snapshot, StateTag};
 use serde::{Deserialize, Serialize};
+
+use super::map_log::MapLog;
 
 /// The end of the input wakes every key up to this. Only those that wait for a mended migration lie beyond.
 pub(super) const LAST_WAKE: Timestamp = Timestamp(i64::MAX - 1);
@@ -25,6 +28,8 @@ pub(crate) struct KeyRecord {
     pub(super) chain: Option<Chain>,
     held: BinaryHeap<Reverse<HeldRow>>,
     held_bytes: usize,
+    /// What the store holds of the map, where that is large.
+    map_log: MapLog,
 }
 
 /// Timers that fire one after another, with no row of the key and no move of the watermark between them.
@@ -80,6 +85,11 @@ impl KeyRecord {
         (self.state, self.latest, self.chain) = Default::default();
     }
 
+    /// Makes it the record of a key that has none, but for what the next checkpoint has yet to remove.
+    pub(super) fn forget(&mut self) {
+        *self = Self { map_log: self.map_log, ..Self::default() };
+    }
+
     /// When it must be looked at next, or `None` if there is nothing to keep.
     pub(super) fn wake(&self, ttl: Option<Duration>) -> Option<Timestamp> {
         if self.stuck.is_some() {
@@ -99,6 +109,18 @@ impl KeyRecord {
 impl Record for KeyRecord {
     fn memory(&self) -> usize {
         self.state.memory() + self.held.capacity() * size_of::<HeldRow>() + self.held_bytes
+    }
+
+    fn annexed_memory(&self) -> usize {
+        self.state.map.stored_memory()
+    }
+
+    fn write_annex(&mut self, annex: Annex<'_>, changes: &mut Changes) -> Result<()> {
+        self.map_log.write(&mut self.state.map, annex, changes)
+    }
+
+    fn read_annex(&mut self, annex: Annex<'_>, snapshot: &Snapshot) -> Result<()> {
+        self.map_log.read(&mut self.state.map, annex, snapshot)
     }
 }
 

@@ -218,7 +218,7 @@ impl Shard {
         }
         let wake = record.wake(self.logic.ttl);
         if wake.is_none() {
-            *record = KeyRecord::default();
+            record.forget();
         }
         self.keys += i64::from(wake.is_some()) - i64::from(visit.was_stored);
         self.keyed.settle(visit.slot, wake);

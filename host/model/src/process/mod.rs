@@ -1,10 +1,12 @@
 //! The calls of a process operator, and the state that they work on.
 
 mod ledger;
+mod map;
 mod state;
 
 pub use self::ledger::Ledger;
-pub use self::state::{Clock, KeyState, StateMap, Timer};
+pub use self::map::StateMap;
+pub use self::state::{Clock, KeyState, Timer};
 use crate::operator::{Fault, Rejection, Selection, StateId};
 use crate::{Column, Rows, Timestamp};
 

@@ -1,18 +1,16 @@
 //! What a process operator keeps for one key. Its encoding is part of the stored format.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::StateMap;
 use crate::Timestamp;
 
 /// What an entry or a timer counts towards the limit on a key's state, besides its bytes.
-const ITEM_BYTES: usize = 16;
-/// What the tree and the allocator add to an entry.
-const ENTRY_OVERHEAD: usize = 64;
+pub(super) const ITEM_BYTES: usize = 16;
 /// The least that a tree with any item allocates.
-const TREE_NODE: usize = 256;
+pub(super) const TREE_NODE: usize = 256;
 
 /// What a timer goes by. The numbers are those of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -30,54 +28,6 @@ pub struct Timer {
     pub clock: Clock,
     /// When it is due.
     pub time: Timestamp,
-}
-
-/// Values by name, in order of name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StateMap {
-    entries: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// Of all names and values.
-    bytes: usize,
-}
-
-impl StateMap {
-    /// The number of entries.
-    pub fn len(&self) -> usize {
-        self.entries.len()
-    }
-
-    /// Whether it has no entry.
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
-
-    /// The value of an entry.
-    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
-        self.entries.get(name).map(Vec::as_slice)
-    }
-
-    /// Adds or replaces an entry, and returns the value that it had.
-    pub fn put(&mut self, name: Vec<u8>, value: Vec<u8>) -> Option<Vec<u8>> {
-        let name_bytes = name.len();
-        self.bytes += name_bytes + value.len();
-        self.entries.insert(name, value).inspect(|old| self.bytes -= name_bytes + old.len())
-    }
-
-    /// Removes an entry, and returns its value.
-    pub fn remove(&mut self, name: &[u8]) -> Option<Vec<u8>> {
-        self.entries.remove(name).inspect(|old| self.bytes -= name.len() + old.len())
-    }
-
-    /// The entries whose names are at least `start` and less than `end`.
-    pub fn range(
-        &self,
-        start: &[u8],
-        end: Option<&[u8]>,
-    ) -> impl DoubleEndedIterator<Item = (&[u8], &[u8])> + use<'_> {
-        let end = end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start)));
-        let entries = self.entries.range::<[u8], _>((Bound::Included(start), end));
-        entries.map(|(name, value)| (name.as_slice(), value.as_slice()))
-    }
 }
 
 /// A key's value, map and timers.
@@ -110,12 +60,12 @@ impl KeyState {
 
     /// What it counts towards the limit on a key's state.
     pub fn size(&self) -> u64 {
-        (self.value.len() + self.map.bytes + (self.map.len() + self.timers.len()) * ITEM_BYTES) as u64
+        (self.value.len() + self.map.size() + self.timers.len() * ITEM_BYTES) as u64
     }
 
     /// About the bytes that it has allocated.
     pub fn memory(&self) -> usize {
-        let trees = usize::from(!self.map.is_empty()) + usize::from(!self.timers.is_empty());
-        self.size() as usize + self.map.len() * ENTRY_OVERHEAD + trees * TREE_NODE
+        let timers = if self.timers.is_empty() { 0 } else { TREE_NODE + self.timers.len() * ITEM_BYTES };
+        self.value.len() + self.map.memory() + timers
     }
 }

@@ -3,6 +3,7 @@
 //! A key in the cache is the truth, timer included. A key may leave it only when the snapshot holds the same, and
 //! its timer is then found again through [`timers`].
 
+mod annex;
 mod timers;
 
 use std::cmp::Reverse;
@@ -20,12 +21,28 @@ use smallvec::SmallVec;
 use crate::store::decode;
 use crate::table::{likely, same_key, spread};
 use crate::{Address, Changes, Snapshot, StepId};
+pub use annex::Annex;
 use timers::StoredTimers;
 
 /// What is kept for one key. The default is what a key has before its first row.
 pub trait Record: Default + Serialize + DeserializeOwned {
     /// The bytes that it has allocated.
     fn memory(&self) -> usize;
+
+    /// Those of them that are in its annex already, and that no checkpoint need write again.
+    fn annexed_memory(&self) -> usize {
+        0
+    }
+
+    /// Brings its annex up to date, just before a checkpoint takes the record or its removal.
+    fn write_annex(&mut self, _annex: Annex<'_>, _changes: &mut Changes) -> Result<()> {
+        Ok(())
+    }
+
+    /// Completes a record that has just been read.
+    fn read_annex(&mut self, _annex: Annex<'_>, _snapshot: &Snapshot) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A key's place in the cache. It is valid until it is released or settled.
@@ -46,6 +63,8 @@ struct Entry<R> {
     stored_wake: Option<Timestamp>,
     /// Its share of [`Keyed::memory`], or 0 while the slot is free.
     memory: usize,
+    /// Its share of [`Keyed::annexed_memory`].
+    annexed: usize,
     dirty: bool,
     /// The slot is in [`Keyed::dirty`], perhaps from its last tenant.
     listed: bool,
@@ -70,6 +89,8 @@ pub struct Keyed<R> {
     all_cached: bool,
     memory: usize,
     dirty_memory: usize,
+    /// The part of `dirty_memory` that the next checkpoint need not write.
+    annexed_memory: usize,
     eviction_hand: usize,
     tour: Option<Tour>,
 }
@@ -98,6 +119,7 @@ impl<R: Record> Keyed<R> {
             writing: Vec::new(),
             memory: 0,
             dirty_memory: 0,
+            annexed_memory: 0,
             eviction_hand: 0,
             tour: None,
         })
@@ -130,7 +152,9 @@ impl<R: Record> Keyed<R> {
         } else {
             self.snapshot.get(&Address::record(self.step, hash.group(), key))?
         };
-        let (wake, record) = stored.map_or_else(Default::default, |(_, wake, record)| (Some(wake), record));
+        let (wake, mut record): (_, R) =
+            stored.map_or_else(Default::default, |(_, wake, record)| (Some(wake), record));
+        record.read_annex(Annex { step: self.step, key }, &self.snapshot)?;
         let slot = self.free.pop().unwrap_or_else(|| {
             self.entries.push(Entry::default());
             Slot(self.entries.len() as u32 - 1)
@@ -186,6 +210,8 @@ impl<R: Record> Keyed<R> {
         let (before, after) = (entry.memory, entry.measure());
         self.memory = self.memory - before + after;
         self.dirty_memory = self.dirty_memory - if entry.dirty { before } else { 0 } + after;
+        let annexed = entry.record.annexed_memory();
+        self.annexed_memory = self.annexed_memory - std::mem::replace(&mut entry.annexed, annexed) + annexed;
         (entry.memory, entry.dirty) = (after, true);
         if !std::mem::replace(&mut entry.listed, true) {
             self.dirty.push(slot);
@@ -211,6 +237,7 @@ impl<R: Record> Keyed<R> {
         indexed.remove();
         self.memory -= entry.memory;
         self.dirty_memory -= if entry.dirty { entry.memory } else { 0 };
+        self.annexed_memory -= entry.annexed;
         *entry = Entry { listed: entry.listed, ..Entry::default() };
         self.free.push(slot);
     }
@@ -295,6 +322,8 @@ impl<R: Record> Keyed<R> {
                 continue;
             }
             let (step, group, key) = (self.step, KeyHash::of(&entry.key).group(), &entry.key);
+            entry.record.write_annex(Annex { step, key }, changes)?;
+            entry.annexed = 0;
             match entry.wake {
                 Some(wake) => changes.put(Address::record(step, group, key), &(key, wake, &entry.record))?,
                 None => changes.remove(Address::record(step, group, key)),
@@ -312,7 +341,7 @@ impl<R: Record> Keyed<R> {
             (entry.stored_wake, entry.writing) = (entry.wake, true);
             self.writing.push(slot);
         }
-        self.dirty_memory = 0;
+        (self.dirty_memory, self.annexed_memory) = (0, 0);
         Ok(())
     }
 
@@ -352,7 +381,7 @@ impl<R: Record> Keyed<R> {
 
     /// The memory of the records that the next checkpoint will take.
     pub fn unwritten_bytes(&self) -> usize {
-        self.dirty_memory
+        self.dirty_memory - self.annexed_memory
     }
 }
 
@@ -366,5 +395,9 @@ impl<R: Record> Entry<R> {
 
 /// Up to `limit` of a step's records, to try a migration on.
 pub fn sample_records<R: Record>(snapshot: &Snapshot, step: StepId, limit: usize) -> Result<Vec<R>> {
-    snapshot.values::<Stored<R>>(Address::records(step)).take(limit).map(|stored| Ok(stored?.2)).collect()
+    let whole = |stored: Result<Stored<R>>| {
+        let (key, _, mut record) = stored?;
+        record.read_annex(Annex { step, key: &key }, snapshot).map(|()| record)
+    };
+    snapshot.values(Address::records(step)).take(limit).map(whole).collect()
 }
