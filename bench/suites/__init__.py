@@ -7,6 +7,7 @@ from bench.rig import Rig
 from bench.suites import (
     checkpoints,
     flink,
+    iceberg,
     kafka,
     keys,
     latency,
@@ -43,4 +44,5 @@ SUITES: dict[str, Suite] = {
     "latency": latency,
     "state": state,
     "swap": swap,
+    "iceberg": iceberg,
 }
