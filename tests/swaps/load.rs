@@ -8,7 +8,7 @@ use std::time::Duration;
 use mullion_harness::{Daemon, Scratch, assert_same_table, final_table, millis};
 use serde_json::Value;
 
-use crate::rig::{RUN, TUMBLING, built_in, folder, guest, operator_in, rebuilt, step, total};
+use crate::rig::{RUN, TUMBLING, V2, built_in, folder, guest, operator_in, rebuilt, step, total};
 
 const KEYS: u64 = 53;
 const BURST: u64 = 250;
@@ -132,4 +132,24 @@ fn each_record_is_seen_by_exactly_one_version_and_all_workers_switch_at_one_poin
         let (first, _) = seen.iter().find(|(_, marker)| *marker == version).unwrap();
         assert!(span.contains(first), "version {version} began at {first}, and not in {span:?}");
     }
+}
+
+#[test]
+fn an_equivalent_shadow_that_starts_under_load_differs_in_no_row() {
+    let sliding = r#"{ use = "sliding", size = "3s", slide = "1s" }"#;
+    let visits = step("visits", r#"{ use = "session", gap = "1s" }"#, &total(""));
+    let scratch = folder(&(step("sums", sliding, &total("")) + &visits));
+    under_load(&scratch, |daemon, _| {
+        daemon.wait_for_records(5000);
+        for step in ["sums", "visits"] {
+            daemon.command(["swap", step, "--shadow"]).args(V2).run().succeeded();
+        }
+        for step in ["sums", "visits"] {
+            let status = daemon.wait_for_status("300 equal rows", |status| {
+                let shadow = &operator_in(status, step)["shadow"];
+                shadow["equal"].as_u64() >= Some(300) || shadow["samples"][0].is_object()
+            });
+            assert_eq!(operator_in(&status, step)["shadow"]["samples"], serde_json::json!([]), "{step}");
+        }
+    });
 }

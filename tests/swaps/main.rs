@@ -5,6 +5,7 @@ mod containment;
 mod crashes;
 mod examples;
 mod guards;
+mod inspect;
 mod load;
 mod pauses;
 mod refusals;

@@ -4,6 +4,7 @@ mod build;
 mod check;
 mod demo;
 mod generate;
+mod inspect;
 mod manuals;
 mod new;
 mod run;
@@ -31,6 +32,8 @@ pub enum Command {
     Build(build::Build),
     /// Check that an operator keeps the laws that the host relies on, and measure its speed
     Test(test::Test),
+    /// Show an operator's kind, version, settings, columns and imports
+    Inspect(inspect::Inspect),
     /// Show how a running pipeline is doing
     Status(status::Status),
     /// Replace an operator of a running pipeline, or its settings
@@ -60,6 +63,7 @@ impl Command {
             Self::New(command) => command.execute(),
             Self::Build(command) => command.execute(),
             Self::Test(command) => command.execute(),
+            Self::Inspect(command) => command.execute(),
             Self::Status(command) => command.execute(),
             Self::Swap(command) => command.execute(),
             Self::Promote(target) => target.promote(),

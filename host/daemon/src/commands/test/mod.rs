@@ -8,8 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use mullion_model::pipeline::Code;
-use mullion_model::{DataType, Diagnostic, Field, Schema};
-use mullion_sandbox::{built_in, built_in_names, read_component};
+use mullion_model::{DataType, Field, Schema};
 use serde_json::Value;
 
 use self::step::Surroundings;
@@ -53,14 +52,7 @@ pub struct Test {
 impl Test {
     pub fn execute(self) -> Result<()> {
         let (code, sandbox) = (Code::named(&self.operator, Path::new("")), sandbox::open()?);
-        let component = sandbox.load(match &code {
-            Code::File(path) => read_component(path)?,
-            Code::BuiltIn(name) => built_in(name)
-                .ok_or_else(|| {
-                    Diagnostic::new(format!("there is no built-in `{name}`")).suggest(name, built_in_names())
-                })?
-                .into(),
-        })?;
+        let component = sandbox::load(&sandbox, &code)?;
         let Surroundings { place, mut settings, input, key, limits, sample } =
             Surroundings::find(&code, self.pipeline.as_deref(), &sandbox)?;
         settings.extend(self.set.read()?);
