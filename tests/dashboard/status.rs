@@ -63,3 +63,28 @@ fn a_pause_is_alive_and_not_ready_and_its_reason_cannot_drive_the_terminal() {
     let metrics = daemon.request("GET /metrics", NO_HEADERS, b"").body;
     assert!(metrics.contains("\nmullion_paused{pipeline=\"test\"} 1\n"), "{metrics}");
 }
+
+#[cfg(feature = "redis")]
+#[test]
+fn a_sink_whose_service_hangs_up_is_named_and_its_checkpoint_falls_overdue() {
+    let (scratch, server) =
+        (Scratch::new(), std::net::TcpListener::bind("127.0.0.1:0").expect("a port is free"));
+    let url = format!("redis://:hunter2@{}", server.local_addr().expect("it is bound"));
+    std::thread::spawn(move || server.incoming().for_each(drop));
+    let sink =
+        format!("[sinks.cache]\ninput = \"sums\"\ntype = \"redis\"\nurl = \"{url}\"\nkey = \"{{key}}\"\n");
+    scratch.write("pipeline.toml", format!("{SOURCE}{SUMS}{sink}"));
+    let mut daemon =
+        scratch.mullion(["run", "pipeline.toml", "--input", "-", "--checkpoint-every", "50ms"]).daemon();
+    daemon.wait_for_status("the overdue checkpoint", |status| {
+        status["sinks"][0]["trouble"].is_string() && status["checkpoint_overdue_seconds"].as_f64() > Some(0.0)
+    });
+    let (text, metrics) = (text(&daemon), daemon.request("GET /metrics", NO_HEADERS, b"").body);
+    assert!(
+        text.contains("is blocked. Nothing is being emitted because sink `cache` is waiting: "),
+        "{text}"
+    );
+    assert!(!text.contains("hunter2"), "{text}");
+    assert!(metrics.contains("\nmullion_sink_up{pipeline=\"test\",sink=\"cache\"} 0\n"), "{metrics}");
+    assert_eq!(probes(&daemon), [200, 503]);
+}

@@ -122,6 +122,8 @@ impl Board {
             steps: vec![StepFigures::default(); steps.len()],
             slots: steps.iter().map(|step| vec![SlotFigures::default(); step.operators.len()]).collect(),
             pulses: Pulses { steps: vec![Default::default(); steps.len()], ..Pulses::default() },
+            // The first checkpoint is due before any record.
+            unsaved_since: Some(Instant::now()),
             ..Figures::default()
         });
         let (source_link, recent, passages, sinks, stopping) = Default::default();
