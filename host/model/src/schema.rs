@@ -124,6 +124,8 @@ pub struct Shape {
     /// Present when its rows are windows' results: the names of their key columns. With [`WINDOW_START`]
     /// and [`WINDOW_END`] these identify a row.
     pub window_key: Option<Vec<String>>,
+    /// Where its rows come from a process step: the names of that step's key columns. Rows may share them.
+    pub process_key: Vec<String>,
     /// Whether a row can be replaced or withdrawn by a later one.
     pub replaceable: bool,
 }

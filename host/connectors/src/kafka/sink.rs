@@ -21,8 +21,10 @@ const FRAMING_BYTES: usize = 36;
 pub(crate) struct KafkaSink {
     endpoint: Endpoint,
     id: String,
-    /// The key columns, where the rows are windows' results.
-    key: Option<Vec<String>>,
+    /// The columns that pick a row's partition.
+    key_fields: Vec<String>,
+    /// The columns of a message's key. Without any, it has none.
+    identity: Vec<String>,
     message_limit: usize,
     outbox: Outbox,
     writer: Option<Writer>,
@@ -37,10 +39,13 @@ impl KafkaSink {
     ) -> Result<Self, Diagnostic> {
         let endpoint = Endpoint::new(topic)?;
         let message_limit = endpoint.properties.get("message.max.bytes").and_then(|limit| limit.parse().ok());
+        let key_fields = shape.window_key.as_ref().unwrap_or(&shape.process_key).clone();
+        let bounds = shape.window_key.iter().flat_map(|_| [WINDOW_START, WINDOW_END].map(String::from));
         Ok(Self {
             id: format!("mullion-{pipeline}.{name}.{}", endpoint.topic),
             endpoint,
-            key: shape.window_key.clone(),
+            identity: key_fields.iter().cloned().chain(bounds).collect(),
+            key_fields,
             message_limit: message_limit.unwrap_or(DEFAULT_MESSAGE_BYTES),
             outbox: Outbox::default(),
             writer: None,
@@ -54,10 +59,7 @@ impl KafkaSink {
 
 impl Sink for KafkaSink {
     fn needs(&self) -> Vec<String> {
-        self.key
-            .iter()
-            .flat_map(|key| key.iter().cloned().chain([WINDOW_START.into(), WINDOW_END.into()]))
-            .collect()
+        self.identity.clone()
     }
 
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
@@ -81,8 +83,8 @@ impl Sink for KafkaSink {
     }
 
     fn write(&mut self, rows: &Rows) -> Result<()> {
-        let fields = project(rows, self.key.as_deref().unwrap_or_default())?;
-        let identity = project(rows, &self.needs())?;
+        let (fields, identity) = (project(rows, &self.key_fields)?, project(rows, &self.identity)?);
+        let has_key = !self.identity.is_empty();
         let encoders = [&fields, &identity, rows].map(RowEncoder::new);
         let mut texts = [const { Vec::new() }; 3];
         for row in 0..rows.len {
@@ -99,7 +101,7 @@ impl Sink for KafkaSink {
                 self.endpoint.title(),
                 self.message_limit
             );
-            let key = self.key.is_some().then(|| (murmur2(fields) & 0x7fff_ffff, identity.as_slice()));
+            let key = has_key.then(|| (murmur2(fields) & 0x7fff_ffff, identity.as_slice()));
             self.outbox.push(&Message { key, value })?;
         }
         Ok(())

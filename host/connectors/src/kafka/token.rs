@@ -18,7 +18,7 @@ const DAMAGED: &str = "the rows that the checkpoint holds for a Kafka sink are d
 /// One row, ready to be sent.
 #[derive(Debug, PartialEq, Eq, Deserialize)]
 pub(super) struct Message<'a> {
-    /// The hash that picks its partition, and its key. Only a window's row has them.
+    /// The hash that picks its partition, and its key, where the row has one.
     #[serde(borrow)]
     pub(super) key: Option<(u32, &'a [u8])>,
     pub(super) value: &'a [u8],

@@ -134,7 +134,7 @@ impl Session {
                 parcel.largest_value
             ),
             Some(Code::InvalidRecord) => "the broker refuses the rows as invalid\n  help: a compacted topic \
-                 needs keys, which only the rows of windows have"
+                 needs keys, which only the rows of windows and of keyed process steps have"
                 .into(),
             _ => return fault,
         };

@@ -120,7 +120,12 @@ mod tests {
 
     fn shape() -> Shape {
         let schema = ["a", "b", "count"].into_iter().map(|name| Field::new(name, DataType::String)).collect();
-        Shape { schema, window_key: Some(vec!["a".into(), "b".into()]), replaceable: true }
+        Shape {
+            schema,
+            window_key: Some(vec!["a".into(), "b".into()]),
+            replaceable: true,
+            ..Shape::default()
+        }
     }
 
     fn key(template: &str, values: [Option<&str>; 2]) -> String {

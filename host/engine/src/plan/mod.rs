@@ -218,7 +218,8 @@ fn process_output(
 ) -> Result<Shape, Diagnostic> {
     let keeps_columns = operators.iter().any(|configured| configured.operator.description().keeps_columns);
     let leading = if keeps_columns { &input.schema } else { key };
-    Ok(Shape { schema: with_written(step, leading.fields().iter().cloned(), operators)?, ..Shape::default() })
+    let schema = with_written(step, leading.fields().iter().cloned(), operators)?;
+    Ok(Shape { schema, process_key: key.names().map(str::to_owned).collect(), ..Shape::default() })
 }
 
 fn transform_output(
@@ -242,7 +243,8 @@ fn transform_output(
         declares(|description| description.replaces_columns).then(|| identity.collect());
     let is_kept = |field: &&Field| kept.as_ref().is_none_or(|kept| kept.contains(&field.name));
     let schema = with_written(step, input.schema.fields().iter().filter(is_kept).cloned(), operators)?;
-    Ok((Shape { schema, window_key, replaceable: input.replaceable }, kept))
+    let process_key = if kept.is_none() { input.process_key.clone() } else { Vec::new() };
+    Ok((Shape { schema, window_key, process_key, replaceable: input.replaceable }, kept))
 }
 
 /// `given` and then each operator's columns, all of which must have different names.

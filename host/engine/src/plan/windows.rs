@@ -71,7 +71,8 @@ pub(super) fn output(
         // A key that starts afresh has the same bounds again.
         _ => step.ttl.is_some(),
     };
-    Ok(Shape { schema, window_key: Some(key.names().map(str::to_owned).collect()), replaceable })
+    let window_key = Some(key.names().map(str::to_owned).collect());
+    Ok(Shape { schema, window_key, replaceable, ..Shape::default() })
 }
 
 /// A global window on a topic closes only by its `ttl`.
