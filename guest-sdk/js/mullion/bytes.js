@@ -3,7 +3,7 @@
 // The encoding and the fingerprint are those of the Rust SDK, so an operator can take over the state of its
 // twin in another language. Stored state outlives the operator that wrote it, so neither may ever change.
 
-import { encoder, ofType, whole } from './wire.js';
+import { encoder, ofType, whole, within64Bits } from './wire.js';
 
 const HIGH = 2 ** 32;
 
@@ -15,7 +15,9 @@ export function fingerprint(...pieces) {
   let hash = 0xcbf29ce484222325n;
   for (const piece of pieces) {
     const bytes =
-      typeof piece === 'string' ? [...encoder.encode(piece), 255] : new Uint8Array(BigUint64Array.of(piece).buffer);
+      typeof piece === 'string'
+        ? [...encoder.encode(piece), 255]
+        : new Uint8Array(BigUint64Array.of(piece).buffer);
     for (const byte of bytes) hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);
   }
   return hash;
@@ -59,8 +61,7 @@ export class Writer {
   /** @param {bigint} value */
   bigint(value) {
     const at = this.reserve(8);
-    if (BigInt.asIntN(64, value) !== value) throw new RangeError(`${value} does not fit in 64 bits`);
-    this.view.setBigInt64(at, value, true);
+    this.view.setBigInt64(at, within64Bits(value), true);
   }
 
   /** @param {number} value */

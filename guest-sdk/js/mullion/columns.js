@@ -4,7 +4,7 @@
 /** @import { Batch, Column, Field } from './wire.js' */
 import { Reject } from './errors.js';
 import { fromDays, toDays } from './times.js';
-import { decoder, encoder, fromNumbers, ofType, pack, toNumbers, unpack } from './wire.js';
+import { decoder, encoder, fromNumbers, ofType, pack, toNumbers, unpack, within64Bits } from './wire.js';
 
 /** @param {ArrayBufferView} values */
 const fixed = ({ buffer }) => ({ offsets: new Uint32Array(), bytes: new Uint8Array(buffer) });
@@ -19,10 +19,14 @@ const items = ({ offsets, data }) => unpack({ offsets, bytes: data });
  */
 const LAYOUTS = {
   int: { read: ({ data }) => toNumbers(data), write: (values) => fixed(fromNumbers(values)), filler: 0 },
-  timestamp: { read: ({ data }) => toNumbers(data), write: (values) => fixed(fromNumbers(values)), filler: 0 },
+  timestamp: {
+    read: ({ data }) => toNumbers(data),
+    write: (values) => fixed(fromNumbers(values)),
+    filler: 0,
+  },
   bigint: {
     read: ({ data }) => new BigInt64Array(data.buffer, data.byteOffset, data.length / 8),
-    write: (values) => fixed(BigInt64Array.from(values)),
+    write: (values) => fixed(BigInt64Array.from(values, within64Bits)),
     filler: 0n,
   },
   float: {
@@ -70,7 +74,8 @@ function read(column, layout) {
 function write(values, layout) {
   const hasNulls = values.includes(null) || values.includes(undefined);
   const validity = new Uint8Array(hasNulls ? Math.ceil(values.length / 8) : 0);
-  if (hasNulls) values.forEach((value, row) => (validity[row >> 3] |= Number((value ?? null) !== null) << (row & 7)));
+  if (hasNulls)
+    values.forEach((value, row) => (validity[row >> 3] |= Number((value ?? null) !== null) << (row & 7)));
   const filled = hasNulls ? values.map((value) => value ?? LAYOUTS[layout].filler) : values;
   const { offsets, bytes } = LAYOUTS[layout].write(filled);
   return { validity, offsets, data: bytes };
@@ -108,7 +113,8 @@ export class Layout {
     this.columns = entries
       .filter(([property]) => property !== this.timeProperty)
       .map(([property, { traits }]) => {
-        if (!(traits.name in LAYOUTS)) throw new TypeError(`\`${property}\` is a ${traits.name}, which no column is`);
+        if (!(traits.name in LAYOUTS))
+          throw new TypeError(`\`${property}\` is a ${traits.name}, which no column is`);
         const name = traits.column ? fill(traits.column, settings) : property;
         const layout = traits.variant ?? traits.name;
         return { property, name, dataType: traits.name, layout, isOptional: traits.isOptional };
@@ -151,7 +157,8 @@ export class Layout {
   /** A row's values, which stay as they are if the row changes. @param {any} row */
   cells(row) {
     return this.columns.map(({ property, isOptional }) => {
-      if (row[property] === undefined && !isOptional) throw new TypeError(`the output row has no \`${property}\``);
+      if (row[property] === undefined && !isOptional)
+        throw new TypeError(`the output row has no \`${property}\``);
       return row[property];
     });
   }
@@ -160,7 +167,10 @@ export class Layout {
   batch(rows) {
     const columns = this.columns.map(({ name, layout }, index) => {
       try {
-        return write(rows.map((cells) => cells[index]), layout);
+        return write(
+          rows.map((cells) => cells[index]),
+          layout,
+        );
       } catch (cause) {
         throw new TypeError(`column "${name}": ${cause instanceof Error ? cause.message : cause}`, { cause });
       }

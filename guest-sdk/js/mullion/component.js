@@ -16,7 +16,11 @@ import { Rejected } from './wire.js';
 const WORLDS = {
   transform: { Runner: TransformRunner, trapping: ['apply'], failing: [] },
   window: { Runner: WindowRunner, trapping: ['assign', 'windowsOfSlice'], failing: ['columns'] },
-  aggregate: { Runner: AggregateRunner, trapping: ['add'], failing: ['merge', 'finish', 'migrate', 'migrateBack'] },
+  aggregate: {
+    Runner: AggregateRunner,
+    trapping: ['add'],
+    failing: ['merge', 'finish', 'migrate', 'migrateBack'],
+  },
   process: { Runner: ProcessRunner, trapping: ['onRows'], failing: ['onTimers', 'migrate', 'migrateBack'] },
 };
 
@@ -25,12 +29,13 @@ const refusal = (payload) => Object.assign(new Error('the call failed'), { paylo
 
 /**
  * @param {{ default?: Operator }} app
- * @param {{ kind: keyof WORLDS, name: string, version: string, summary: string }} manifest
+ * @param {{ kind: keyof typeof WORLDS, name: string, version: string, summary: string }} manifest
  * @param {Imports & { explainTrap(message: string): void }} host
  * @param {Maps} [maps]
  */
 export function exportsOf({ default: operator }, { kind, name, version, summary }, host, maps) {
-  if (operator?.world !== kind) throw new TypeError(`the default export of app.js must be a class of kind ${kind}`);
+  if (operator?.world !== kind)
+    throw new TypeError(`the default export of app.js must be a class of kind ${kind}`);
   const { Runner, trapping, failing } = WORLDS[kind];
   const settings = Object.entries(operator.declaration.settings ?? {}).map(([setting, { traits }]) => ({
     name: setting,
@@ -40,8 +45,16 @@ export function exportsOf({ default: operator }, { kind, name, version, summary 
   }));
   // Only now, as a build has no host to call.
   connect(host);
-  for (const [method, level] of Object.entries({ log: 'info', info: 'info', warn: 'warn', error: 'error', debug: 'debug' })) {
-    Object.assign(console, { [method]: (/** @type {unknown[]} */ ...parts) => host.log(level, parts.map(show).join(' ')) });
+  for (const [method, level] of Object.entries({
+    log: 'info',
+    info: 'info',
+    warn: 'warn',
+    error: 'error',
+    debug: 'debug',
+  })) {
+    Object.assign(console, {
+      [method]: (/** @type {unknown[]} */ ...parts) => host.log(level, parts.map(show).join(' ')),
+    });
   }
 
   /** @type {any} */

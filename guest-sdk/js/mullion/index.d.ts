@@ -21,7 +21,9 @@ export interface Type<T> {
 export type Schema = Record<string, Type<any>>;
 
 /** The object that a schema describes. */
-export type Row<S extends Schema> = { -readonly [Name in keyof S]: S[Name] extends Type<infer T> ? T : never };
+export type Row<S extends Schema> = {
+  -readonly [Name in keyof S]: S[Name] extends Type<infer T> ? T : never;
+};
 
 /** Sorted by name, and kept in the host. A value is a copy, so after changing one, set it again. */
 export interface StateMap<Name, Value> extends Iterable<[Name, Value]> {
@@ -63,7 +65,10 @@ export const t: {
   map<K, V>(key: Type<K>, value: Type<V>): Type<Map<K, V>>;
   struct<S extends Schema>(fields: S): Type<Row<S>>;
   /** One field of a process operator's state, for what grows: a row pays only for the entries that it touches. */
-  stateMap<Name extends string | number | bigint, V>(name: Type<Name>, value: Type<V>): Type<StateMap<Name, V>>;
+  stateMap<Name extends string | number | bigint, V>(
+    name: Type<Name>,
+    value: Type<V>,
+  ): Type<StateMap<Name, V>>;
 };
 
 /** Makes the row at hand a dead letter with this reason. Unlike other exceptions, it is no fault. */
@@ -147,7 +152,7 @@ interface Declaration<Settings, In, Out> {
 }
 
 interface Stateful<State> {
-  /** The fields of `this` that the host stores. */
+  /** The fields of `this.state`, which the host stores. */
   state: State;
   /** By default the operator's name. A setting that changes what the state means belongs in it: `{field}`. */
   stateName?: string;
@@ -181,15 +186,19 @@ declare abstract class WindowRule<Settings, In, Out> extends Operator<Settings, 
  * Folds the rows of one key and window into one row. The host may start from an empty accumulator at any time and
  * merge the parts later. So `merge` must be associative, with the empty accumulator as its identity.
  */
-declare abstract class Aggregate<Settings, In, Out> extends Operator<Settings, In, Out> {
+declare abstract class Aggregate<Settings, In, Out, State = any> extends Operator<Settings, In, Out> {
+  /** The accumulator of the key and window at hand. */
+  state: State;
   abstract add(row: In): void;
   /** Takes in another part of the window, which comes after this one. */
-  abstract merge(other: object): void;
+  abstract merge(other: State): void;
   abstract finish(window: Group): Out;
 }
 
 /** Handles one key's rows and timers. A key is forgotten while its state is empty and it has no timer. */
-declare abstract class Process<Settings, In, Out> extends Operator<Settings, In, Out> {
+declare abstract class Process<Settings, In, Out, State = any> extends Operator<Settings, In, Out> {
+  /** The state of the key at hand. */
+  readonly state: State;
   /** `Reject` and `Late` take back the rows that it emitted, but no other change. */
   abstract onRow(row: In, context: Context<Out>): void;
   onTimer?(context: Context<Out>): void;
@@ -217,11 +226,21 @@ export function windowRule<S extends Schema = None, In extends Schema = None, Ou
   },
 ): abstract new () => WindowRule<Row<S>, Row<In>, Row<Out>>;
 
-export function aggregate<State extends Schema, S extends Schema = None, In extends Schema = None, Out extends Schema = None>(
+export function aggregate<
+  State extends Schema,
+  S extends Schema = None,
+  In extends Schema = None,
+  Out extends Schema = None,
+>(
   declaration: Declaration<S, In, Out> & Stateful<State>,
-): abstract new () => Aggregate<Row<S>, Row<In>, Row<Out>> & Row<State>;
+): abstract new () => Aggregate<Row<S>, Row<In>, Row<Out>, Row<State>>;
 
-export function process<State extends Schema, S extends Schema = None, In extends Schema = None, Out extends Schema = None>(
+export function process<
+  State extends Schema,
+  S extends Schema = None,
+  In extends Schema = None,
+  Out extends Schema = None,
+>(
   declaration: Declaration<S, In, Out> &
     Stateful<State> & {
       /** The host holds rows until the watermark has passed, and hands them over in order of time. */
@@ -229,4 +248,4 @@ export function process<State extends Schema, S extends Schema = None, In extend
       /** An output row has its input row's columns before the written ones, not only the key's. */
       keepsColumns?: boolean;
     },
-): abstract new () => Process<Row<S>, Row<In>, Row<Out>> & Row<State>;
+): abstract new () => Process<Row<S>, Row<In>, Row<Out>, Row<State>>;

@@ -22,20 +22,12 @@
 
 /** @param {string} world @param {string[]} methods Those that a subclass must have. */
 function kind(world, methods) {
-  return (/** @type {Declaration} */ declaration) => {
-    const state = Object.entries(declaration.state ?? {}).map(([name, { traits }]) => ({ name, empty: traits.empty }));
-    return class {
+  return (/** @type {Declaration} */ declaration) =>
+    class {
       static world = world;
       static methods = methods;
       static declaration = declaration;
-
-      constructor() {
-        for (let index = 0; index < state.length; index++) {
-          /** @type {any} */ (this)[state[index].name] = state[index].empty();
-        }
-      }
     };
-  };
 }
 
 export const transform = kind('transform', ['apply']);

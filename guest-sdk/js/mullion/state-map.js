@@ -25,14 +25,18 @@ export class EntryCodec {
     this.name = name;
     this.value = value;
     this.isText = name.traits.name === 'string';
-    if (name.traits.isOptional || !['string', 'int', 'timestamp', 'date', 'duration'].includes(name.traits.name)) {
+    if (
+      name.traits.isOptional ||
+      !['string', 'int', 'timestamp', 'date', 'duration'].includes(name.traits.name)
+    ) {
       throw new TypeError("a state map's names are strings, ints, timestamps, dates or durations");
     }
   }
 
   /** @param {any} name */
   encodeName(name) {
-    if (this.isText) return Uint8Array.from([...encoder.encode(ofType('string', name)), -1], (byte) => byte + 1);
+    if (this.isText)
+      return Uint8Array.from([...encoder.encode(ofType('string', name)), -1], (byte) => byte + 1);
     return flipSign(this.name.encode(name).reverse());
   }
 

@@ -31,8 +31,12 @@ export function takeCounters() {
 /** @param {object} settings @param {Record<string, unknown>} key */
 function setUp(settings, key = {}) {
   /** @param {unknown} value */
-  const typeOf = (value) => (typeof value === 'string' ? t.string : typeof value === 'boolean' ? t.bool : t.float);
-  const layout = new Layout(Object.fromEntries(Object.entries(key).map(([name, value]) => [name, typeOf(value)])), {});
+  const typeOf = (value) =>
+    typeof value === 'string' ? t.string : typeof value === 'boolean' ? t.bool : t.float;
+  const layout = new Layout(
+    Object.fromEntries(Object.entries(key).map(([name, value]) => [name, typeOf(value)])),
+    {},
+  );
   const setup = { settings: JSON.stringify(settings), input: [], key: layout.fields };
   return { setup, keys: layout.batch([layout.cells(key)]) };
 }
@@ -60,7 +64,9 @@ function unlessRejected(call) {
 
 /** @param {Runner} runner @param {number} version */
 function older({ description }, version) {
-  return description.migratesFrom.find((old) => old.version === version) ?? { name: '', version, fingerprint: 0n };
+  return (
+    description.migratesFrom.find((old) => old.version === version) ?? { name: '', version, fingerprint: 0n }
+  );
 }
 
 /** @param {Uint8Array[]} parts */
@@ -124,7 +130,9 @@ export class AggregateHarness {
   /** @param {object[]} rows */
   add(rows, accumulator = new Uint8Array()) {
     const [batch, times] = batchOf(this.#runner, rows);
-    return unlessRejected(() => this.#runner.add(batch, times, new Uint32Array(rows.length), pack([accumulator]))).bytes;
+    return unlessRejected(() =>
+      this.#runner.add(batch, times, new Uint32Array(rows.length), pack([accumulator])),
+    ).bytes;
   }
 
   /** @param {Uint8Array[]} parts */
@@ -165,7 +173,10 @@ class OneMap {
     const [low, high] = [String.fromCharCode(...start), end ? String.fromCharCode(...end) : '\u0100'];
     const within = [...this.#entries].filter(([name]) => low <= name && name < high);
     const page = within.sort(([one], [other]) => (one < other === backwards ? 1 : -1)).slice(0, limit);
-    return { names: pack(page.map(([, entry]) => entry[0])), values: pack(page.map(([, entry]) => entry[1])) };
+    return {
+      names: pack(page.map(([, entry]) => entry[0])),
+      values: pack(page.map(([, entry]) => entry[1])),
+    };
   };
 }
 
@@ -193,7 +204,14 @@ export class ProcessHarness {
     const time = at ?? Number(own[0]);
     const before = this.#runner.declared.ordered ? this.advance(time - 1) : [];
     const [times, watermarks] = [fromNumbers([time]), BigInt64Array.of(this.#watermark)];
-    const reply = this.#runner.onRows(this.#call(), Uint32Array.of(0, 1), batch, times, watermarks, this.#now);
+    const reply = this.#runner.onRows(
+      this.#call(),
+      Uint32Array.of(0, 1),
+      batch,
+      times,
+      watermarks,
+      this.#now,
+    );
     const rows = this.#apply(reply.effects);
     if (reply.rejections.length) throw new Reject(reply.rejections[0].reason);
     if (reply.late.length) throw new Late();
@@ -256,11 +274,19 @@ export class ProcessHarness {
     const hasEnded = this.#watermark === END_OF_INPUT;
     const rows = [];
     for (let fired = 0; fired < MOST_TIMERS; fired++) {
-      const due = this.#timers.findIndex(({ clock, time }) => hasEnded || time <= (clock ? this.#now : this.#watermark));
+      const due = this.#timers.findIndex(
+        ({ clock, time }) => hasEnded || time <= (clock ? this.#now : this.#watermark),
+      );
       if (due < 0) return rows;
       const [{ clock, time }] = this.#timers.splice(due, 1);
       const watermarks = BigInt64Array.of(clock || hasEnded ? this.#watermark : BigInt(time));
-      const effects = this.#runner.onTimers(this.#call(), Uint8Array.of(clock), fromNumbers([time]), watermarks, this.#now);
+      const effects = this.#runner.onTimers(
+        this.#call(),
+        Uint8Array.of(clock),
+        fromNumbers([time]),
+        watermarks,
+        this.#now,
+      );
       rows.push(...this.#apply(effects));
     }
     throw new Error('the timers never end');

@@ -47,7 +47,10 @@ export class Type {
   default(value) {
     // Each state needs its own copy of a list or a map.
     const bytes = this.encode(value);
-    return this.#with({ hasDefault: true, empty: typeof value === 'object' ? () => this.decode(bytes) : () => value });
+    return this.#with({
+      hasDefault: true,
+      empty: typeof value === 'object' ? () => this.decode(bytes) : () => value,
+    });
   }
 
   /** @param {string} summary */
@@ -125,10 +128,16 @@ function collection(name, identity, { write, read }, collect, parseItems) {
 
 /** @param {string} kind @param {Type} item @param {(items: any[]) => any} collect */
 function sequence(kind, { traits }, collect) {
-  return collection(`list of ${traits.name}`, fingerprint(kind, traits.fingerprint), traits, collect, (json) => {
-    if (!Array.isArray(json)) throw mismatch('a list', json);
-    return json.map(traits.parse);
-  });
+  return collection(
+    `list of ${traits.name}`,
+    fingerprint(kind, traits.fingerprint),
+    traits,
+    collect,
+    (json) => {
+      if (!Array.isArray(json)) throw mismatch('a list', json);
+      return json.map(traits.parse);
+    },
+  );
 }
 
 /** @param {any} json */
@@ -154,12 +163,13 @@ function map({ traits: key }, { traits: value }) {
   );
 }
 
-/** An object with these fields. @param {Schema} schema @param {() => any} make */
-export function struct(schema, make = () => ({})) {
+/** An object with these fields. @param {Schema} schema */
+export function struct(schema) {
   const names = Object.keys(schema);
   const parts = names.map((name) => schema[name].traits);
   /** @param {(part: Traits, name: string) => unknown} valueOf */
-  const build = (valueOf) => Object.fromEntries(names.map((name, index) => [name, valueOf(parts[index], name)]));
+  const build = (valueOf) =>
+    Object.fromEntries(names.map((name, index) => [name, valueOf(parts[index], name)]));
   return new Type({
     name: 'table',
     fingerprint: fingerprint('struct', ...names.flatMap((name, index) => [name, parts[index].fingerprint])),
@@ -173,7 +183,8 @@ export function struct(schema, make = () => ({})) {
       }
     },
     read: (reader) => {
-      const object = make();
+      /** @type {Record<string, unknown>} */
+      const object = {};
       for (let index = 0; index < names.length; index++) object[names[index]] = parts[index].read(reader);
       return object;
     },
@@ -264,8 +275,7 @@ export const t = {
   /** @param {Type} item */
   set: (item) => sequence('set', item, (items) => new Set(items)),
   map,
-  /** @param {Schema} schema */
-  struct: (schema) => struct(schema),
+  struct,
   /** @param {Type} name @param {Type} value */
   stateMap: (name, value) => new Type({ ...map(name, value).traits, entry: [name, value] }),
 };

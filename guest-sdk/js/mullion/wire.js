@@ -74,9 +74,16 @@ export function whole(number) {
   return number;
 }
 
+/** @param {bigint} value */
+export function within64Bits(value) {
+  if (BigInt.asIntN(64, value) !== value) throw new RangeError(`${value} does not fit in 64 bits`);
+  return value;
+}
+
 /** @param {string} wanted @param {unknown} found */
 export function mismatch(wanted, found) {
-  const shown = typeof found === 'string' || typeof found === 'object' ? JSON.stringify(found) : String(found);
+  const shown =
+    typeof found === 'string' || typeof found === 'object' ? JSON.stringify(found) : String(found);
   return new TypeError(`expected ${wanted}, but found ${shown}`);
 }
 

@@ -35,7 +35,9 @@ _LAYOUTS: dict[str, tuple[str, _Convert, _Convert, Any]] = {
 def read(column: wire.Column, data_type: str) -> list[Any]:
     code, convert, _, _ = _LAYOUTS[data_type]
     values: list[Any]
-    values = array(code, column.data).tolist() if code else wire.unpack(wire.Blobs(column.offsets, column.data))
+    values = (
+        array(code, column.data).tolist() if code else wire.unpack(wire.Blobs(column.offsets, column.data))
+    )
     if bits := column.validity:
         values = [value if bits[row >> 3] >> (row & 7) & 1 else None for row, value in enumerate(values)]
         return [None if value is None else convert(value) for value in values] if convert else values
@@ -63,4 +65,6 @@ def write(values: Sequence[Any], field: wire.Field) -> wire.Column:
 def read_keys(batch: wire.Batch, fields: list[wire.Field]) -> dict[str, list[Any]]:
     """The values of each key column whose type is known here."""
     pairs = zip(fields, batch.columns, strict=True)
-    return {field.name: read(column, field.data_type) for field, column in pairs if field.data_type in _LAYOUTS}
+    return {
+        field.name: read(column, field.data_type) for field, column in pairs if field.data_type in _LAYOUTS
+    }

@@ -66,7 +66,7 @@ def exports(kind: str, name: str, version: str, summary: str) -> dict[str, type]
             runner = make_runner(operator, name, setup)
         except SettingError as refusal:
             raise error(wire.SetupError(refusal.setting, refusal.message)) from None
-        except Exception as failure:
+        except Exception as failure:  # noqa: BLE001 - the host hears of every one
             raise error(wire.SetupError(None, f"`{name}` {explain(failure)}")) from None
         if isinstance(runner, ProcessRunner) and maps:
             runner.maps = maps
@@ -79,7 +79,7 @@ def exports(kind: str, name: str, version: str, summary: str) -> dict[str, type]
                 return getattr(configured[0], call)(*arguments)
             except wire.Rejected as rejected:
                 raise error(rejected.rejections) from None
-            except Exception as failure:
+            except Exception as failure:  # noqa: BLE001 - the host hears of every one
                 if call in failing:
                     raise error(explain(failure)) from None
                 bindings.explain_trap(explain(failure))

@@ -53,7 +53,9 @@ class Layout:
             if inner not in columns.TYPE_NAMES:
                 known = ", ".join(known.__name__ for known in columns.TYPE_NAMES)
                 raise TypeError(f"{row.__name__}.{attribute} is {inner}, but a column is one of {known}")
-            name = next((note.name.format_map(settings) for note in notes if isinstance(note, Column)), attribute)
+            name = next(
+                (note.name.format_map(settings) for note in notes if isinstance(note, Column)), attribute
+            )
             self.fields.append(wire.Field(name, columns.TYPE_NAMES[inner]))
             self.attributes.append(attribute)
             self._required.append(not optional)
@@ -63,7 +65,9 @@ class Layout:
         """Gives the row at an index, or raises `Reject` for a null in a field that may not be `None`."""
         values = [columns.read(*pair) for pair in zip(batch.columns, self._types(), strict=True)]
         nulls: dict[int, str] = {}
-        for field, required, column, cells in zip(self.fields, self._required, batch.columns, values, strict=True):
+        for field, required, column, cells in zip(
+            self.fields, self._required, batch.columns, values, strict=True
+        ):
             if required and column.validity:
                 nulls = {row: field.name for row, cell in enumerate(cells) if cell is None} | nulls
         if self.time_attribute:

@@ -94,5 +94,7 @@ def _parse_value(hint: Any, value: Any) -> Any:
         return parse(hint, value)
     if hint in _SCALARS and type(value) in _SCALARS[hint][2]:
         return _SCALARS[hint][3](value)
-    wanted = _SCALARS[hint][1] if hint in _SCALARS else f"{'' if origin is Literal else 'a '}{_type_name(hint)}"
+    wanted = (
+        _SCALARS[hint][1] if hint in _SCALARS else f"{'' if origin is Literal else 'a '}{_type_name(hint)}"
+    )
     raise ValueError(f"expected {wanted}, but found {json.dumps(value)}")

@@ -88,7 +88,9 @@ _SCALARS: dict[type, Codec] = {
     datetime: _converted(_number("timestamp", "q"), to_millis, from_millis),
     timedelta: _converted(_number("duration", "q"), lambda span: span // MILLISECOND, MILLISECOND.__mul__),
     date: _converted(_number("date", "i"), to_days, from_days),
-    str: Codec(fingerprint("string"), lambda text: _sized(text.encode()), lambda it: _read_sized(it).decode()),
+    str: Codec(
+        fingerprint("string"), lambda text: _sized(text.encode()), lambda it: _read_sized(it).decode()
+    ),
     bytes: Codec(fingerprint("list", fingerprint("u8")), _sized, _read_sized),
 }
 
@@ -104,12 +106,16 @@ def codec_of(hint: Any) -> Codec:
     origin, arguments = get_origin(hint), get_args(hint)
     if origin in (list, deque, set, frozenset):
         item = codec_of(arguments[0])
-        return _sequence(fingerprint("list" if origin in (list, deque) else "set", item.fingerprint), item, origin)
+        return _sequence(
+            fingerprint("list" if origin in (list, deque) else "set", item.fingerprint), item, origin
+        )
     if origin in (dict, Counter):
         parts = [codec_of(arguments[0]), codec_of(arguments[1] if origin is dict else int)]
         pairs = _sequence(fingerprint("map", *(part.fingerprint for part in parts)), _tuple(parts), dict)
         return Codec(
-            pairs.fingerprint, lambda it: pairs.encode(it.items()), lambda stream: origin(pairs.decode(stream))
+            pairs.fingerprint,
+            lambda it: pairs.encode(it.items()),
+            lambda stream: origin(pairs.decode(stream)),
         )
     if origin is tuple and ... not in arguments:
         return _tuple([codec_of(argument) for argument in arguments])

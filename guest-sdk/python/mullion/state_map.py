@@ -54,7 +54,9 @@ class Maps(Protocol):
     def remove(self, key: int, name: bytes) -> None: ...
     def clear(self, key: int) -> None: ...
     def size(self, key: int) -> int: ...
-    def scan(self, key: int, start: bytes, end: bytes | None, backwards: bool, limit: int) -> wire.Entries: ...
+    def scan(
+        self, key: int, start: bytes, end: bytes | None, backwards: bool, limit: int
+    ) -> wire.Entries: ...
 
 
 class EntryCodec:
@@ -104,7 +106,9 @@ class HostMap(StateMap[Any, Any]):
     def clear(self) -> None:
         self._maps.clear(self._key)
 
-    def range(self, start: Any = None, end: Any = None, *, backwards: bool = False) -> Iterator[tuple[Any, Any]]:
+    def range(
+        self, start: Any = None, end: Any = None, *, backwards: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
         low = b"" if start is None else self._codec.encode_name(start)
         high = None if end is None else self._codec.encode_name(end)
         limit = _FIRST_PAGE

@@ -89,7 +89,9 @@ class WindowHarness(Generic[In, Out]):
 class AggregateHarness(Generic[In, Out]):
     """Accumulators are bytes here, as they are to the host. No bytes are the empty one."""
 
-    def __init__(self, operator: type[Aggregate[In, Out]], settings: _Values = None, key: _Values = None) -> None:
+    def __init__(
+        self, operator: type[Aggregate[In, Out]], settings: _Values = None, key: _Values = None
+    ) -> None:
         setup, self._key = _setup(settings, key)
         self._runner = AggregateRunner(operator, operator.__name__, setup)
         self.description = self._runner.description
@@ -154,7 +156,9 @@ class _OneMap:
 class ProcessHarness(Generic[In, Out]):
     """One key of a process step. Each method returns the rows that it led to."""
 
-    def __init__(self, operator: type[Process[In, Out]], settings: _Values = None, key: _Values = None) -> None:
+    def __init__(
+        self, operator: type[Process[In, Out]], settings: _Values = None, key: _Values = None
+    ) -> None:
         setup, self._key = _setup(settings, key)
         self._runner = ProcessRunner(operator, operator.__name__, setup)
         self._runner.maps = self._map = _OneMap()
@@ -196,14 +200,22 @@ class ProcessHarness(Generic[In, Out]):
     def take_over(self, running: "ProcessHarness[Any, Any]") -> None:
         """Goes on from another version's state, as after a swap or a rollback."""
         entries = running._map.scan(0, b"", None, False, running._map.size(0))
-        states = wire.States(wire.pack([running._value]), [0, running._map.size(0)], entries.names, entries.values)
+        states = wire.States(
+            wire.pack([running._value]), [0, running._map.size(0)], entries.names, entries.values
+        )
         mine, theirs = self._runner.operator.state_version, running._runner.operator.state_version
         if mine > theirs:
             states = self._runner.migrate(_older(self._runner, theirs), states)
         elif mine < theirs:
             states = running._runner.migrate_back(_older(running._runner, mine), states)
-        self._value, self._timers, self._clocks = states.values.bytes, set(running._timers), list(running._clocks)
-        self._map.entries = dict(zip(wire.unpack(states.entry_names), wire.unpack(states.entry_values), strict=True))
+        self._value, self._timers, self._clocks = (
+            states.values.bytes,
+            set(running._timers),
+            list(running._clocks),
+        )
+        self._map.entries = dict(
+            zip(wire.unpack(states.entry_names), wire.unpack(states.entry_values), strict=True)
+        )
 
     def _keys(self) -> wire.Keys:
         return wire.Keys(self._key, wire.pack([self._value]))

@@ -15,7 +15,8 @@ const input = { time: t.eventTime };
 export default class OpeningHours extends windowRule({ settings, input }) {
   constructor() {
     super();
-    if (this.settings.closes <= this.settings.opens) throw new SettingError('closes', 'it must be later than `opens`');
+    if (this.settings.closes <= this.settings.opens)
+      throw new SettingError('closes', 'it must be later than `opens`');
   }
 
   // A row may be in any number of windows. One that is in none is not late.

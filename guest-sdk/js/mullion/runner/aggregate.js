@@ -13,12 +13,12 @@ import { fromWire } from './window.js';
 
 /** Accumulators, of which `undefined` is the one with no bytes. */
 class Accumulators {
-  /** @param {Schema} schema @param {() => object} make */
-  constructor(schema, make) {
+  /** @param {Schema} schema */
+  constructor(schema) {
     if (Object.values(schema).some(({ traits }) => traits.entry)) {
       throw new TypeError('only a process operator can have a state map; use t.map');
     }
-    this.traits = struct(schema, make).traits;
+    this.traits = struct(schema).traits;
     this.fingerprint = this.traits.fingerprint;
   }
 
@@ -57,10 +57,13 @@ export class AggregateRunner extends StatefulRunner {
   add(rows, times, targets, accumulators) {
     const rowAt = this.input.reader(rows, times);
     const states = this.store.load(accumulators);
+    const { instance } = this;
     const rejections = [];
     for (let index = 0; index < rows.rows; index++) {
       try {
-        (states[targets[index]] ??= new this.operator()).add(rowAt(index));
+        instance.state = states[targets[index]] ?? this.store.traits.empty();
+        instance.add(rowAt(index));
+        states[targets[index]] = instance.state;
       } catch (error) {
         rejections.push(rejection(error, index));
       }
@@ -86,7 +89,8 @@ export class AggregateRunner extends StatefulRunner {
           return keyAt(index);
         },
       };
-      return this.output.cells(states[index].finish(group));
+      this.instance.state = states[index];
+      return this.output.cells(this.instance.finish(group));
     });
     return this.output.batch(rows);
   }
@@ -104,12 +108,13 @@ export class AggregateRunner extends StatefulRunner {
 
   /** @param {Partials} partials */
   #merged({ accumulators, offsets }) {
-    const states = this.store.load(accumulators).map((state) => state ?? new this.operator());
+    const states = this.store.load(accumulators).map((state) => state ?? this.store.traits.empty());
     const merged = [];
     for (let end = 1; end < offsets.length; end++) {
-      const first = states[offsets[end - 1]];
-      for (let other = offsets[end - 1] + 1; other < offsets[end]; other++) first.merge(states[other]);
-      merged.push(first);
+      this.instance.state = states[offsets[end - 1]];
+      for (let other = offsets[end - 1] + 1; other < offsets[end]; other++)
+        this.instance.merge(states[other]);
+      merged.push(this.instance.state);
     }
     return merged;
   }

@@ -15,9 +15,9 @@ export class Runner {
     this.declared = operator.declaration;
     this.settings = struct(this.declared.settings ?? {}).traits.parse(JSON.parse(setup.settings));
     // A subclass holds the settings, so that tests can configure one operator in several ways at once.
-    this.operator = class extends operator {};
-    Object.assign(this.operator.prototype, { settings: this.settings });
-    this.instance = new this.operator();
+    const Configured = class extends operator {};
+    Object.assign(Configured.prototype, { settings: this.settings });
+    this.instance = new Configured();
     this.key = setup.key;
     this.input = new Layout(this.declared.input ?? {}, this.settings);
     this.output = new Layout(this.declared.output ?? {}, this.settings);

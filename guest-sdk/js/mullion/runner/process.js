@@ -17,13 +17,15 @@ const CLOCKS = ['event', 'processing'];
 
 /** A state as a key's value and map. */
 class KeyStore {
-  /** @param {Schema} schema @param {() => object} make */
-  constructor(schema, make) {
+  /** @param {Schema} schema */
+  constructor(schema) {
     const fields = Object.entries(schema);
-    const maps = fields.flatMap(([field, { traits }]) => (traits.entry ? [{ field, codec: new EntryCodec(traits.entry) }] : []));
+    const maps = fields.flatMap(([field, { traits }]) =>
+      traits.entry ? [{ field, codec: new EntryCodec(traits.entry) }] : [],
+    );
     if (maps.length > 1) throw new TypeError('a state may have only one state map');
     this.map = maps.at(0);
-    this.value = struct(Object.fromEntries(fields.filter(([field]) => field !== this.map?.field)), make);
+    this.value = struct(Object.fromEntries(fields.filter(([field]) => field !== this.map?.field)));
     this.empty = this.value.encode(this.value.traits.empty());
     const [name, entry] = [this.map?.codec.name, this.map?.codec.value].map(
       (type) => type?.traits.fingerprint ?? fingerprint('unit'),
@@ -39,7 +41,8 @@ class KeyStore {
   /** @param {unknown} state */
   save(state) {
     const bytes = this.value.encode(state);
-    const isEmpty = bytes.length === this.empty.length && bytes.every((byte, index) => byte === this.empty[index]);
+    const isEmpty =
+      bytes.length === this.empty.length && bytes.every((byte, index) => byte === this.empty[index]);
     return isEmpty ? new Uint8Array() : bytes;
   }
 }
@@ -68,17 +71,21 @@ class Call {
     this.now = Number(now);
   }
 
-  /** @param {(state: any, key: number) => void} handle */
+  /** Calls `handle` with each key's state in place. @param {(key: number) => void} handle */
   forEachKey(handle) {
-    const { store, maps } = this.#runner;
+    const { store, maps, instance } = this.#runner;
     this.#values = this.#values.map((bytes, key) => {
       [this.#key, this.earliestTimer] = [key, Infinity];
       const state = store.load(bytes);
       if (store.map && maps) {
-        Object.defineProperty(state, store.map.field, { value: new HostMap(maps, key, store.map.codec), writable: false });
+        Object.defineProperty(state, store.map.field, {
+          value: new HostMap(maps, key, store.map.codec),
+          writable: false,
+        });
       }
-      handle(state, key);
-      return store.save(state);
+      instance.state = state;
+      handle(key);
+      return store.save(instance.state);
     });
   }
 
@@ -151,7 +158,7 @@ export class ProcessRunner extends StatefulRunner {
     const rejections = [];
     /** @type {number[]} */
     const late = [];
-    call.forEachKey((state, key) => {
+    call.forEachKey((key) => {
       let index = offsets[key];
       // A timer that is set here must fire before the rows that come after it.
       for (; index < offsets[key + 1] && watermarkOf[index] < call.earliestTimer; index++) {
@@ -159,7 +166,7 @@ export class ProcessRunner extends StatefulRunner {
         call.time = timeOf[index];
         call.watermark = watermarkOf[index];
         try {
-          state.onRow(rowAt(index), call);
+          this.instance.onRow(rowAt(index), call);
         } catch (error) {
           if (error instanceof Late) late.push(index);
           else rejections.push(rejection(error, index));
@@ -177,13 +184,14 @@ export class ProcessRunner extends StatefulRunner {
    */
   onTimers(keys, clocks, times, watermarks, now) {
     const call = new Call(this, keys, now);
-    call.forEachKey((state, key) => {
+    call.forEachKey((key) => {
       call.parent = key;
       call.time = Number(times[key]);
       call.watermark = Number(watermarks[key]);
       call.clock = CLOCKS[clocks[key]];
-      if (!state.onTimer) throw new TypeError('an operator that sets timers needs the method `onTimer`');
-      state.onTimer(call);
+      if (!this.instance.onTimer)
+        throw new TypeError('an operator that sets timers needs the method `onTimer`');
+      this.instance.onTimer(call);
     });
     return call.effects();
   }
@@ -204,12 +212,15 @@ export class ProcessRunner extends StatefulRunner {
       if (source.map) {
         const { field, codec } = source.map;
         const own = oldNames.slice(start, end);
-        state[field] = new Map(own.map((name, at) => [codec.decodeName(name), codec.value.decode(oldEntries[start + at])]));
+        state[field] = new Map(
+          own.map((name, at) => [codec.decodeName(name), codec.value.decode(oldEntries[start + at])]),
+        );
       }
       const converted = convert(state);
       if (target.map) {
         const { field, codec } = target.map;
-        for (const [name, value] of converted[field]) entries.push([codec.encodeName(name), codec.value.encode(value)]);
+        for (const [name, value] of converted[field])
+          entries.push([codec.encodeName(name), codec.value.encode(value)]);
       }
       offsets[key + 1] = entries.length;
       return target.save(converted);

@@ -20,7 +20,11 @@ export function toWire(windows) {
 
 /** @param {Windows} windows @returns {Window[]} */
 export function fromWire(windows) {
-  const [ends, kept, labels] = [toNumbers(windows.ends), toNumbers(windows.keepUntil), unpack(windows.labels)];
+  const [ends, kept, labels] = [
+    toNumbers(windows.ends),
+    toNumbers(windows.keepUntil),
+    unpack(windows.labels),
+  ];
   return toNumbers(windows.starts).map((start, index) => ({
     start,
     end: ends[index],
@@ -76,6 +80,8 @@ export class WindowRunner extends Runner {
 
   /** @param {Windows} windows */
   columns(windows) {
-    return this.output.batch(fromWire(windows).map((window) => this.output.cells(this.instance.columns(window))));
+    return this.output.batch(
+      fromWire(windows).map((window) => this.output.cells(this.instance.columns(window))),
+    );
   }
 }

@@ -16,7 +16,9 @@ class AggregateRunner(StatefulRunner[Codec]):
     def __init__(self, operator: type, name: str, setup: wire.Setup) -> None:
         super().__init__(operator, name, setup, lambda declared, make: record(members(declared), make))
 
-    def add(self, rows: wire.Batch, times: list[int], targets: list[int], accumulators: wire.Blobs) -> wire.Blobs:
+    def add(
+        self, rows: wire.Batch, times: list[int], targets: list[int], accumulators: wire.Blobs
+    ) -> wire.Blobs:
         row_at, states = self.input.reader(rows, times), self._load(accumulators)
         rejections = []
         for index, target in enumerate(targets):
@@ -39,7 +41,9 @@ class AggregateRunner(StatefulRunner[Codec]):
 
     def migrate(self, old: wire.StateId, accumulators: wire.Blobs, *, back: bool = False) -> wire.Blobs:
         source, convert, target = self.route(old, back=back)
-        return wire.pack(data and target.encode(convert(source.load(data))) for data in wire.unpack(accumulators))
+        return wire.pack(
+            data and target.encode(convert(source.load(data))) for data in wire.unpack(accumulators)
+        )
 
     def migrate_back(self, old: wire.StateId, accumulators: wire.Blobs) -> wire.Blobs:
         return self.migrate(old, accumulators, back=True)

@@ -26,7 +26,9 @@ def row_classes(operator: type) -> tuple[type, type]:
             origin, rows = get_origin(base), get_args(base)
             if origin and issubclass(origin, Operator) and all(isinstance(row, type) for row in rows):
                 return rows[0], rows[1]
-    raise TypeError(f"{operator.__name__} must name the rows that it reads and writes, as in Aggregate[In, Out]")
+    raise TypeError(
+        f"{operator.__name__} must name the rows that it reads and writes, as in Aggregate[In, Out]"
+    )
 
 
 def capabilities(**asked: bool) -> list[wire.Capability]:

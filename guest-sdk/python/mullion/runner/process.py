@@ -33,7 +33,11 @@ class KeyStore:
         self._make = make
         self._value = record(hints, lambda *values: make(**dict(zip(hints, values, strict=True))))
         self._empty = self._value.encode(make())
-        parts = [self.map[1].name.fingerprint, self.map[1].value.fingerprint] if self.map else [fingerprint("unit")] * 2
+        parts = (
+            [self.map[1].name.fingerprint, self.map[1].value.fingerprint]
+            if self.map
+            else [fingerprint("unit")] * 2
+        )
         self.fingerprint = fingerprint("key", self._value.fingerprint, *parts)
 
     def load(self, data: bytes) -> Any:
@@ -80,7 +84,9 @@ class Call(Context[Any]):
     def effects(self) -> wire.Effects:
         parents, clocks, times, sets = ([change[part] for change in self._timers] for part in range(4))
         timers = wire.TimerChanges(parents, bytes(clocks), times, bytes(sets))
-        return wire.Effects(wire.pack(self._values), self._parents, self._runner.output.batch(self._rows), timers)
+        return wire.Effects(
+            wire.pack(self._values), self._parents, self._runner.output.batch(self._rows), timers
+        )
 
     @property
     def time(self) -> datetime:
@@ -108,7 +114,9 @@ class Call(Context[Any]):
 
     @cached_property
     def _key_rows(self) -> list[dict[str, Any]]:
-        return list(key_rows(columns.read_keys(self._keys.columns, self._runner.key), self._keys.columns.rows))
+        return list(
+            key_rows(columns.read_keys(self._keys.columns, self._runner.key), self._keys.columns.rows)
+        )
 
     def emit(self, row: Any) -> None:
         self._rows.append(self._runner.output.cells(row))
@@ -134,7 +142,13 @@ class ProcessRunner(StatefulRunner[KeyStore]):
         self.description.capabilities = asked
 
     def on_rows(
-        self, keys: wire.Keys, offsets: list[int], rows: wire.Batch, times: list[int], watermarks: list[int], now: int
+        self,
+        keys: wire.Keys,
+        offsets: list[int],
+        rows: wire.Batch,
+        times: list[int],
+        watermarks: list[int],
+        now: int,
     ) -> wire.Processed:
         call, row_at = Call(self, keys, now), self.input.reader(rows, times)
         handled, rejections, late = [], [], []
@@ -172,7 +186,9 @@ class ProcessRunner(StatefulRunner[KeyStore]):
             state = source.load(data)
             if source.map:
                 field, codec = source.map
-                getattr(state, field).update((codec.decode_name(name), codec.value.load(it)) for name, it in own)
+                getattr(state, field).update(
+                    (codec.decode_name(name), codec.value.load(it)) for name, it in own
+                )
             # A key that has only timers stays empty.
             state = convert(state) if data or own else target.load(b"")
             values.append(target.save(state))

@@ -22,7 +22,9 @@ def to_wire(windows: Collection[Window]) -> wire.Windows:
 
 def from_wire(windows: wire.Windows) -> list[Window]:
     kept: list[datetime | None] = [*map(from_millis, windows.keep_until)] or [None] * len(windows.starts)
-    return list(map(Window, map(from_millis, windows.starts), map(from_millis, windows.ends), labels(windows), kept))
+    return list(
+        map(Window, map(from_millis, windows.starts), map(from_millis, windows.ends), labels(windows), kept)
+    )
 
 
 class WindowRunner(Runner):

@@ -14,6 +14,7 @@ use anyhow::{Result, anyhow};
 use indicatif::HumanBytes;
 use mullion_components::write_atomically;
 use mullion_engine::request::SwapMode;
+use mullion_model::Diagnostic;
 use mullion_model::pipeline::Code;
 
 use super::swap::{self, Set};
@@ -57,8 +58,12 @@ impl Build {
     pub fn execute(self) -> Result<()> {
         let project = Project::at(&self.dir)?;
         if self.swap.is_none() && !self.set.read()?.is_empty() {
-            let error = mullion_model::Diagnostic::new("--set is for a swap").help("add --swap STEP");
-            return Err(error.into());
+            return Err(Diagnostic::new("--set is for a swap").help("add --swap STEP").into());
+        }
+        // A wrong manifest is worth knowing of before any tool is installed.
+        let manifest = project.manifest()?;
+        if project.language != Language::Rust {
+            manifest.kind()?;
         }
         let tool = tools::find(&project, self.install_tools)?;
         if self.update_sdk || sdk::is_missing(&project) {
