@@ -70,7 +70,7 @@ class Stateful(Operator[In, Out]):
     """A dataclass whose fields are the state. Their defaults are the empty state."""
 
     state_name: ClassVar[str | None] = None
-    """By default the operator's name. A setting that changes what the state means belongs in it: `{field}`."""
+    """By default the operator's. A setting that changes what the state means belongs in it: `{field}`."""
     state_version: ClassVar[int] = 1
     migrations: ClassVar[Sequence[Migration[Any]]] = ()
 

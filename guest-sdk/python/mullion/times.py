@@ -14,7 +14,7 @@ _UNITS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000}
 
 
 def from_millis(millis: int) -> datetime:
-    """The time in UTC. One that a `datetime` cannot hold, such as a last watermark, is its least or greatest."""
+    """The time in UTC, or the nearest that a `datetime` can hold: a watermark may lie beyond."""
     try:
         return EPOCH + MILLISECOND * millis
     except OverflowError:

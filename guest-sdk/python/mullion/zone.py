@@ -17,7 +17,7 @@ def _transitions(zone: str, block: int) -> list[wire.Transition]:
 
 
 class Zone(tzinfo):
-    """An IANA time zone, for use wherever a `ZoneInfo` would be. An unknown one raises `ValueError` on use."""
+    """An IANA time zone, to use in place of a `ZoneInfo`. An unknown one raises `ValueError` on use."""
 
     def __init__(self, name: str) -> None:
         self.name = name
