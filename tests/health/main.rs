@@ -6,6 +6,8 @@ mod calendars;
 mod python;
 mod registry;
 mod rules;
+#[cfg(feature = "iceberg")]
+mod settings;
 mod stand_in;
 
 use mullion_harness::{Mullion, Scratch, final_table, in_repository};

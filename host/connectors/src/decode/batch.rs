@@ -183,17 +183,18 @@ impl<'a> Batch<'a> {
     }
 
     /// Sees that a field has one value or a null for `row`, which is its last.
-    #[inline]
+    #[inline(always)]
     pub(super) fn settle(&mut self, field: usize, row: usize) -> Result<(), String> {
+        if self.columns[field].cells.len() == row + 1 { Ok(()) } else { self.settle_odd(field, row) }
+    }
+
+    fn settle_odd(&mut self, field: usize, row: usize) -> Result<(), String> {
         let (column, reader) = (&mut self.columns[field], &self.fields.readers[field]);
-        match column.cells.len() - row {
-            0 => {
-                reader.allow_missing("its key is absent or null (`from` can name another key)")?;
-                column.push_null();
-            }
-            1 => {}
-            _ => return Err(format!("{reader} appears more than once in the record")),
+        if column.cells.len() > row {
+            return Err(format!("{reader} appears more than once in the record"));
         }
+        reader.allow_missing("its key is absent or null (`from` can name another key)")?;
+        column.push_null();
         Ok(())
     }
 

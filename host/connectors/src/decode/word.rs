@@ -33,6 +33,17 @@ pub fn equal(word: u64, byte: u8) -> u64 {
     below(word ^ (ONES * u64::from(byte)), 1)
 }
 
+/// Whether a part of the text is ASCII.
+#[inline(always)]
+pub fn is_ascii(text: &[u8], part: std::ops::Range<usize>) -> bool {
+    match (text[part.start..].first_chunk(), part.len()) {
+        (Some(&block), length @ 1..=16) => {
+            u128::from_le_bytes(block) << (128 - 8 * length) & u128::from_ne_bytes([0x80; 16]) == 0
+        }
+        _ => text[part].is_ascii(),
+    }
+}
+
 /// The place of the first byte from `at` that `mask` marks, or else the end of the text.
 #[inline(always)]
 pub fn find(text: &[u8], mut at: usize, mask: impl Fn(u64) -> u64) -> usize {

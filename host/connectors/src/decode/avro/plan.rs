@@ -15,7 +15,12 @@ pub(super) enum Step {
         data_type: TypeId,
         depth: usize,
     },
+    /// This and the next four are shortcuts for the commonest values.
+    Null,
+    SkipString,
     String(usize),
+    Double(usize),
+    IsoTime(usize),
     Scalar(Scalar, Vec<usize>),
     /// A value that its field cannot take, and why. The step skips it.
     Misfit(Box<Step>, String),
@@ -91,6 +96,8 @@ impl Planner<'_> {
             )
         };
         Ok(match (self.schema.get(data_type), &takers[..]) {
+            (Type::Scalar(Scalar::Null), _) => Step::Null,
+            (Type::Scalar(Scalar::String), []) => Step::SkipString,
             _ if wants.is_empty() => skip,
             (Type::Union(branches), _) => Step::Union(
                 branches.iter().map(|&branch| self.step(branch, wants, depth)).collect::<Result<_, _>>()?,
@@ -99,10 +106,14 @@ impl Planner<'_> {
                 let inner = self.fields.inner.iter().map(|(field, path)| Want::new(path, Some(*field)));
                 Step::Explode(Box::new(self.step(item, &inner.collect::<Vec<_>>(), depth + 1)?))
             }
-            (Type::Scalar(Scalar::Null), _) | (Type::Scalar(_) | Type::Array(_), []) => skip,
+            (Type::Scalar(_) | Type::Array(_), []) => skip,
             (Type::Scalar(Scalar::String), &[field]) if readers[field].data_type == DataType::String => {
                 Step::String(field)
             }
+            (Type::Scalar(Scalar::String), &[field]) if readers[field].data_type == DataType::Timestamp => {
+                Step::IsoTime(field)
+            }
+            (Type::Scalar(Scalar::Double), &[field]) => Step::Double(field),
             (Type::Scalar(scalar), _) => Step::Scalar(scalar.clone(), takers),
             (Type::Array(_), &[field, ..]) => misfit(skip, field, "an array"),
             (Type::Record(_), &[field, ..]) => misfit(skip, field, "a record"),
@@ -122,7 +133,9 @@ impl Planner<'_> {
             let by_alias =
                 others.iter().filter_map(|want| member.aliases.iter().find_map(|name| want.within(name)));
             let step = self.step(member.data_type, &by_name.chain(by_alias).collect::<Vec<_>>(), depth)?;
-            if !matches!(step, Step::Skip { .. }) || self.schema.fixed_size(member.data_type) != Some(0) {
+            if !matches!(step, Step::Skip { .. } | Step::Null)
+                || self.schema.fixed_size(member.data_type) != Some(0)
+            {
                 steps.push(step);
             }
         }

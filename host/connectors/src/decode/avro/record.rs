@@ -6,8 +6,8 @@ use super::plan::{Plan, Step};
 use super::schema::Schema;
 use super::value::Value;
 use super::wire::{Cursor, Malformed};
-use crate::decode::Batch;
 use crate::decode::explode::Elements;
+use crate::decode::{Batch, word};
 
 /// A record whose values are in the batch's columns.
 #[derive(Default)]
@@ -46,22 +46,28 @@ struct Reader<'r, 'data, 'batch> {
 }
 
 impl Reader<'_, '_, '_> {
-    /// The commonest steps, which cost no call of their own.
+    /// Takes the commonest steps with no call, and leaves the others to `descend`.
     #[inline(always)]
-    fn follow(&mut self, step: &Step) -> Result<(), Malformed> {
-        match step {
-            &Step::String(field) => {
+    fn follow(&mut self, mut step: &Step) -> Result<(), Malformed> {
+        while let Step::Union(branches) = step {
+            step = self.cursor.choice(branches)?;
+        }
+        match *step {
+            Step::Null => {}
+            Step::SkipString => _ = self.cursor.delimited()?,
+            Step::String(field) => {
                 let (text, data) = (self.cursor.delimited()?, self.cursor.data);
-                if data[text.clone()].is_ascii() {
+                if word::is_ascii(data, text.clone()) {
                     self.batch.columns[field].push_bytes(data, text);
                 } else {
                     self.append(Value::Text(&data[text]), field);
                 }
             }
-            Step::Scalar(scalar, fields) => {
-                let value = Value::read(scalar, self.cursor)?;
-                fields.iter().for_each(|&field| self.append(value, field));
-            }
+            Step::Double(field) => self
+                .cursor
+                .array()
+                .map(|bytes| self.append(Value::Double(f64::from_le_bytes(bytes)), field))?,
+            Step::IsoTime(field) => self.cursor.bytes().map(|text| self.append(Value::Text(text), field))?,
             _ => self.descend(step)?,
         }
         Ok(())
@@ -69,17 +75,32 @@ impl Reader<'_, '_, '_> {
 
     fn descend(&mut self, step: &Step) -> Result<(), Malformed> {
         match step {
-            Step::Record(members) => members.iter().try_for_each(|member| self.follow(member)),
-            Step::Union(branches) => self.cursor.choice(branches).and_then(|branch| self.follow(branch)),
-            &Step::Skip { data_type, depth } => self.cursor.skip(self.schema, data_type, depth),
-            Step::Map(wanted, other) => self.map(wanted, other),
-            Step::Explode(element) => self.explode(element),
+            Step::Record(members) => {
+                for member in members {
+                    self.follow(member)?;
+                }
+            }
+            Step::Scalar(scalar, fields) => {
+                let value = Value::read(scalar, self.cursor)?;
+                for &field in fields {
+                    self.append(value, field);
+                }
+            }
+            &Step::Skip { data_type, depth } => self.cursor.skip(self.schema, data_type, depth)?,
+            Step::Map(wanted, other) => self.map(wanted, other)?,
+            Step::Explode(element) => self.explode(element)?,
             Step::Misfit(skip, why) => {
                 self.values.problem.get_or_insert_with(|| why.clone());
-                self.descend(skip)
+                self.descend(skip)?;
             }
-            Step::String(_) | Step::Scalar(..) => self.follow(step),
+            Step::Union(_)
+            | Step::Null
+            | Step::SkipString
+            | Step::String(_)
+            | Step::Double(_)
+            | Step::IsoTime(_) => self.follow(step)?,
         }
+        Ok(())
     }
 
     #[inline(always)]
