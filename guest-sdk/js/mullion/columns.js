@@ -2,7 +2,7 @@
 
 /** @import { Schema } from './types.js' */
 /** @import { Batch, Column, Field } from './wire.js' */
-import { Reject } from './errors.js';
+import { messageOf, Reject } from './errors.js';
 import { fromDays, toDays } from './times.js';
 import { decoder, encoder, fromNumbers, ofType, pack, toNumbers, unpack, within64Bits } from './wire.js';
 
@@ -172,7 +172,7 @@ export class Layout {
           layout,
         );
       } catch (cause) {
-        throw new TypeError(`column "${name}": ${cause instanceof Error ? cause.message : cause}`, { cause });
+        throw new TypeError(`column "${name}": ${messageOf(cause)}`, { cause });
       }
     });
     return { rows: rows.length, columns };

@@ -79,8 +79,8 @@ export function exportsOf({ default: operator }, { kind, name, version, summary 
         if (error instanceof Rejected) throw error;
         if (mayFail) throw refusal(explain(error));
         host.explainTrap(explain(error));
-        // The bindings trap on an Error with no payload, but would take anything else for the call's error.
-        throw new Error('the operator failed', { cause: error });
+        // The bindings trap on a missing reply. They would take an exception for the call's error.
+        return undefined;
       }
     },
   ];

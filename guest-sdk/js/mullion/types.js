@@ -1,7 +1,7 @@
 // The types of columns, settings and state.
 
 import { fingerprint, Reader, Writer } from './bytes.js';
-import { SettingError } from './errors.js';
+import { messageOf, SettingError } from './errors.js';
 import { utcOffset } from './host.js';
 import { fromDays, parseDuration, parseTime, toDays } from './times.js';
 import { decoder, encoder, mismatch, ofType, whole } from './wire.js';
@@ -207,11 +207,6 @@ function parseSetting(part, name, given) {
   } catch (error) {
     throw new SettingError(name, messageOf(error));
   }
-}
-
-/** @param {unknown} error */
-function messageOf(error) {
-  return error instanceof Error ? error.message : String(error);
 }
 
 export const t = {
