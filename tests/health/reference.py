@@ -45,6 +45,8 @@ match sys.argv[1:]:
 
 counted = "SELECT *, count(*) OVER (PARTITION BY user_id, data_type, day) AS of_day FROM samples"
 for step, columns in STEPS.items():
-    table = f"SELECT '{step}' AS step, user_id, data_type, {columns}, {STATISTICS} FROM ({counted}) GROUP BY ALL"
+    table = (
+        f"SELECT '{step}' AS step, user_id, data_type, {columns}, {STATISTICS} FROM ({counted}) GROUP BY ALL"
+    )
     for (row,) in database.execute(f"SELECT to_json(row) FROM ({table}) AS row").fetchall():
         print(row)
