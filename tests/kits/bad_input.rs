@@ -94,7 +94,8 @@ fn a_compilers_error_is_shown_as_it_was_written_and_the_last_component_stays() {
 #[test]
 fn the_sdk_is_replaced_only_on_request_and_a_folder_of_the_users_never() {
     let project = Project::new("mine", "aggregate", "rust");
-    project.edit("use mullion_sdk", "cut short");
+    // So that each build ends as soon as it has seen to the SDK.
+    project.shell("sed -i s/2024/1999/ Cargo.toml").succeeded();
     let restores = |change: &str, flag: &str| {
         let script =
             format!("{change}; mullion build {flag} || grep -qs 'package mullion:operator' mullion/wit/*");

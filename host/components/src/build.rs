@@ -21,7 +21,7 @@ pub struct Builder {
     rustc: PathBuf,
     workspace: PathBuf,
     target_folder: PathBuf,
-    quiet: bool,
+    is_project: bool,
 }
 
 impl Builder {
@@ -39,13 +39,13 @@ impl Builder {
             rustc,
             workspace: workspace.to_owned(),
             target_folder: target_folder.to_owned(),
-            quiet: true,
+            is_project: false,
         })
     }
 
-    /// Lets Cargo say what it is doing.
-    pub fn showing_progress(self) -> Self {
-        Self { quiet: false, ..self }
+    /// For a user's project. Cargo says what it is doing, and projects that share a target folder share what is in it.
+    pub fn for_project(self) -> Self {
+        Self { is_project: true, ..self }
     }
 
     /// The component of each package. The compiler's messages go to stderr.
@@ -61,7 +61,7 @@ impl Builder {
             .arg(&self.target_folder)
             // For a crate that does not define the profile.
             .args(["--config", &format!("profile.{PROFILE}.inherits=\"release\"")])
-            .args(self.quiet.then_some("--quiet"))
+            .args((!self.is_project).then_some("--quiet"))
             .args(packages.iter().flat_map(|package| ["--package", package]))
             .env("RUSTC", &self.rustc)
             .env("CARGO_ENCODED_RUSTFLAGS", self.flags().join("\x1f"))
@@ -76,7 +76,7 @@ impl Builder {
 
     /// Panic messages hold the paths of sources, so whatever is particular to a machine is mapped away.
     fn flags(&self) -> Vec<String> {
-        let mut prefixes = vec![(self.workspace.clone(), ".")];
+        let mut prefixes = Vec::from_iter((!self.is_project).then(|| (self.workspace.clone(), ".")));
         let cargo_home = env::var_os("CARGO_HOME").map(PathBuf::from);
         if let Some(home) = cargo_home.or_else(|| Some(env::home_dir()?.join(".cargo"))) {
             let registries = entries(&home.join("registry/src"));

@@ -39,7 +39,7 @@ fn kinds() -> impl TypedValueParser<Value = Kind> {
 
 impl New {
     pub fn execute(self) -> Result<()> {
-        let Self { name, kind, lang } = &self;
+        let Self { name, kind, .. } = &self;
         self.check_name()?;
         match fs::create_dir(name) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
@@ -54,9 +54,8 @@ impl New {
         let code = self.code_and_test().0;
         Ok(writeln!(
             io::stdout(),
-            "made {name}, a {} {kind} operator whose code is in {name}/{code}. Next:\n\n  cd {name}\n  \
+            "made the {kind} operator {name}, whose code is in {name}/{code}. Next:\n\n  cd {name}\n  \
              mullion build\n  mullion test {name}.wasm\n  mullion run pipeline.toml",
-            lang.name(),
         )?)
     }
 

@@ -20,6 +20,6 @@ pub fn build(project: &Project, manifest: &Manifest, Tool(cargo): &Tool) -> Resu
     let output = command.stderr(Stdio::inherit()).output().context("cannot run cargo")?;
     ensure!(output.status.success(), "cannot compile {}", manifest.name);
     let Metadata { target_directory } = serde_json::from_slice(&output.stdout)?;
-    let builder = Builder::new(&project.folder, &target_directory)?.showing_progress();
+    let builder = Builder::new(&project.folder, &target_directory)?.for_project();
     Ok(builder.build(std::slice::from_ref(&manifest.name))?.concat())
 }
