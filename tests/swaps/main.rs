@@ -1,4 +1,5 @@
 //! Swaps, the admin API that they come through, and operators that misbehave.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod api;
 mod containment;
