@@ -77,7 +77,7 @@ fn a_wrong_pipeline_exits_2_with_its_line_before_anything_is_written() {
         ("[\"key\"]", "[\"kye\"]", &["kye", "p.toml:16:", "`key`"]),
         ("field = \"value\"", "field = \"valeu\"", &["valeu", "p.toml:18:", "key, ts, value"]),
         ("\"tumbling\"", "\"tumbeling\"", &["tumbeling", "p.toml:17:", "`tumbling`"]),
-        ("\"tumbling\"", "\"stats\"", &["aggregate", "window", "p.toml:17:"]),
+        ("\"tumbling\"", "\"percentiles\"", &["aggregate", "window", "p.toml:17:"]),
         ("\"stats\"", "\"none.wasm\"", &["none.wasm", "p.toml:18:"]),
         ("\"stats\"", "\"text.wasm\"", &["component", "p.toml:18:"]),
         ("\"stats\"", "\"module.wasm\"", &["component", "p.toml:18:"]),

@@ -165,6 +165,7 @@ fn check_manifest(manifest: wire::Manifest) -> Result<Manifest, Fault> {
 pub fn read_component(path: &Path) -> Result<Arc<[u8]>, Diagnostic> {
     let unreadable = |error: io::Error| {
         Diagnostic::new(format!("cannot read the operator {}: {error}", plain(&path.to_string_lossy())))
+            .help("check the path, or make the file with `mullion build`")
     };
     let file = File::open(path).map_err(unreadable)?;
     check_size(file.metadata().map_err(unreadable)?.len())?;
