@@ -33,6 +33,27 @@ fn a_key_is_the_rows_identity_and_its_key_fields_pick_the_partition() {
 }
 
 #[test]
+fn a_process_steps_rows_are_keyed_by_its_key_fields_also_after_a_transform() {
+    let mut job = Job::new(1);
+    job.more = "[steps.pairs]\nkey = ['key']\nprocess = { use = 'burst', count = 2, within = '1h' }\n\
+                [steps.kept]\ninput = 'pairs'\ntransform = { use = 'filter', field = 'count', min = 0 }\n"
+        .into();
+    let outputs = ["pairs", "kept", "windows"].map(|step| job.kafka_sink(step, 5));
+    let events: Vec<_> = (0..80).map(|n| Event::new(&format!("k{}", n % 20), n, 0)).collect();
+    job.input.send(0, &events);
+    job.input.close_windows();
+    job.run();
+
+    let [pairs, kept, windows] = outputs.map(|output| output.committed());
+    assert_eq!((pairs.len(), kept.len()), (40, 40));
+    for message in pairs.iter().chain(&kept) {
+        assert_eq!(message.key, Some(json!({ "key": message.row["key"] }).to_string()));
+        let same_key = windows.iter().find(|window| window.row["key"] == message.row["key"]).unwrap();
+        assert_eq!(message.partition, same_key.partition, "{message:?}");
+    }
+}
+
+#[test]
 fn a_withdrawal_follows_the_row_that_it_withdraws_under_the_same_key() {
     let mut job = Job::new(1);
     (job.window, job.lateness) = ("use = 'session', gap = '10s'", "1m");

@@ -10,7 +10,7 @@ use crate::rig::events::{Event, assert_each_once, traffic, tumbling};
 use crate::rig::{Hashes, Instance, Job};
 
 #[test]
-fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_under_load() {
+fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_or_hang_under_load() {
     let instance = Instance::up(&[]);
     let redis = Hashes { url: instance.redis_url() };
     let mut job = Job::reading(instance.cluster().topic(3));
@@ -23,18 +23,24 @@ fn nothing_is_lost_or_doubled_when_the_broker_and_redis_restart_under_load() {
     let mut running = job.daemon();
     job.catch_up(&mut running);
 
-    let restarts = [("kill", "kafka"), ("stop", "redis"), ("stop", "kafka"), ("kill", "redis")];
-    for ((end, service), load) in restarts.into_iter().zip(events.chunks(30_000)) {
-        let (observer, (first, second)) = (output.observer("none"), load.split_at(20_000));
+    let outages = ["kill", "stop", "freeze"].into_iter().flat_map(|end| [(end, "kafka"), (end, "redis")]);
+    for ((end, service), load) in outages.zip(events.chunks(20_000)) {
+        let (observer, (first, second)) = (output.observer("none"), load.split_at(14_000));
         let (written, logged) = (observer.written().unwrap(), running.stderr().len());
         job.input.spread(first);
         running.wait_until("a transaction to begin", |_| observer.written() > Some(written));
-        instance.run(&[end, service]);
+        match end {
+            "freeze" => instance.freeze(service, true),
+            _ => _ = instance.run(&[end, service]),
+        }
         std::thread::scope(|scope| {
             scope.spawn(|| job.input.spread(second));
             running.wait_until("it to wait", |running| running.stderr()[logged..].contains("waiting for"));
             running.wait_for_status("the outage", |status| troubles(status).to_lowercase().contains(service));
-            instance.run(&["up", service]);
+            match end {
+                "freeze" => instance.freeze(service, false),
+                _ => _ = instance.run(&["up", service]),
+            }
         });
         job.catch_up(&mut running);
         running.wait_for_status("the outage's end", |status| troubles(status).is_empty());

@@ -72,6 +72,29 @@ fn a_replay_of_old_windows_leaves_the_newest() {
 }
 
 #[test]
+fn count_windows_are_ordered_by_their_ordinals_as_numbers() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    job.window = "use = 'count', size = 3";
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    job.input.send(0, &ticks(0..13));
+    job.run();
+    assert_eq!(summary(&redis, &prefix), ["a 9..12 3"]);
+}
+
+#[test]
+fn a_user_with_only_the_documented_commands_writes_to_the_database_in_the_url() {
+    let instance = Instance::up(&["redis"]);
+    let commands = ["+eval", "+hmget", "+hset", "+hlen", "+del", "+pexpire", "+persist", "+select"];
+    Hashes { url: instance.redis_url() }
+        .call::<()>(&[&["ACL", "SETUSER", "writer", "on", ">p@ss/word", "~*"], &commands[..]].concat());
+    let (url, mut job) = (instance.redis_url() + "/3", Job::new(1));
+    let prefix = job.redis_sink(&url.replace("//", "//writer:p%40ss%2Fword@"), "{key}");
+    job.input.send(0, &ticks(0..12));
+    job.run();
+    assert_eq!(summary(&Hashes { url }, &prefix), ["a 0..10000 10"]);
+}
+
+#[test]
 fn values_with_separators_empty_values_and_nulls_get_hashes_of_their_own() {
     let (redis, mut job) = (Hashes::shared(), Job::new(1));
     let settings = format!("type = 'redis'\nurl = '{}'\nkey = '{}:{{key}}:{{tag}}'", redis.url, job.name);

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use mullion_harness::{Scratch, in_repository};
+use mullion_harness::{Scratch, Signal, in_repository};
+use rustix::process::{Pid, kill_process};
 
 use super::Cluster;
 
@@ -26,6 +27,12 @@ impl Instance {
         let output = self.script().args(args).output().unwrap();
         assert!(output.status.success(), "services {args:?}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Freezes a service or wakes it. Frozen, it keeps its connections and answers nothing.
+    pub fn freeze(&self, service: &str, is_frozen: bool) {
+        let pid = Pid::from_raw(self.folder.read(format!("{service}/pid")).trim().parse().unwrap()).unwrap();
+        kill_process(pid, if is_frozen { Signal::STOP } else { Signal::CONT }).unwrap();
     }
 
     pub fn cluster(&self) -> Cluster {
