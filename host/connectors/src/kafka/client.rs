@@ -1,6 +1,7 @@
 //! Making librdkafka clients, and making sense of their errors.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use mullion_model::Diagnostic;
@@ -8,9 +9,9 @@ use mullion_model::pipeline::KafkaTopic;
 use parking_lot::Mutex;
 use rdkafka::client::Client;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
-use rdkafka::producer::{BaseProducer, DeliveryResult, ProducerContext};
+use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
 
 use super::properties::Properties;
@@ -18,7 +19,7 @@ use crate::retry::Fault;
 
 /// How long a broker may take to answer a question.
 pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
-/// A poll of this length serves the events that are waiting. One of no length serves only the first.
+/// The pause between two looks at whether a broker has answered.
 pub(super) const BRIEFLY: Duration = Duration::from_millis(1);
 
 pub(super) type Consumer = BaseConsumer<Listener>;
@@ -76,7 +77,11 @@ impl Endpoint {
         }
         let is_debugging = self.properties.get("debug").is_some();
         config.set_log_level(if is_debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
-        let listener = Listener { properties: self.properties.clone(), heard: Mutex::default() };
+        let listener = Listener {
+            properties: self.properties.clone(),
+            heard: Mutex::default(),
+            events: AtomicU64::new(0),
+        };
         config.create_with_context(listener).map_err(|error| {
             let reason = match error {
                 KafkaError::ClientConfig(_, reason, ..) | KafkaError::ClientCreation(reason) => reason,
@@ -98,10 +103,58 @@ impl Endpoint {
     }
 }
 
+/// A client whose events go to a [`Listener`].
+pub(super) trait Listened {
+    fn listener(&self) -> &Listener;
+
+    /// Serves one event, if one is waiting.
+    fn serve_event(&self);
+
+    /// Serves all that are waiting. A poll for a fixed time would miss some on a busy machine.
+    fn serve_events(&self) {
+        let served = || self.listener().events.load(Ordering::Relaxed);
+        loop {
+            let before = served();
+            self.serve_event();
+            if served() == before {
+                return;
+            }
+        }
+    }
+
+    /// What lies behind a failed call.
+    fn explain(&self, error: &KafkaError) -> Fault {
+        self.serve_events();
+        self.listener().cause_of(error)
+    }
+}
+
+impl Listened for Consumer {
+    fn listener(&self) -> &Listener {
+        self.context()
+    }
+
+    fn serve_event(&self) {
+        _ = self.poll(Duration::ZERO);
+    }
+}
+
+impl Listened for Producer {
+    fn listener(&self) -> &Listener {
+        self.context()
+    }
+
+    fn serve_event(&self) {
+        self.poll(Duration::ZERO);
+    }
+}
+
 /// Takes a client's events. A call that fails mostly says just "timed out": the cause arrives here.
 pub(super) struct Listener {
     properties: Arc<Properties>,
     heard: Mutex<Heard>,
+    /// How many it has taken.
+    events: AtomicU64,
 }
 
 #[derive(Default)]
@@ -112,8 +165,8 @@ struct Heard {
 }
 
 impl Listener {
-    /// What lies behind a failed call. The client must have been polled since.
-    pub(super) fn explain(&self, error: &KafkaError) -> Fault {
+    /// What lies behind a failed call, by the events so far.
+    pub(super) fn cause_of(&self, error: &KafkaError) -> Fault {
         let code = match error {
             KafkaError::Transaction(error) => Some(error.code()),
             KafkaError::AdminOp(code) => Some(*code),
@@ -150,10 +203,15 @@ impl Listener {
     pub(super) fn was_cut_off_since(&self, moment: Instant) -> bool {
         self.heard.lock().all_down_at.is_some_and(|down| down >= moment)
     }
+
+    fn count_event(&self) {
+        self.events.fetch_add(1, Ordering::Relaxed);
+    }
 }
 
 impl ClientContext for Listener {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.count_event();
         match (level, facility) {
             (RDKafkaLogLevel::Debug | RDKafkaLogLevel::Info | RDKafkaLogLevel::Notice, _) => {
                 tracing::info!(facility, "{}", self.properties.redact(message));
@@ -165,7 +223,12 @@ impl ClientContext for Listener {
         }
     }
 
+    fn stats_raw(&self, _: &[u8]) {
+        self.count_event();
+    }
+
     fn error(&self, error: KafkaError, reason: &str) {
+        self.count_event();
         let reason = self.properties.redact(reason);
         // A broker that goes away during the handshake is reported as a failed authentication too.
         let is_cut_short =
@@ -181,7 +244,11 @@ impl ClientContext for Listener {
             )),
             _ => Fault::Passing(reason),
         };
-        self.heard.lock().cause = Some(cause);
+        // A broker hangs up after a refusal, which must not hide it.
+        let known = &mut self.heard.lock().cause;
+        if !matches!((&known, &cause), (Some(Fault::Refused(_)), Fault::Passing(_))) {
+            *known = Some(cause);
+        }
     }
 }
 
@@ -191,6 +258,7 @@ impl ProducerContext for Listener {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        self.count_event();
         if let Err((error, _)) = result {
             self.heard.lock().undelivered.get_or_insert(error.rdkafka_error_code().unwrap_or(Code::Fail));
         }

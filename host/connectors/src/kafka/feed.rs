@@ -13,8 +13,8 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _};
 
-use super::client::{BRIEFLY, Endpoint, Listener, Producer, QUERY_TIMEOUT};
-use super::transaction::{drain, explain, produce};
+use super::client::{BRIEFLY, Endpoint, Listened, Listener, Producer, QUERY_TIMEOUT};
+use super::transaction::{drain, produce};
 use crate::retry::{Fault, Retry};
 
 const NEW_TOPIC_PARTITIONS: i32 = 4;
@@ -52,7 +52,7 @@ impl Feed {
                 create_topic(&endpoint)?;
                 count = endpoint.count_partitions(producer.client());
             }
-            count.map_err(|error| explain(&producer, &error))
+            count.map_err(|error| producer.explain(&error))
         });
         // Here giving up is a failure, not the orderly end of a run.
         let partitions = opened.map_err(|error| anyhow::anyhow!("{error}"))?;
@@ -77,7 +77,7 @@ impl Feed {
     }
 
     fn failure(&self, error: &KafkaError) -> anyhow::Error {
-        explain(&self.producer, error).stop(&self.endpoint.title())
+        self.producer.explain(error).stop(&self.endpoint.title())
     }
 }
 
@@ -90,7 +90,7 @@ fn create_topic(endpoint: &Endpoint) -> Result<(), Fault> {
     let results = loop {
         match answer.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(results) => {
-                break results.map_err(|error| admin.inner().context().explain(&error))?;
+                break results.map_err(|error| admin.inner().context().cause_of(&error))?;
             }
             Poll::Pending => thread::sleep(BRIEFLY),
         }

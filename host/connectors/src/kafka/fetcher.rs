@@ -11,7 +11,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{Consumer, Endpoint};
+use super::client::{Consumer, Endpoint, Listened};
 use super::native::{Item, Queue};
 use super::survey::Survey;
 use crate::decode::Messages;
@@ -176,7 +176,7 @@ impl Fetcher {
 
     /// Whether the partitions' ends are current.
     fn is_in_touch(&self) -> bool {
-        while self.consumer.poll(Duration::ZERO).is_some() {}
+        self.consumer.serve_events();
         self.surveyed_at
             .is_some_and(|at| at.elapsed() < SURVEY_LIFE && !self.consumer.context().was_cut_off_since(at))
     }

@@ -17,7 +17,7 @@ use mullion_model::source::{Backlog, Chunk, Positions, Read, Source};
 use parking_lot::Mutex;
 use rdkafka::consumer::Consumer as _;
 
-use super::client::{BRIEFLY, Endpoint};
+use super::client::{Endpoint, Listened};
 use super::fetcher::{Fetched, Fetcher};
 use super::group;
 use super::position::{Offsets, TopicId, partition_name, position};
@@ -223,7 +223,7 @@ impl Topic {
         let consumer = self.fetcher.lock().consumer.clone();
         let mut surveyed_at = Instant::now();
         while let Err(RecvTimeoutError::Timeout) = is_wanted.recv_timeout(SHED_EVERY) {
-            while consumer.poll(BRIEFLY).is_some() {}
+            consumer.serve_events();
             self.fetcher.lock().shed(QUEUE_BUDGET).map_err(|fault| fault.stop(&self.endpoint.title()))?;
             if surveyed_at.elapsed() < SURVEY_EVERY {
                 continue;
@@ -231,7 +231,7 @@ impl Topic {
             retry.note(self.surveyor.survey(self.id).and_then(|survey| {
                 if survey.ends.len() > self.fetcher.lock().starts().len() {
                     let renewed = self.endpoint.count_partitions(consumer.client());
-                    renewed.map_err(|error| consumer.context().explain(&error))?;
+                    renewed.map_err(|error| consumer.explain(&error))?;
                 }
                 self.fetcher.lock().update(&survey)
             }))?;

@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use mullion_model::pipeline::KafkaStart;
 use rdkafka::consumer::Consumer as _;
-use rdkafka::error::{KafkaError, KafkaResult};
+use rdkafka::error::KafkaResult;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{BRIEFLY, Consumer, Endpoint, QUERY_TIMEOUT};
+use super::client::{Consumer, Endpoint, Listened, QUERY_TIMEOUT};
 use super::native;
 use super::position::{Offsets, TopicId};
 use crate::retry::Fault;
@@ -41,10 +41,10 @@ impl Surveyor {
 
     /// Fails for good where the topic is no longer the one with the id `expected`.
     pub(super) fn survey(&self, expected: TopicId) -> Result<Survey, Fault> {
-        self.serve_events();
+        self.consumer.serve_events();
         let taken_at = Instant::now();
-        let (id, count) =
-            native::describe_topic(&self.consumer, &self.endpoint.topic).map_err(|e| self.explain(&e))?;
+        let (id, count) = native::describe_topic(&self.consumer, &self.endpoint.topic)
+            .map_err(|e| self.consumer.explain(&e))?;
         let topic_id = TopicId(id);
         if topic_id.contradicts(expected) {
             return Err(Fault::Lasting(format!(
@@ -121,22 +121,13 @@ impl Surveyor {
             }
             Ok(found)
         };
-        let found = ask().map_err(|error| self.explain(&error))?;
+        let found = ask().map_err(|error| self.consumer.explain(&error))?;
         match found.iter().position(|&offset| offset < 0) {
             Some(partition) if !matches!(point, Offset::Offset(_)) => {
                 Err(Fault::Passing(format!("partition {partition} has no leader")))
             }
             _ => Ok(found),
         }
-    }
-
-    fn explain(&self, error: &KafkaError) -> Fault {
-        self.serve_events();
-        self.consumer.context().explain(error)
-    }
-
-    fn serve_events(&self) {
-        while self.consumer.poll(BRIEFLY).is_some() {}
     }
 }
 

@@ -11,7 +11,7 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _, PurgeConfig};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{BRIEFLY, Consumer, Endpoint, Producer, QUERY_TIMEOUT};
+use super::client::{BRIEFLY, Consumer, Endpoint, Listened, Producer, QUERY_TIMEOUT};
 use super::token::Parcel;
 use crate::retry::Fault;
 
@@ -55,10 +55,7 @@ impl Receipt {
             let list = consumer.committed_offsets(list, PATIENCE)?;
             list.elements().iter().map(|entry| entry.error().map(|()| entry.metadata().to_owned())).collect()
         };
-        let text = ask().map_err(|error| {
-            while consumer.poll(BRIEFLY).is_some() {}
-            consumer.context().explain(&error)
-        })?;
+        let text = ask().map_err(|error| consumer.explain(&error))?;
         let receipt = Self::parse(&text);
         if receipt.is_none() && !text.is_empty() {
             return Err(Fault::Lasting(format!(
@@ -85,7 +82,7 @@ impl Session {
         let producer: Producer = endpoint.client(&[("queue.buffering.max.kbytes", "65536")], &fixed)?;
         (endpoint.count_partitions(producer.client()))
             .and_then(|_| producer.init_transactions(PATIENCE))
-            .map_err(|error| explain(&producer, &error))?;
+            .map_err(|error| producer.explain(&error))?;
         let (receipt, group) = Receipt::read(endpoint, id, "read_committed")?;
         Ok((Self { endpoint: endpoint.clone(), producer, group }, receipt))
     }
@@ -107,12 +104,12 @@ impl Session {
 
     /// Ends the transaction. After a fault, only the receipt tells whether it took effect.
     pub(super) fn commit(&self) -> Result<(), Fault> {
-        self.producer.commit_transaction(PATIENCE).map_err(|error| explain(&self.producer, &error))
+        self.producer.commit_transaction(PATIENCE).map_err(|error| self.producer.explain(&error))
     }
 
     /// Serves the producer's events, which would pile up while there is nothing to send.
     pub(super) fn idle(&self) {
-        self.producer.poll(BRIEFLY);
+        self.producer.serve_events();
     }
 
     fn send_receipt(&self, receipt: Receipt) -> KafkaResult<()> {
@@ -125,7 +122,7 @@ impl Session {
 
     /// Says why the parcel was not sent, and aborts the transaction where no other producer will follow.
     fn give_up(&self, error: &KafkaError, parcel: &Parcel) -> Fault {
-        let fault = explain(&self.producer, error);
+        let fault = self.producer.explain(error);
         let reason = match self.producer.context().undelivered().or(error.rdkafka_error_code()) {
             Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => format!(
                 "a message is too large for the broker; the largest row has {} bytes\n  help: raise the topic's \
@@ -181,11 +178,6 @@ pub(super) fn drain(producer: &Producer, left: i32) -> KafkaResult<()> {
             return Err(KafkaError::Flush(Code::OperationTimedOut));
         }
     }
-}
-
-pub(super) fn explain(producer: &Producer, error: &KafkaError) -> Fault {
-    producer.poll(BRIEFLY);
-    producer.context().explain(error)
 }
 
 #[cfg(test)]
