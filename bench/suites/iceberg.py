@@ -3,11 +3,12 @@
 import json
 import os
 import random
-import statistics
 import subprocess
 from importlib.resources import files
 from pathlib import Path
+from statistics import fmean, median
 from threading import Timer
+from typing import Any
 
 from bench import batch, process
 from bench.report import Table, duration, judged, rate, say, size, times
@@ -97,9 +98,9 @@ def commits(rig: Rig) -> Table:
         require_rows(scratch, KEYS, total)
     early, late = seconds[10 : 10 + SAMPLE], seconds[count:]
     table = Table(["a commit with its upkeep", "after 10", f"after {count:,}", "ratio (1.5 or less)"])
-    for name, average in [("median", statistics.median), ("mean", statistics.fmean)]:
-        ratio = average(late) / average(early)
-        table.add(name, duration(average(early)), duration(average(late)), judged(times(ratio), ratio <= 1.5))
+    for name, before, after in [("median", median(early), median(late)), ("mean", fmean(early), fmean(late))]:
+        ratio = after / before
+        table.add(name, duration(before), duration(after), judged(times(ratio), ratio <= 1.5))
     return table
 
 
@@ -119,7 +120,7 @@ def commit_repeatedly(rig: Rig, pipeline: Path, count: int) -> tuple[list[float]
                 record = {"user_id": f"user-{key // 2}", "data_type": f"type-{key % 2}", "value": number}
                 run.stdin.write(json.dumps({**record, "start_date": 0}) + "\n")
             run.stdin.flush()
-            entry = {}
+            entry: dict[str, Any] = {}
             while entry.get("message") != "delivered to Iceberg, with upkeep":
                 if not (line := run.stderr.readline()):
                     raise RuntimeError(f"Mullion ended in commit {number}: {entry}")

@@ -130,7 +130,8 @@ impl Lake {
     /// The files in a folder of the table.
     pub fn files(&self, folder: &str) -> Vec<String> {
         let warehouse = self.catalog["warehouse"].as_str().unwrap().strip_prefix("file://").unwrap();
-        let files = Path::new(warehouse).join(self.table.replace('.', "/")).join(folder).read_dir();
+        let (namespace, name) = self.table.rsplit_once('.').unwrap();
+        let files = Path::new(warehouse).join(namespace).join(name).join(folder).read_dir();
         files.into_iter().flatten().map(|file| format!("file://{}", file.unwrap().path().display())).collect()
     }
 

@@ -2,10 +2,10 @@
 
 use std::net::TcpListener;
 
-use mullion_harness::{SOURCE, SUMS};
+use mullion_harness::{SOURCE, SUMS, events};
 use serde_json::json;
 
-use crate::rig::{EVERY, Lake, commit};
+use crate::rig::{EVERY, Lake, columns, commit};
 
 #[test]
 fn every_type_of_column_can_be_read_back_and_be_a_key_and_a_partition() {
@@ -45,14 +45,52 @@ fn a_column_that_a_swap_brings_is_added_and_one_that_the_table_has_cannot_go() {
     let mut run = lake.live().daemon();
     commit(&mut run, &[("a", 1, 1.0), ("clock", 11, 0.0)]);
     run.ask(["swap", "sums", "stats", "--set", "field=value", "--reset-state"]).succeeded();
-    run.feed(mullion_harness::events(&[("a", 21, 5.0)])).finish().succeeded();
+    run.feed(events(&[("a", 21, 5.0)])).finish().succeeded();
     let rows = lake.read(json!({ "where": "key = 'a'" }));
-    assert_eq!(crate::rig::columns(&rows, &["window_start", "sum_value"]), json!([[0, null], [20_000, 5.0]]));
+    assert_eq!(columns(&rows, &["window_start", "sum_value"]), json!([[0, null], [20_000, 5.0]]));
 
     lake.pipeline(SUMS, "sums", EVERY);
     let swap =
         ["swap", "sums.stats", "percentiles", "--set", "field=value", "--set", "at=[50]", "--reset-state"];
     lake.live().daemon().ask(swap).exited(1, &["count", "lake"]);
+}
+
+#[test]
+fn rows_are_found_after_their_key_and_partition_column_is_widened() {
+    let lake = Lake::new();
+    let write = |settings: &str, rows: &[(i64, &str, f64)]| {
+        let sink =
+            lake.sink("source", &format!("primary_key = ['n', 'key']\npartition_by = 'n'\n{settings}"));
+        lake.scratch.write("pipeline.toml", SOURCE.replace("value = ", "n = 'int'\nvalue = ") + &sink);
+        let rows = rows
+            .iter()
+            .map(|(n, key, value)| format!("{}\n", json!({ "n": n, "key": key, "ts": 0, "value": value })));
+        lake.live().spawn().feed(String::from_iter(rows)).finish().succeeded();
+    };
+    write("types.n = 'int'", &[(1, "a", 1.0), (1, "b", 2.0), (2, "a", 3.0)]);
+    lake.call("widen", json!({ "column": "n" }));
+    write("upkeep.compact_at = 2", &[(1, "a", 10.0), (1 << 31, "a", 4.0)]);
+    let rows = json!([[1, "a", 10.0], [1, "b", 2.0], [2, "a", 3.0], [1_i64 << 31, "a", 4.0]]);
+    assert_eq!(lake.columns(&["n", "key", "value"]), rows);
+}
+
+#[test]
+fn the_first_row_that_is_cut_short_brings_a_column_for_its_mark() {
+    let lake = Lake::new();
+    lake.pipeline(&SUMS.replace("\"tumbling\", size = \"10s\"", "'count', size = 2"), "sums", "");
+    lake.on(&[("a", 1, 1.0), ("a", 2, 2.0), ("a", 3, 4.0)]).run().succeeded();
+    assert_eq!(lake.columns(&["sum_value", "_partial"]), json!([[3.0, null], [4.0, true]]));
+}
+
+#[test]
+fn a_window_with_no_end_has_bounds_that_readers_can_show() {
+    let lake = Lake::new();
+    let step = SUMS.replace("\"tumbling\", size = \"10s\"", "'global'");
+    lake.pipeline(&format!("{step}emit = 'updates'\nemit_every = '1s'"), "sums", "window_end = 'inclusive'");
+    for value in [1.0, 2.0] {
+        lake.on(&[("a", 1, value), ("a", 5, value)]).run().succeeded();
+    }
+    assert_eq!(lake.columns(&["key", "sum_value"]), json!([["a", 4.0]]));
 }
 
 #[test]

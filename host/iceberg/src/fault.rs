@@ -57,9 +57,8 @@ fn kind(cause: &(dyn Error + 'static)) -> Option<fn(String) -> Fault> {
     let error = cause.downcast_ref::<opendal::Error>()?;
     Some(match error.kind() {
         opendal::ErrorKind::PermissionDenied => Fault::Refused,
-        _ if !error.is_permanent() => Fault::Passing,
-        // As when no credentials can be found, or a token has expired.
-        opendal::ErrorKind::Unexpected => Fault::Refused,
+        // Its retry layer marks every error alike, so only the kind tells them apart.
+        opendal::ErrorKind::Unexpected | opendal::ErrorKind::RateLimited => Fault::Passing,
         _ => Fault::Lasting,
     })
 }

@@ -22,6 +22,7 @@ CALLS: list[Callable[..., Any]] = [
     tables.append,
     tables.rewrite,
     tables.repartition,
+    tables.widen,
     tables.tag,
     tables.drop,
     tables.lock,
@@ -41,7 +42,7 @@ def main() -> None:
         name, arguments = json.loads(line)
         try:
             answer = json.dumps({"result": calls[name](**arguments)})
-        except Exception:
+        except Exception:  # noqa: BLE001 (it fails the test that called, and no other)
             answer = json.dumps({"error": traceback.format_exc()})
         print(answer, file=results, flush=True)
     os._exit(0)

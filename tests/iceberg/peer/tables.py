@@ -14,6 +14,7 @@ from pyiceberg.catalog import Catalog, load_catalog
 from pyiceberg.schema import Schema
 from pyiceberg.table import Table
 from pyiceberg.transforms import IdentityTransform
+from pyiceberg.types import LongType
 
 # A catalog's name and PyIceberg's properties for it.
 Lake = dict[str, str]
@@ -144,6 +145,11 @@ def rewrite(lake: Lake, table: str) -> None:
 def repartition(lake: Lake, table: str, column: str) -> None:
     with catalog(lake).load_table(table).update_spec() as update:
         update.add_field(column, IdentityTransform())
+
+
+def widen(lake: Lake, table: str, column: str) -> None:
+    with catalog(lake).load_table(table).update_schema() as update:
+        update.update_column(column, LongType())
 
 
 def tag(lake: Lake, table: str) -> int:

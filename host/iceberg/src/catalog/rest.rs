@@ -159,7 +159,12 @@ impl Client {
         let identifier = json!({ "namespace": self.namespace, "name": self.name });
         let commit = json!({ "identifier": identifier, "requirements": requirements, "updates": updates });
         let answer = self.call(self.table_url(&namespaces), Some(&commit)).await?;
-        if answer.status == StatusCode::CONFLICT {
+        // A commit to another branch takes the sequence number, which some servers call a bad request.
+        let has_moved_on =
+            |now: Version| now.metadata.last_sequence_number() != base.metadata.last_sequence_number();
+        if answer.status == StatusCode::CONFLICT
+            || answer.status == StatusCode::BAD_REQUEST && self.load().await?.is_some_and(has_moved_on)
+        {
             bail!(Trouble::Conflict);
         }
         let Loaded { metadata_location, metadata, .. } = answer.read()?;
