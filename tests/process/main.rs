@@ -1,4 +1,5 @@
 //! Process steps, the built-ins on them, and the window functions of the SDK.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod built_ins;
 mod clock;

@@ -18,7 +18,7 @@ const DAMAGED: &str = "an entry's bytes do not fit the operator's map";
 /// The entries of one key, sorted by name. Each method is a call to the host.
 pub struct StateMap<'a, N, E> {
     key: u32,
-    marker: PhantomData<fn(&'a ()) -> (N, E)>,
+    marker: PhantomData<(&'a (), N, E)>,
 }
 
 impl<'a, N: Name, E: State> StateMap<'a, N, E> {

@@ -20,6 +20,7 @@ type Times = &'static [i64];
 type Targets = &'static [u32];
 type Keys = &'static KeysRef<'static>;
 type Offsets = &'static [u32];
+type Clocks = &'static [u8];
 type Accumulators = BlobsRef<'static>;
 type OrRejections<T> = Result<T, Vec<Rejection>>;
 type OrError<T> = Result<T, String>;
@@ -58,7 +59,7 @@ pub(crate) struct Aggregate {
 
 pub(crate) struct Process {
     pub on_rows: Function<(Keys, Offsets, Rows, Times, Times, i64), Processed>,
-    pub on_timers: Function<(Keys, &'static [u8], Times, Times, i64), OrError<Effects>>,
+    pub on_timers: Function<(Keys, Clocks, Times, Times, i64), OrError<Effects>>,
     pub migrate: Migration,
     pub migrate_back: Migration,
 }

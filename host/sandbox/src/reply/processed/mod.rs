@@ -174,3 +174,6 @@ fn blobs(reply: wire::Blobs, expected: usize, what: &str) -> Result<Blobs, Fault
     require!(blobs.len() == expected, "returned {} {what} in place of {expected}", blobs.len());
     Ok(blobs)
 }
+
+#[cfg(test)]
+mod tests;
