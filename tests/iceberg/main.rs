@@ -1,5 +1,7 @@
 //! The Iceberg sink. PyIceberg and DuckDB both read what it writes.
 
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
 mod crashes;
 mod health;
 mod rig;
