@@ -34,6 +34,9 @@ fn an_aggregates_mistakes_are_caught_with_the_smallest_input() {
     assert_eq!(counterexample(&merge, "any split and merge gives the same result"), [one, one]);
     assert!(merge.stdout.contains(r#"{"revenue":2.0,"orders":1}"#), "{}", merge.stdout);
 
+    let extra = with_mistake(&project, "self.orders += other.orders;", "self.orders += other.orders + 1;");
+    assert_eq!(counterexample(&extra, "merging with an empty accumulator changes nothing"), [one]);
+
     let counter = "static SEEN: std::sync::atomic::AtomicI64 = std::sync::atomic::AtomicI64::new(1);
         let seen = SEEN.fetch_add(1, std::sync::atomic::Ordering::Relaxed);";
     let global = with_mistake(&project, "self.orders += 1;", &format!("{counter} self.orders = seen;"));
@@ -52,6 +55,24 @@ fn an_aggregates_mistakes_are_caught_with_the_smallest_input() {
         [r#"{"price":1.0,"quantity":0,"user":"u1"}"#]
     );
     assert!(panic.stdout.contains("panicked at src/lib.rs:"), "{}", panic.stdout);
+}
+
+#[test]
+fn overlapping_slices_and_endless_timers_are_caught() {
+    let window = Project::new("overlapping", "window", "rust");
+    window.edit("type Input = ();", "type Input = (); fn kind(&self) -> WindowKind { WindowKind::Sliced }");
+    let slices = with_mistake(&window, "Window::new(midnight + self.0.opens,", "Window::new(record.time(),");
+    assert_eq!(counterexample(&slices, "windows are made of whole slices, which do not overlap").len(), 2);
+
+    let process = Project::new("ticking", "process", "rust");
+    let again = "context.set_timer(Timer::event(context.time() + self.0.pause));";
+    let timers = with_mistake(&process, "*spree = Spree::default();", again);
+    assert_eq!(counterexample(&timers, "no row causes a fault").len(), 1);
+    assert!(
+        timers.stdout.contains("it goes on setting timers after the input has ended"),
+        "{}",
+        timers.stdout
+    );
 }
 
 #[test]
@@ -94,6 +115,7 @@ fn a_wrong_call_says_what_to_do() {
         ("tumbling", "needs the setting `size`"),
         ("tumbling --set size=soon", "\"soon\" is not a duration"),
         ("stats --set field=x --column x=string", "is of type string"),
+        ("filter --set field=x --set min=2 --set max=1", "setting `max`"),
         ("stats --column x=decimal", "write NAME=TYPE"),
     ] {
         scratch.mullion(["test"]).args(call.split(' ')).run().exited(2, &[text]);

@@ -25,33 +25,61 @@ pub fn configure_alone(
     key: &Schema,
     limits: Limits,
 ) -> Result<(Operator, Schema), SetupError> {
-    let (mut found, mut guessed) = (Vec::<Field>::new(), Vec::<(String, SetupError)>::new());
+    let (mut wanted, mut guesses) = (Vec::<Field>::new(), Guesses::default());
+    // The first complaint about each setting. The last of these is the one that no guess has got past.
+    let mut complaints = Vec::<SetupError>::new();
     let mut attempts = 0;
     loop {
-        let input: Schema = given.fields().iter().chain(&found).cloned().collect();
+        let guessed = guesses.fields().filter(|guess| wanted.iter().all(|known| known.name != guess.name));
+        let input: Schema = given.fields().iter().chain(&wanted).cloned().chain(guessed).collect();
         let error = match component.configure(settings, &input, key, limits) {
             Ok(operator) => return Ok((operator, input)),
             Err(error) => error,
         };
-        let named = error.setting.as_ref().and_then(|setting| settings.get(setting)?.as_str());
-        let field = match (&error.wanted, named) {
-            (Some(field), _) => Field::clone(field),
-            (None, Some(name)) => {
-                let mut earlier = guessed.iter().filter(|(known, _)| known == name);
-                let Some(&data_type) = GUESSES.get(earlier.clone().count()) else {
-                    // It was no column's name, and so the first complaint is the true one.
-                    return Err(earlier.next().map_or(error, |(_, first)| first.clone()));
-                };
-                guessed.push((name.to_owned(), error.clone()));
-                Field::new(name, data_type)
-            }
-            (None, None) => return Err(error),
-        };
         attempts += 1;
-        if given.field(&field.name).is_some() || attempts == MAX_ATTEMPTS {
-            return Err(error);
+        if let Some(field) = &error.wanted {
+            if given.field(&field.name).is_some() || attempts >= MAX_ATTEMPTS {
+                return Err(error);
+            }
+            wanted.retain(|known| known.name != field.name);
+            wanted.push(Field::clone(field));
+            continue;
         }
-        found.retain(|known| known.name != field.name);
-        found.push(field);
+        if complaints.iter().all(|earlier| earlier.setting != error.setting) {
+            complaints.push(error.clone());
+        }
+        let named = error.setting.as_ref().and_then(|setting| settings.get(setting)?.as_str());
+        if !guesses.advance(named.filter(|name| given.field(name).is_none())) || attempts >= MAX_ATTEMPTS {
+            return Err(complaints.pop().unwrap_or(error));
+        }
+    }
+}
+
+/// Settings' values that may be columns, each with its place in [`GUESSES`].
+#[derive(Default)]
+struct Guesses(Vec<(String, usize)>);
+
+impl Guesses {
+    fn fields(&self) -> impl Iterator<Item = Field> {
+        self.0.iter().map(|(name, guess)| Field::new(name, GUESSES[*guess]))
+    }
+
+    /// Moves on after a complaint about a value, unless all has been tried. The fault may lie with an earlier
+    /// guess, as when a text is compared with a column that was taken for a float.
+    fn advance(&mut self, blamed: Option<&str>) -> bool {
+        if let Some(name) = blamed {
+            let Some(place) = self.0.iter().position(|(known, _)| known == name) else {
+                self.0.push((name.to_owned(), 0));
+                return true;
+            };
+            self.0.truncate(place + 1);
+        }
+        while let Some((name, guess)) = self.0.pop() {
+            if guess + 1 < GUESSES.len() {
+                self.0.push((name, guess + 1));
+                return true;
+            }
+        }
+        false
     }
 }

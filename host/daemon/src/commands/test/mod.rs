@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use mullion_model::pipeline::Code;
-use mullion_model::{DataType, Field, Schema};
+use mullion_model::{DataType, Diagnostic, Field, Schema};
+use mullion_sandbox::SetupError;
 use serde_json::Value;
 
 use self::step::Surroundings;
@@ -59,13 +60,7 @@ impl Test {
         let key = overlay(&key, &self.key);
         let given = overlay(&overlay(&input, &self.column), key.fields());
         let (operator, input) =
-            configure_alone(&component, &settings, &given, &key, limits).map_err(|refusal| match refusal
-                .error
-                .help
-            {
-                Some(_) => refusal.error,
-                None => refusal.error.help("give it what it needs with --set, --column, --key or --pipeline"),
-            })?;
+            configure_alone(&component, &settings, &given, &key, limits).map_err(advise)?;
 
         let mut words = Vec::new();
         collect_words(&settings.into(), &mut words);
@@ -75,6 +70,16 @@ impl Test {
         io::stdout().write_all(terminal::printable(&text).as_bytes())?;
         report::verdict(&report)
     }
+}
+
+fn advise(SetupError { setting, mut error, .. }: SetupError) -> Diagnostic {
+    error.help.get_or_insert_with(|| match setting {
+        Some(setting) => {
+            format!("change the setting `{setting}` with --set, or give its column with --column")
+        }
+        None => "give it what it needs with --set, --column, --key or --pipeline".into(),
+    });
+    error
 }
 
 fn field(text: &str) -> Result<Field, String> {
