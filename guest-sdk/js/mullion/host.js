@@ -1,5 +1,6 @@
 // The host's log, counters and time-zone rules.
 
+import { Reject } from './errors.js';
 import { DAY, floor } from './times.js';
 
 /**
@@ -41,6 +42,8 @@ export function count(name, amount = 1) {
 
 /** @param {string} zone @param {number} time */
 export function utcOffset(zone, time) {
+  // componentize-js traps when an import is given a negative 64-bit number.
+  if (time < 0) throw new Reject('a JavaScript operator has no time-zone rules before 1970');
   if (!imports.zoneRules) return nativeOffset(zone, time);
   const start = floor(time, BLOCK);
   let transitions = blocks.get(`${start}${zone}`);

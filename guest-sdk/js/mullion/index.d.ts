@@ -87,7 +87,7 @@ export function log(level: 'error' | 'warn' | 'info' | 'debug', message: unknown
 export function count(name: string, amount?: number): void;
 /** The start of the span that holds `time`, where spans of `size` start `offset` after the epoch. */
 export function floor(time: number, size: number, offset?: number): number;
-/** The milliseconds by which a zone's clocks are ahead of UTC at a time. */
+/** The milliseconds by which a zone's clocks are ahead of UTC at a time. One before 1970 is rejected. */
 export function utcOffset(zone: string, time: number): number;
 
 /** A half-open span of time. */

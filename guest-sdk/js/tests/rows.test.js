@@ -144,6 +144,7 @@ test("a zone's offset changes when its clocks do", () => {
     [change - 1, change].map((time) => utcOffset('America/New_York', time) / HOUR),
     [-5, -4],
   );
+  assert.throws(() => utcOffset('UTC', -1), /before 1970/);
 });
 
 test("an exception is placed in the operator's code, and not the kit's", () => {

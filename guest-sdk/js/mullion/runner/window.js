@@ -74,7 +74,7 @@ export class WindowRunner extends Runner {
 
   /** @param {bigint} start @param {bigint} end */
   windowsOfSlice(start, end) {
-    const slice = { start: Number(start), end: Number(end) };
+    const slice = { start: Number(BigInt.asIntN(64, start)), end: Number(BigInt.asIntN(64, end)) };
     return toWire([...(this.instance.windowsOfSlice?.(slice) ?? [slice])]);
   }
 

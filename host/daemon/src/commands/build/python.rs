@@ -25,6 +25,8 @@ pub fn build(project: &Project, manifest: &Manifest, Tool(program): &Tool) -> Re
         .args(["componentize", "mullion_entry", "--python-path", ".", "--python-path"])
         .arg(scratch.path());
     command.arg("--output").arg(&output).current_dir(&project.folder);
+    // The tool's own stack would bury the traceback.
+    command.env_remove("RUST_BACKTRACE");
     let packages = project.folder.join(".venv");
     if packages.is_dir() {
         command.env("VIRTUAL_ENV", packages);
