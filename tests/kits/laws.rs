@@ -58,11 +58,14 @@ fn an_aggregates_mistakes_are_caught_with_the_smallest_input() {
 }
 
 #[test]
-fn overlapping_slices_and_endless_timers_are_caught() {
-    let window = Project::new("overlapping", "window", "rust");
+fn a_missing_slice_and_endless_timers_are_caught() {
+    let window = Project::new("sliced", "window", "rust");
     window.edit("type Input = ();", "type Input = (); fn kind(&self) -> WindowKind { WindowKind::Sliced }");
-    let slices = with_mistake(&window, "Window::new(midnight + self.0.opens,", "Window::new(record.time(),");
-    assert_eq!(counterexample(&slices, "windows are made of whole slices, which do not overlap").len(), 2);
+    let two_days = "fn windows_of_slice(&self, slice: &Window, windows: &mut Windows) {
+        windows.push(Window::new(slice.start, slice.end + Duration::days(1)));
+    } fn assign";
+    let slices = with_mistake(&window, "fn assign", two_days);
+    assert_eq!(counterexample(&slices, "a window has every slice within its bounds").len(), 2);
 
     let process = Project::new("ticking", "process", "rust");
     let again = "context.set_timer(Timer::event(context.time() + self.0.pause));";

@@ -26,7 +26,7 @@ pub fn configure_alone(
     limits: Limits,
 ) -> Result<(Operator, Schema), SetupError> {
     let (mut wanted, mut guesses) = (Vec::<Field>::new(), Guesses::default());
-    // The first complaint about each setting. The last of these is the one that no guess has got past.
+    // The first complaint about each setting.
     let mut complaints = Vec::<SetupError>::new();
     let mut attempts = 0;
     loop {
@@ -48,9 +48,13 @@ pub fn configure_alone(
         if complaints.iter().all(|earlier| earlier.setting != error.setting) {
             complaints.push(error.clone());
         }
-        let named = error.setting.as_ref().and_then(|setting| settings.get(setting)?.as_str());
-        if !guesses.advance(named.filter(|name| given.field(name).is_none())) || attempts >= MAX_ATTEMPTS {
-            return Err(complaints.pop().unwrap_or(error));
+        let text = |error: &SetupError| settings.get(error.setting.as_ref()?)?.as_str();
+        if !guesses.advance(text(&error).filter(|name| given.field(name).is_none()))
+            || attempts >= MAX_ATTEMPTS
+        {
+            // A complaint about a text was a missing column, if the operator went on to complain of more.
+            let real = complaints.iter().find(|complaint| text(complaint).is_none()).or(complaints.last());
+            return Err(real.cloned().unwrap_or(error));
         }
     }
 }

@@ -2,7 +2,6 @@
 
 use mullion_model::operator::{AggregateCalls, Partials};
 use mullion_model::{Blobs, Bounds, Windows};
-use mullion_sandbox::Operator;
 use serde_json::Value;
 
 use super::answer::{Answer, Breach, Verdict, agree};
@@ -13,19 +12,11 @@ use super::{Law, WHOLE};
 /// A long case is cut at about this many places.
 const CUTS: usize = 6;
 
-const LAWS: [Law; 3] = [
+pub const LAWS: [Law; 3] = [
     Law { statement: "any split and merge gives the same result", check: merges },
     Law { statement: "merging with an empty accumulator changes nothing", check: has_identity },
     Law { statement: "groups in one batch do not affect each other", check: keeps_groups_apart },
 ];
-const MIGRATION: Law =
-    Law { statement: "state that was migrated back migrates forth again", check: migrates };
-
-pub fn laws(operator: &Operator) -> Vec<Law> {
-    LAWS.into_iter()
-        .chain((!operator.description().migrates_back_to.is_empty()).then_some(MIGRATION))
-        .collect()
-}
 
 pub fn play(
     subject: &Subject,
@@ -95,7 +86,7 @@ fn keeps_groups_apart(subject: &Subject, instances: &mut Instances, rows: &[Row]
 }
 
 /// A migration may lose detail, so only the second trip must lose nothing.
-fn migrates(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
+pub fn migrates(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
     let description = subject.operator.description();
     let mut calls = Calls::new(subject, instances, rows);
     for old in description.migrates_back_to.iter().filter(|old| description.migrates_from.contains(old)) {

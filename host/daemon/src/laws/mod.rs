@@ -78,13 +78,20 @@ pub struct Report {
 }
 
 pub fn check(trial: &Trial) -> Report {
+    let statement = "state that was migrated back migrates forth again";
+    let migrates_back = !trial.operator.description().migrates_back_to.is_empty();
+    let migration = |check| Vec::from_iter(migrates_back.then_some(Law { statement, check }));
     let (play, own_laws): (Play, _) = match trial.operator.component().kind() {
         Kind::Transform => (stateless::apply, vec![BATCHES]),
         Kind::Window => {
             (stateless::assign, [vec![BATCHES], stateless::window_laws(&trial.operator)].concat())
         }
-        Kind::Aggregate => (aggregate::play, [vec![ROUND_TRIP], aggregate::laws(&trial.operator)].concat()),
-        Kind::Process => (process::play, [vec![ROUND_TRIP], process::laws(&trial.operator)].concat()),
+        Kind::Aggregate => {
+            (aggregate::play, [&[ROUND_TRIP][..], &aggregate::LAWS, &migration(aggregate::migrates)].concat())
+        }
+        Kind::Process => {
+            (process::play, [vec![ROUND_TRIP, process::KEYS], migration(process::migrates)].concat())
+        }
     };
     let mut generator = Generator::new(trial);
     let subject = Subject { operator: trial.operator.clone(), layout: generator.layout(), play };

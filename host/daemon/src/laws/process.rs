@@ -2,7 +2,6 @@
 
 use mullion_model::Timestamp;
 use mullion_model::process::{Clock, KeyState, KeysInCall, ProcessCalls, Runs, Timer};
-use mullion_sandbox::Operator;
 use serde_json::{Value, json};
 
 use super::answer::{Answer, Breach, Verdict, agree};
@@ -14,16 +13,8 @@ use super::{Law, WHOLE};
 /// An operator that ticks may have very many timers between two rows. The rest of such a case is left out.
 const MAX_TIMERS: usize = 300;
 
-const KEYS: Law = Law { statement: "keys in one batch do not affect each other", check: keeps_keys_apart };
-const MIGRATION: Law =
-    Law { statement: "state that was migrated back migrates forth again", check: migrates };
-
-pub fn laws(operator: &Operator) -> Vec<Law> {
-    [KEYS]
-        .into_iter()
-        .chain((!operator.description().migrates_back_to.is_empty()).then_some(MIGRATION))
-        .collect()
-}
+pub const KEYS: Law =
+    Law { statement: "keys in one batch do not affect each other", check: keeps_keys_apart };
 
 pub fn play(
     subject: &Subject,
@@ -50,7 +41,7 @@ fn keeps_keys_apart(subject: &Subject, instances: &mut Instances, rows: &[Row]) 
     Ok(())
 }
 
-fn migrates(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
+pub fn migrates(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
     let description = subject.operator.description();
     for old in description.migrates_back_to.iter().filter(|old| description.migrates_from.contains(old)) {
         let mut keys = [Key::new(subject, rows)];

@@ -12,8 +12,7 @@ use super::answer::{Answer, Breach, Verdict};
 use super::rows::{Row, iso};
 use super::subject::{Instances, Subject};
 
-const SLICES: Law =
-    Law { statement: "windows are made of whole slices, which do not overlap", check: slices_fit };
+const SLICES: Law = Law { statement: "a window has every slice within its bounds", check: slices_fit };
 
 pub fn window_laws(operator: &Operator) -> Vec<Law> {
     operator.description().slices.then_some(SLICES).into_iter().collect()
@@ -105,10 +104,6 @@ fn slices_fit(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Ver
     }
     let show = |bounds: &Bounds| format!("from {} to {}", iso(bounds.start.0), iso(bounds.end.0));
     let overlap = |one: &Bounds, other: &Bounds| one.start < other.end && other.start < one.end;
-    if let Some((one, next)) = slices.iter().zip(slices.iter().skip(1)).find(|(one, next)| overlap(one, next))
-    {
-        return Err(Breach(format!("the slice {} overlaps the one {}", show(one), show(next))));
-    }
     for window in holders.iter().flatten().collect::<BTreeSet<_>>() {
         let mut pairs = slices.iter().zip(&holders);
         if let Some((slice, _)) = pairs.find(|(slice, own)| overlap(slice, window) && !own.contains(window)) {
