@@ -26,10 +26,7 @@ fn main() -> io::Result<()> {
     }
     entries.sort();
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or(io::ErrorKind::NotFound)?);
-    fs::write(
-        out.join("embedded.rs"),
-        format!("&[\n{}]", entries.concat()),
-    )
+    fs::write(out.join("embedded.rs"), format!("&[\n{}]", entries.concat()))
 }
 
 fn list(root: &Path, name: &str, entries: &mut Vec<String>) -> io::Result<()> {
