@@ -23,7 +23,8 @@ pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
         Input::Stdin => input::from_stdin(spec),
         #[cfg(feature = "kafka")]
         Input::Kafka { topic, start } => {
-            let placed = |error: Diagnostic| if error.place.is_some() { error } else { error.at(&spec.input.place) };
+            let placed =
+                |error: Diagnostic| if error.place.is_some() { error } else { error.at(&spec.input.place) };
             let source = kafka::KafkaSource::new(&pipeline.name, topic, *start, spec);
             Ok(Box::new(source.map_err(placed)?))
         }

@@ -66,11 +66,12 @@ impl Default for Options {
     }
 }
 
-/// How `memory` is shared out. What is changed and what is being written take a quarter each.
+/// How `memory` is shared out. What is changed and what is being written take a sixth each. The store holds on to a
+/// checkpoint's pages, rewritten ones too, until it is complete, which takes most of the rest.
 impl Options {
     pub(crate) fn unwritten_limit(&self) -> u64 {
         // A table counts its keys' bytes in 32 bits.
-        (self.memory / 4).min(2 << 30)
+        (self.memory / 6).min(2 << 30)
     }
 
     /// It includes the changed sessions.

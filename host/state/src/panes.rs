@@ -302,7 +302,7 @@ impl Panes {
     pub fn freeze(&mut self, spare_bytes: u64) -> PaneFlush {
         let retry_stuck = std::mem::take(&mut self.retry_stuck);
         // Rewriting has to keep up with new data, and must not hold a checkpoint back for long.
-        let mut budget = spare_bytes + 2 * std::mem::take(&mut self.unwritten) as u64;
+        let mut budget = spare_bytes + std::mem::take(&mut self.unwritten) as u64 * 3 / 2;
         let (mut tables, mut rewrites) = (Vec::new(), Vec::new());
         for (id, pane) in &mut self.panes {
             pane.sealed.extend(pane.live.take().map(Arc::new));

@@ -252,6 +252,8 @@ impl Commit<'_> {
         let durability = matches!(*self.store.home, Home::Folder(_)).then_some(PersistMode::SyncData);
         let mut batch = spaces.database.batch().durability(durability);
         let mut bytes = self.page_bytes;
+        // In order, each insertion finds the last one's path through the store's index still in the cache.
+        self.changes.0.sort_by(|one, other| one.0.cmp(&other.0));
         for (address, value) in self.changes.0 {
             let space = spaces.of(&address);
             bytes += (address.0.len() + value.as_ref().map_or(0, Vec::len)) as u64;

@@ -46,6 +46,8 @@ pub struct FileSink {
     buffer: Vec<u8>,
     /// The length that is known to be on disk.
     synced: u64,
+    /// The length up to which the disk has been asked to write.
+    on_its_way: u64,
 }
 
 impl FileSink {
@@ -58,7 +60,14 @@ impl FileSink {
         if let Some(file) = path.ancestors().skip(1).find(|folder| folder.is_file()) {
             return Err(refuse(format!("{} is a file, not a folder", file.display())));
         }
-        Ok(Self { path: path.into(), file: None, recorded_path: None, buffer: Vec::new(), synced: 0 })
+        Ok(Self {
+            path: path.into(),
+            file: None,
+            recorded_path: None,
+            buffer: Vec::new(),
+            synced: 0,
+            on_its_way: 0,
+        })
     }
 
     fn open_regular(&mut self, start: &Start) -> Result<File> {
@@ -93,6 +102,18 @@ impl FileSink {
         }
         self.recorded_path = Some(real_path);
         Ok(file)
+    }
+
+    /// Has the disk begin on what the next checkpoint will wait for. Linux takes this advice to mean that.
+    fn start_writeback(&mut self) {
+        const EVERY_BYTES: u64 = 16 << 20;
+        let Some(file) = self.file.as_ref().filter(|_| self.recorded_path.is_some()) else { return };
+        let (from, length) =
+            (self.on_its_way.max(self.synced), file.metadata().map_or(0, |found| found.len()));
+        if length >= from + EVERY_BYTES {
+            _ = rustix::fs::fadvise(file, from, None, rustix::fs::Advice::DontNeed);
+            self.on_its_way = length;
+        }
     }
 
     fn token(&mut self) -> Result<Vec<u8>> {
@@ -138,7 +159,10 @@ impl Sink for FileSink {
 
     fn write(&mut self, rows: &Rows) -> Result<()> {
         let file = self.file.as_ref().context("the sink is not open")?;
-        write_lines(rows, &mut self.buffer, |buffer| drain(buffer, file)).map_err(|error| self.failed(error))
+        write_lines(rows, &mut self.buffer, |buffer| drain(buffer, file))
+            .map_err(|error| self.failed(error))?;
+        self.start_writeback();
+        Ok(())
     }
 
     fn flush(&mut self) -> Result<()> {
