@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
 from bench import agreement, process
 from bench.cache import Cache
@@ -23,6 +23,15 @@ CORES = 2
 # A run is repeated, up to REPEATS times in all, until this many seconds have gone into it.
 REPEAT_SECONDS = 6
 REPEATS = 5
+TURNS = 3
+
+
+class Variant(NamedTuple):
+    """One way to run a workload."""
+
+    workload: Workload
+    workers: int = CORES
+    checkpoint_every: str | None = None
 
 
 @dataclass
@@ -32,7 +41,7 @@ class Rig:
     scale: float
     # The names of the pipelines that are also run from Kafka.
     from_kafka: list[str]
-    _runs: dict[tuple[Workload, int, str | None], Run] = field(default_factory=dict)
+    _runs: dict[Workload, Run] = field(default_factory=dict)
 
     def scaled(self, events: Events) -> Events:
         """Fewer events and fewer users, so that the number of rows shrinks as well."""
@@ -66,31 +75,44 @@ class Rig:
         run: Command = [self.mullion, "run", pipeline, "--log-format", "json", "--workers", str(workers)]
         return [*process.pinned(workers), *run, *flags]
 
-    def run(self, workload: Workload, workers: int = CORES, checkpoint_every: str | None = None) -> Run:
+    def run(self, workload: Workload) -> Run:
         """Mullion's run of a workload, whose rows are exact. Suites that ask for the same one share it."""
-        key = (workload, workers, checkpoint_every)
-        if key not in self._runs:
+        if workload not in self._runs:
+            self._runs[workload] = self.timed(workload.pipeline, workload.events, self._checker(workload))
+        return self._runs[workload]
 
-            def check(output: Path) -> None:
-                agreement.of_mullion(self.cache, workload, output).require("Mullion")
+    def _checker(self, workload: Workload) -> Callable[[Path], None]:
+        def check(output: Path) -> None:
+            agreement.of_mullion(self.cache, workload, output).require("Mullion")
 
-            self._runs[key] = self.timed(workload.pipeline, workload.events, check, workers, checkpoint_every)
-        return self._runs[key]
+        return check
+
+    def fastest(self, *variants: Variant) -> list[Run]:
+        """Each variant's best run. They take turns, so that a slow spell of the machine does not fall on one alone."""
+
+        def once(variant: Variant, is_checked: bool) -> Run:
+            workload, workers, every = variant
+            check = self._checker(workload) if is_checked else None
+            return self.timed(workload.pipeline, workload.events, check, workers, every, repeats=1)
+
+        turns = [[once(variant, turn == 0) for variant in variants] for turn in range(TURNS)]
+        return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
     def timed(
         self,
         pipeline: Path,
         events: Events,
-        check: Callable[[Path], None],
+        check: Callable[[Path], None] | None,
         workers: int = CORES,
         checkpoint_every: str | None = None,
+        repeats: int = REPEATS,
     ) -> Run:
         """The median run of a pipeline over files. `check` is given the output folder of the first."""
         say(f"Mullion: {pipeline.stem} on {events.name}, workers: {workers}")
         self.compile(pipeline, events)
         folder = self.input(events)
         runs: list[Run] = []
-        while len(runs) < REPEATS and sum(run.seconds for run in runs) < REPEAT_SECONDS:
+        while len(runs) < repeats and sum(run.seconds for run in runs) < REPEAT_SECONDS:
             with self.scratch() as scratch:
                 flags: Command = ["--input", folder, "--output", scratch / "out"]
                 if checkpoint_every:
@@ -98,7 +120,7 @@ class Rig:
                 runs.append(process.run(self.command(pipeline, *flags, workers=workers)))
                 say(f"  {duration(runs[-1].seconds)}, {size(runs[-1].peak_bytes)}")
                 require_clean(runs[-1], events.count)
-                if len(runs) == 1:
+                if check and len(runs) == 1:
                     check(scratch / "out")
         return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 

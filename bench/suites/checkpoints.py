@@ -1,7 +1,7 @@
 """The three pipelines with checkpoints on."""
 
 from bench.report import Table, judged, rate
-from bench.rig import Rig
+from bench.rig import Rig, Variant
 from bench.workloads import MAIN
 
 
@@ -15,7 +15,8 @@ def measure(rig: Rig) -> list[Table]:
     )
     for workload in rig.sized(*MAIN):
         count = workload.events.count
-        plain, default, frequent = (rig.run(workload, checkpoint_every=every) for every in (None, "5s", "1s"))
+        variants = (Variant(workload, checkpoint_every=every) for every in (None, "5s", "1s"))
+        plain, default, frequent = rig.fastest(*variants)
         cost = default.seconds / plain.seconds - 1
         table.add(
             f"`{workload.name}`",

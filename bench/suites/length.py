@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from bench.report import Table, duration, judged, size, times
-from bench.rig import Rig
+from bench.rig import Rig, Variant
 from bench.workloads import MAIN, Workload
 
 
@@ -19,7 +19,7 @@ def prepare(rig: Rig) -> None:
 def measure(rig: Rig) -> list[Table]:
     table = Table(["pipeline", "a tenth of the events", "all", "time (11 or less)", "memory (1.25 or less)"])
     for workload in rig.sized(*MAIN):
-        short, long = rig.run(first_tenth(workload)), rig.run(workload)
+        short, long = rig.fastest(Variant(first_tenth(workload)), Variant(workload))
         slower, larger = long.seconds / short.seconds, long.peak_bytes / short.peak_bytes
         table.add(
             f"`{workload.name}`",

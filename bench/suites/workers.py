@@ -1,7 +1,7 @@
 """One worker on one core, against two on two."""
 
 from bench.report import Table, judged, rate, times
-from bench.rig import Rig
+from bench.rig import Rig, Variant
 from bench.workloads import MAIN
 
 
@@ -13,7 +13,7 @@ def measure(rig: Rig) -> list[Table]:
     table = Table(["events/s", "one worker", "two workers", "two ÷ one (1.6 or more)"])
     for workload in rig.sized(*MAIN):
         count = workload.events.count
-        one, two = rig.run(workload, workers=1), rig.run(workload, workers=2)
+        one, two = rig.fastest(Variant(workload, workers=1), Variant(workload, workers=2))
         gain = one.seconds / two.seconds
         table.add(
             f"`{workload.name}`",
