@@ -1,4 +1,5 @@
 //! The rules of time, against Apache Flink's answers: each case straight, and through stops and restores.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod case;
 

@@ -1,4 +1,5 @@
 //! Whole pipelines, against results that are worked out by hand or by a plain loop.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod property;
 mod shop;

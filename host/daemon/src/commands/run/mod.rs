@@ -53,7 +53,7 @@ pub struct Run {
     #[arg(long, value_name = "N", value_parser = up_to(KeyGroup::COUNT as u64))]
     workers: Option<usize>,
 
-    /// The most records in a batch [default: 16384]
+    /// The most records in a batch [default: 8192]
     #[arg(long, value_name = "N", value_parser = up_to(MAX_BATCH_SIZE))]
     batch_size: Option<usize>,
 

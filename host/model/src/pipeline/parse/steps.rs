@@ -65,7 +65,7 @@ fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
 
 fn kind(table: &Table<'_>) -> Result<StepKind> {
     if let Some(transform) = table.get("transform") {
-        if let Some(other) = WINDOW_STEP.iter().chain(KEYED_STEP).find_map(|setting| table.get(setting.name))
+        if let Some(other) = KEYED_STEP.iter().chain(WINDOW_STEP).find_map(|setting| table.get(setting.name))
         {
             let error = other.error(format!("a step with a `transform` takes no `{}`", other.key));
             let what = if table.get("process").is_some() { "process operator" } else { "window" };
