@@ -34,7 +34,10 @@ impl PipelineFile {
                 .map(|rows| SinkSpec::implied("stdout", rows, Output::Stdout))
                 .collect();
         }
-        if let Some(folder) = self.state_folder(&pipeline) {
+        if pipeline.cluster.is_some() {
+            #[cfg(feature = "kafka")]
+            mullion_cluster::keep_leftovers(&mut pipeline);
+        } else if let Some(folder) = self.state_folder(&pipeline) {
             keep_leftovers(&mut pipeline, &folder, &disk)?;
         }
         refuse_overwriting(&pipeline, &disk)?;

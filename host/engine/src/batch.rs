@@ -7,6 +7,7 @@ use mullion_model::dead_letter::{Location, Origin};
 use mullion_model::json::RowEncoder;
 use mullion_model::key::Keys;
 use mullion_model::operator::Selection;
+use mullion_model::relay::{TimedRows, pick};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Rows, Schema, Timestamp};
 use parking_lot::Mutex;
@@ -40,9 +41,6 @@ impl Batch {
 
     /// A batch of `rows`, each of which descends from one of this batch's.
     pub(crate) fn descend(&self, rows: Rows, parents: &[u32]) -> Self {
-        fn pick<T: Copy>(values: &[T], parents: &[u32]) -> Vec<T> {
-            parents.iter().map(|&parent| values[parent as usize]).collect()
-        }
         let origins = self.origins.as_ref().map(|origins| Origins {
             partition: origins.partition.clone(),
             kind: origins.kind,
@@ -50,6 +48,23 @@ impl Batch {
         });
         let (times, watermarks) = (pick(&self.times, parents), pick(&self.watermarks, parents));
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
+    }
+
+    pub(crate) fn relayed(TimedRows { rows, times, watermarks, origin }: TimedRows) -> Self {
+        let origins =
+            origin.map(|(partition, locations)| Origins { partition, kind: Location::Offset, locations });
+        Self { rows, times, watermarks, origins, keys: Mutex::default() }
+    }
+
+    pub(crate) fn to_relay(&self) -> TimedRows {
+        let origin =
+            self.origins.as_ref().map(|origins| (origins.partition.clone(), origins.locations.clone()));
+        TimedRows {
+            rows: self.rows.clone(),
+            times: self.times.clone(),
+            watermarks: self.watermarks.clone(),
+            origin,
+        }
     }
 
     /// The same rows, for a step that goes by processing time.

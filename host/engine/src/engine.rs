@@ -78,7 +78,8 @@ impl Options {
         (self.memory / 2) as usize
     }
 
-    pub(crate) fn store_cache_bytes(&self) -> u64 {
+    /// The store's own cache.
+    pub fn store_cache_bytes(&self) -> u64 {
         self.memory / 8
     }
 
@@ -116,15 +117,25 @@ impl Engine {
     /// Locks and restores the state, and applies the entries that have changed since as swaps. It writes nothing yet.
     /// A [`Diagnostic`] in the error means that the pipeline is at fault.
     pub fn open(pipeline: &Pipeline, sandbox: &Sandbox, options: Options) -> Result<Self> {
-        ensure!(
-            (1..=KeyGroup::COUNT).contains(&options.workers),
-            Diagnostic::new(format!("there can be 1 to {} workers", KeyGroup::COUNT))
-        );
         let store = options
             .state
             .as_deref()
             .map(|folder| Store::open(folder, options.store_cache_bytes()))
             .transpose()?;
+        Self::open_on(store, pipeline, sandbox, options)
+    }
+
+    /// The same, with the store of the state folder open already.
+    pub fn open_on(
+        store: Option<Store>,
+        pipeline: &Pipeline,
+        sandbox: &Sandbox,
+        options: Options,
+    ) -> Result<Self> {
+        ensure!(
+            (1..=KeyGroup::COUNT).contains(&options.workers),
+            Diagnostic::new(format!("there can be 1 to {} workers", KeyGroup::COUNT))
+        );
         let snapshot = store.as_ref().map(Store::snapshot).unwrap_or_default();
         let in_folder =
             || format!("cannot restore the state in {}", options.state.clone().unwrap_or_default().display());

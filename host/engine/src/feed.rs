@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail};
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
 use mullion_model::dead_letter::Location;
 use mullion_model::pipeline::{Input, SourceSpec};
+use mullion_model::relay::RelayedChunk;
 use mullion_model::source::{Chunk, Decoded, Positions, Read, Source};
 use mullion_model::{Column, DeadLetter, Schema, Timestamp};
 use rayon::ThreadPool;
@@ -63,12 +64,16 @@ pub(crate) struct Delivery {
     pub(crate) watermark: Timestamp,
     /// For each row, when its message was sent; or empty.
     sent_at: Vec<i64>,
+    /// Its rows came with their watermarks.
+    is_stamped: bool,
 }
 
 pub(crate) enum Event {
     Chunk(Box<Delivery>),
     /// The watermark has reached this. [`Timestamp::MAX`] is the end of the input.
     Time(Timestamp),
+    /// All partitions have become idle, or one has woken.
+    Idle(bool),
     /// There are new partitions, which start here.
     Found(Positions),
 }
@@ -103,6 +108,7 @@ pub(crate) struct Feed {
     partitions: Vec<Partition>,
     watermarks: Watermarks,
     announced: Timestamp,
+    announced_idle: bool,
     pending: VecDeque<Pending>,
     published: Instant,
 }
@@ -136,6 +142,7 @@ impl Feed {
             partitions: Vec::new(),
             watermarks: Watermarks::new(&spec.watermark, progress.watermark),
             announced: progress.watermark,
+            announced_idle: false,
             pending: VecDeque::new(),
             published: Instant::now(),
         }
@@ -205,7 +212,11 @@ impl Feed {
                 .read(index, if unseen { self.batch_size.min(FIRST_CHUNK) } else { self.batch_size })?
             {
                 Read::Chunk(chunk) => {
-                    self.decode(index, chunk);
+                    self.decode(index, |intake, partition| intake.take_in(partition, chunk));
+                    found = true;
+                }
+                Read::Relayed(chunk) => {
+                    self.decode(index, |intake, partition| intake.take_over(partition, chunk));
                     found = true;
                 }
                 Read::Behind => {
@@ -225,12 +236,16 @@ impl Feed {
         Ok(found)
     }
 
-    fn decode(&mut self, index: usize, chunk: Chunk) {
+    fn decode(
+        &mut self,
+        index: usize,
+        decode: impl FnOnce(&Intake, Arc<str>) -> Result<Box<Delivery>> + Send + 'static,
+    ) {
         self.watermarks.busy(index);
         self.partitions[index].decoding += 1;
         let (intake, partition) = (self.intake.clone(), self.partitions[index].name.clone());
         let (done, result) = bounded(1);
-        self.pool.spawn_fifo(move || drop(done.send(intake.take_in(partition, chunk))));
+        self.pool.spawn_fifo(move || drop(done.send(decode(&intake, partition))));
         self.pending.push_back(Pending::Chunk(index, result));
     }
 
@@ -243,6 +258,7 @@ impl Feed {
                 let mut delivery = result.recv().context("a decoder failed")??;
                 self.partitions[index].decoding -= 1;
                 self.stamp(index, &mut delivery)?;
+                self.announce_idleness(lines)?;
                 self.send(Event::Chunk(delivery), lines)?;
             }
         }
@@ -250,7 +266,12 @@ impl Feed {
     }
 
     fn stamp(&mut self, index: usize, delivery: &mut Delivery) -> Result<()> {
-        if let Some(max_ahead) = self.max_ahead {
+        if delivery.is_stamped {
+            // State that a single machine handed over can be ahead of all that its senders have said.
+            let floor = self.watermarks.current().0;
+            delivery.batch.watermarks.iter_mut().for_each(|watermark| *watermark = floor.max(*watermark));
+            self.watermarks.adopt(index, delivery.watermark);
+        } else if let Some(max_ahead) = self.max_ahead {
             let limits = delivery.drop_rows_ahead(max_ahead, Timestamp::now())?;
             let Batch { times, watermarks, .. } = &mut delivery.batch;
             self.watermarks.stamp(
@@ -277,6 +298,14 @@ impl Feed {
             self.announced = self.watermarks.current();
             self.board.passages.reach(self.announced);
             self.send(Event::Time(self.announced), lines)?;
+        }
+        self.announce_idleness(lines)
+    }
+
+    fn announce_idleness(&mut self, lines: &FeedLines) -> Result<()> {
+        let is_idle = self.watermarks.is_idle();
+        if std::mem::replace(&mut self.announced_idle, is_idle) != is_idle {
+            self.send(Event::Idle(is_idle), lines)?;
         }
         Ok(())
     }
@@ -325,6 +354,24 @@ impl Intake {
             partition_watermark,
             watermark,
             sent_at,
+            is_stamped: false,
+        }))
+    }
+
+    fn take_over(&self, partition: Arc<str>, chunk: RelayedChunk) -> Result<Box<Delivery>> {
+        let RelayedChunk { position, watermark, decode } = chunk;
+        let (batch, (dead, tombstones, sent_at)) = (Batch::relayed(decode()?), Default::default());
+        let partition_watermark = watermark;
+        Ok(Box::new(Delivery {
+            batch,
+            dead,
+            tombstones,
+            partition,
+            position,
+            partition_watermark,
+            watermark,
+            sent_at,
+            is_stamped: true,
         }))
     }
 }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use mullion_model::Rows;
 use mullion_model::pipeline::Stream;
+use mullion_model::relay::{Reached, TimedRows};
 use mullion_model::sink::{CommitId, Prepared, Sink, Start};
 
 use crate::board::{Board, SinkPost};
@@ -33,6 +34,9 @@ pub(crate) struct SinkStopped;
 
 pub(crate) enum Order {
     Write(Rows),
+    /// These two are only for a relay.
+    Forward(TimedRows),
+    Reach(Reached),
     Prepare(CommitId, Sender<Vec<u8>>),
     Commit(Prepared),
     Hurry,
@@ -41,6 +45,7 @@ pub(crate) enum Order {
 pub(crate) struct Outlet {
     pub(crate) post: Arc<SinkPost>,
     pub(crate) orders: Sender<Order>,
+    pub(crate) is_relay: bool,
     thread: JoinHandle<Result<()>>,
 }
 
@@ -58,7 +63,7 @@ impl Outlet {
         let post = Arc::new(SinkPost { name, input, needs: sink.needs(), link, rows, held_bytes, is_behind });
         board.add_sink(post.clone());
         let (orders, queue) = bounded(QUEUE);
-        let own_post = post.clone();
+        let (own_post, is_relay) = (post.clone(), sink.relay().is_some());
         let thread = std::thread::Builder::new().name("sink".into()).spawn(move || {
             let served = catch_unwind(AssertUnwindSafe(|| serve(&mut *sink, start, &own_post, &queue)));
             on_end();
@@ -67,7 +72,7 @@ impl Outlet {
             let result = served.ok().context("its thread failed").flatten();
             result.with_context(|| format!("sink `{}`", own_post.name))
         })?;
-        Ok(Self { post, orders, thread })
+        Ok(Self { post, orders, is_relay, thread })
     }
 
     /// Waits until the sink has done all that it was told.
@@ -87,6 +92,11 @@ fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: &Receiver<Or
                 post.rows.fetch_add(rows.len as u64, Ordering::Relaxed);
                 unflushed = true;
             }
+            Order::Forward(timed) => {
+                sink.relay().map_or(Ok(()), |relay| relay.forward(&timed))?;
+                post.rows.fetch_add(timed.rows.len as u64, Ordering::Relaxed);
+            }
+            Order::Reach(reached) => sink.relay().into_iter().for_each(|relay| relay.reach(reached)),
             Order::Prepare(id, reply) => {
                 let token = sink.prepare(id)?;
                 // Before the reply, so that the driver knows it once the checkpoint is complete.

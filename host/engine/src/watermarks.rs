@@ -92,6 +92,17 @@ impl Watermarks {
         }
     }
 
+    /// Takes the watermark that a partition's rows have brought along.
+    pub(crate) fn adopt(&mut self, partition: usize, watermark: Timestamp) {
+        self.partitions[partition].watermark = watermark;
+        self.current = self.current.max(watermark);
+    }
+
+    /// Whether no partition holds time back.
+    pub(crate) fn is_idle(&self) -> bool {
+        !self.partitions.iter().any(Partition::holds_time)
+    }
+
     /// The partition has more to read, or may have.
     pub(crate) fn busy(&mut self, partition: usize) {
         self.partitions[partition].activity = Activity::Busy;

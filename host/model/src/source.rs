@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use crate::relay::RelayedChunk;
 use crate::service::Link;
 use crate::{DeadLetter, Rows};
 
@@ -69,6 +70,8 @@ pub enum Backlog {
 pub enum Read {
     /// Records, or just a new position.
     Chunk(Chunk),
+    /// Rows from other engines, which bring their own times and watermarks.
+    Relayed(RelayedChunk),
     /// There is more, or the source cannot tell, as when it is disconnected. The partition is not idle.
     Behind,
     /// The partition is read to its end, and more may come.

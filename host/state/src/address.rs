@@ -2,6 +2,8 @@
 //!
 //! The first byte says what an entry is. Numbers are big-endian, so that addresses sort as they do.
 
+use std::ops::Range;
+
 use mullion_model::Timestamp;
 use mullion_model::key::KeyGroup;
 use mullion_model::sink::CheckpointId;
@@ -24,6 +26,11 @@ const LONGEST_PLAIN_KEY: usize = 255;
 impl Address {
     pub(crate) fn header() -> Self {
         Self(vec![b'h'])
+    }
+
+    /// How far the store has followed a changelog. It is this machine's alone.
+    pub(crate) fn bookmark() -> Self {
+        Self(vec![b'_'])
     }
 
     /// The engine's account of the pipeline: its operators, positions and watermarks.
@@ -63,6 +70,15 @@ impl Address {
     /// The prefix of all of a step's entries, but for its pages.
     pub(crate) fn step(step: StepId) -> Self {
         Self(vec![b'k']).then(&step.0.to_be_bytes())
+    }
+
+    /// The ranges of a step's entries for some key groups, but for its pages. The first holds its runs.
+    pub(crate) fn of_groups(step: StepId, groups: Range<usize>) -> impl Iterator<Item = Range<Self>> {
+        let kinds = if groups.is_empty() { &b""[..] } else { b"raktx" };
+        kinds.iter().map(move |&kind| {
+            let prefix = Self::step(step).then(&[kind]);
+            prefix.clone().then(&[groups.start as u8])..prefix.after_group(KeyGroup((groups.end - 1) as u8))
+        })
     }
 
     pub(crate) fn runs(step: StepId) -> Self {

@@ -12,12 +12,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use tempfile::NamedTempFile;
 
 use crate::folder::{FORMAT_VERSION, Folder, check_format};
-use crate::store::{Spaces, decode};
+use crate::store::{LONGEST_ADDRESS, Spaces, decode};
 use crate::{Address, Header, Store};
 
 const MAGIC: &[u8; 14] = b"MULLION-EXPORT";
 const CACHE_BYTES: u64 = 16 << 20;
-const LONGEST_ADDRESS: usize = 1024;
 
 /// Writes the last checkpoint of a state folder, which must not be in use, to a file.
 pub fn export(folder: &Path, file: &Path) -> Result<()> {

@@ -27,5 +27,5 @@ pub use join::Joined;
 pub use keyed::{Annex, Keyed, Record, Slot, sample_records};
 pub use panes::{Census, PaneId, Panes, RuleId};
 pub use parts::{Cell, Parts, PartsColumn, SlotId, StateTag};
-pub use store::{Changes, Commit, Damaged, Header, Snapshot, Store};
+pub use store::{Changelog, Changes, Commit, Damaged, Header, Snapshot, Store};
 pub use table::{KeySet, Table, WARM_KEYS};

@@ -101,7 +101,11 @@ impl Run {
     }
 
     pub(crate) fn remove_pages(&self, changes: &mut Changes) {
-        (0..self.fences.len()).for_each(|page| changes.remove(Address::page(self.id, page)));
+        self.pages().for_each(|page| changes.remove(page));
+    }
+
+    pub(crate) fn pages(&self) -> impl Iterator<Item = Address> {
+        (0..self.fences.len()).map(|page| Address::page(self.id, page))
     }
 
     /// Writes a run of `entries`, which are any numbers with their key's hash. `field(entry, 0)` is the key, and

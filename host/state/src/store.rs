@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable, Slice};
 use mullion_model::sink::{CheckpointId, Lineage};
 use serde::de::DeserializeOwned;
@@ -15,6 +15,7 @@ use crate::folder::Folder;
 use crate::run::{Run, RunId};
 use crate::{Address, StepId};
 
+pub(crate) const LONGEST_ADDRESS: usize = 1024;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall allows. The journal is read again at each start.
 const JOURNAL_BYTES: u64 = 64 << 20;
@@ -121,10 +122,20 @@ enum Home {
     Temporary { _removed_on_drop: TempDir },
 }
 
+/// Another place that checkpoints are committed to first. The store is then a cache of it.
+pub trait Changelog: Send {
+    /// Sets or removes an entry, as part of the next commit.
+    fn append(&mut self, address: &[u8], value: Option<&[u8]>) -> Result<()>;
+
+    /// Makes all of them durable at once. Returns a bookmark, for the store to keep with them.
+    fn commit(&mut self) -> Result<Vec<u8>>;
+}
+
 /// Where checkpoints go.
 pub struct Store {
     spaces: Spaces,
     home: Arc<Home>,
+    changelog: Option<Mutex<Box<dyn Changelog>>>,
 }
 
 impl Store {
@@ -141,7 +152,7 @@ impl Store {
         }
         check_markers(&folder.store())?;
         let spaces = Spaces::open(&folder.store(), cache_bytes)?;
-        let store = Self { spaces, home: Arc::new(Home::Folder(folder)) };
+        let store = Self { spaces, home: Arc::new(Home::Folder(folder)), changelog: None };
         let snapshot = store.snapshot();
         let held = snapshot.header()?.map(|header| header.checkpoint);
         if let Some(reached) = reached.filter(|&reached| held < Some(reached)) {
@@ -161,7 +172,7 @@ impl Store {
         let folder =
             TempDir::with_prefix("mullion-").context("cannot create a temporary folder for state")?;
         let spaces = Spaces::open(folder.path(), cache_bytes)?;
-        Ok(Self { spaces, home: Arc::new(Home::Temporary { _removed_on_drop: folder }) })
+        Ok(Self { spaces, home: Arc::new(Home::Temporary { _removed_on_drop: folder }), changelog: None })
     }
 
     /// The size of its tables, and of what is in its journal alone.
@@ -174,6 +185,37 @@ impl Store {
     pub fn snapshot(&self) -> Snapshot {
         let (view, spaces) = (self.spaces.database.snapshot(), self.spaces.clone());
         Snapshot(Some(Arc::new(View { view, spaces, _home: self.home.clone() })))
+    }
+
+    /// From now on, a checkpoint counts once `changelog` has it.
+    pub fn logged_to(self, changelog: Box<dyn Changelog>) -> Self {
+        Self { changelog: Some(Mutex::new(changelog)), ..self }
+    }
+
+    /// How far it has followed a changelog.
+    pub fn bookmark(&self) -> Result<Option<Vec<u8>>> {
+        Ok(self.snapshot().bytes(&Address::bookmark())?.map(|bytes| bytes.as_ref().into()))
+    }
+
+    /// Takes an entry from a changelog. After a crash before [`Store::end_replay`], all must come again.
+    pub fn replay(&self, address: &[u8], value: Option<&[u8]>) -> Result<()> {
+        ensure!((1..=LONGEST_ADDRESS).contains(&address.len()), "an entry has an impossible address");
+        let address = Address(address.into());
+        match value {
+            Some(value) => self.spaces.put(address, value),
+            None => self.spaces.of(&address).remove(address.0).map_err(explain),
+        }
+    }
+
+    /// Notes that it holds all of a changelog up to a bookmark.
+    pub fn end_replay(&self, bookmark: &[u8]) -> Result<()> {
+        self.spaces.put(Address::bookmark(), bookmark)?;
+        self.spaces.sync()
+    }
+
+    fn log<T>(&self, write: impl FnOnce(&mut dyn Changelog) -> Result<T>) -> Result<Option<T>> {
+        let Some(changelog) = &self.changelog else { return Ok(None) };
+        write(&mut **changelog.lock().map_err(|_| anyhow!("an earlier commit failed"))?).map(Some)
     }
 
     /// Starts the next checkpoint. Nothing of it counts until it is finished.
@@ -242,12 +284,40 @@ impl Commit<'_> {
     /// Pages go ahead of the atomic write that refers to them, so that they never pile up in memory.
     pub(crate) fn put_page(&mut self, address: Address, page: &[u8]) -> Result<()> {
         self.page_bytes += page.len() as u64;
+        self.store.log(|changelog| changelog.append(&address.0, Some(page)))?;
         self.store.spaces.put(address, page)
+    }
+
+    /// Takes over what another store holds of a step for some key groups.
+    pub fn copy_groups(&mut self, from: &Snapshot, step: StepId, groups: Range<usize>) -> Result<()> {
+        for (number, range) in Address::of_groups(step, groups).enumerate() {
+            for entry in from.scan(range) {
+                let (address, value) = entry?;
+                for page in
+                    (number == 0).then(|| decode::<Run>(&value)).transpose()?.iter().flat_map(Run::pages)
+                {
+                    let bytes = from
+                        .bytes(&page)?
+                        .ok_or_else(|| Damaged::new("a page of accumulators is missing"))?;
+                    self.put_page(page, bytes.as_ref())?;
+                }
+                self.changes.put_bytes(address, value.to_vec());
+            }
+        }
+        Ok(())
     }
 
     /// Makes it durable in one atomic write, and returns the bytes written.
     pub fn finish(mut self) -> Result<u64> {
         self.changes.put(Address::header(), &self.header)?;
+        let bookmark = self.store.log(|changelog| {
+            self.changes
+                .0
+                .iter()
+                .try_for_each(|(address, value)| changelog.append(&address.0, value.as_deref()))?;
+            changelog.commit()
+        })?;
+        self.changes.0.extend(bookmark.map(|bookmark| (Address::bookmark(), Some(bookmark))));
         let spaces = &self.store.spaces;
         let durability = matches!(*self.store.home, Home::Folder(_)).then_some(PersistMode::SyncData);
         let mut batch = spaces.database.batch().durability(durability);

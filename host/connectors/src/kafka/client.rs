@@ -1,7 +1,7 @@
 //! Making librdkafka clients, and making sense of their errors.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use mullion_model::Diagnostic;
@@ -12,7 +12,7 @@ use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext};
-use rdkafka::{ClientConfig, ClientContext};
+use rdkafka::{ClientConfig, ClientContext, Message as _};
 
 use super::properties::Properties;
 use crate::retry::Fault;
@@ -22,19 +22,23 @@ pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause between two looks at whether a broker has answered.
 pub(super) const BRIEFLY: Duration = Duration::from_millis(1);
 
-pub(super) type Consumer = BaseConsumer<Listener>;
-pub(super) type Producer = BaseProducer<Listener>;
+/// A consumer whose events are listened to.
+pub type Consumer = BaseConsumer<Listener>;
+/// A producer whose events are listened to.
+pub type Producer = BaseProducer<Listener>;
 
 /// A topic and how to reach it, checked.
 #[derive(Clone)]
-pub(super) struct Endpoint {
+pub struct Endpoint {
     brokers: String,
-    pub(super) topic: String,
+    /// The topic's name.
+    pub topic: String,
     pub(super) properties: Arc<Properties>,
 }
 
 impl Endpoint {
-    pub(super) fn new(spec: &KafkaTopic) -> Result<Self, Diagnostic> {
+    /// Checks the names and the properties.
+    pub fn new(spec: &KafkaTopic) -> Result<Self, Diagnostic> {
         let KafkaTopic { brokers, topic, properties } = spec;
         if brokers.trim().is_empty() || brokers.contains(|c: char| c == '@' || c.is_control()) {
             return Err(Diagnostic::new("`brokers` must be host:port, with commas between several")
@@ -52,16 +56,31 @@ impl Endpoint {
         })
     }
 
+    /// Another topic of the same brokers, whose name is legal.
+    pub fn with_topic(&self, topic: &str) -> Self {
+        Self { topic: topic.into(), ..self.clone() }
+    }
+
     /// Names it in messages.
-    pub(super) fn title(&self) -> String {
+    pub fn title(&self) -> String {
         format!("Kafka topic `{}` at {}", self.topic, self.brokers)
     }
 
     /// Makes a client. The user's properties override `defaults`, and `fixed` overrides those.
-    pub(super) fn client<T: FromClientConfigAndContext<Listener>>(
+    pub fn client<T: FromClientConfigAndContext<Listener>>(
         &self,
         defaults: &[(&str, &str)],
         fixed: &[(&str, &str)],
+    ) -> Result<T, Fault> {
+        self.client_with(defaults, fixed, |listener| listener)
+    }
+
+    /// The same, with a context of the caller's that holds the listener.
+    pub fn client_with<C: ClientContext, T: FromClientConfigAndContext<C>>(
+        &self,
+        defaults: &[(&str, &str)],
+        fixed: &[(&str, &str)],
+        context: impl FnOnce(Listener) -> C,
     ) -> Result<T, Fault> {
         let shared = [
             ("bootstrap.servers", self.brokers.as_str()),
@@ -78,11 +97,12 @@ impl Endpoint {
         let is_debugging = self.properties.get("debug").is_some();
         config.set_log_level(if is_debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
         let listener = Listener {
+            watched: Default::default(),
             properties: self.properties.clone(),
             heard: Mutex::default(),
             events: AtomicU64::new(0),
         };
-        config.create_with_context(listener).map_err(|error| {
+        config.create_with_context(context(listener)).map_err(|error| {
             let reason = match error {
                 KafkaError::ClientConfig(_, reason, ..) | KafkaError::ClientCreation(reason) => reason,
                 other => other.to_string(),
@@ -92,7 +112,7 @@ impl Endpoint {
     }
 
     /// Asks a broker for the number of partitions, which also renews what the client knows of them.
-    pub(super) fn count_partitions(&self, client: &Client<Listener>) -> Result<usize, KafkaError> {
+    pub fn count_partitions(&self, client: &Client<Listener>) -> Result<usize, KafkaError> {
         let metadata = client.fetch_metadata(Some(&self.topic), QUERY_TIMEOUT)?;
         let topic = metadata.topics().first();
         match (topic.and_then(|topic| topic.error()), topic.map_or(0, |topic| topic.partitions().len())) {
@@ -104,7 +124,8 @@ impl Endpoint {
 }
 
 /// A client whose events go to a [`Listener`].
-pub(super) trait Listened {
+pub trait Listened {
+    /// What has heard its events.
     fn listener(&self) -> &Listener;
 
     /// Serves one event, if one is waiting.
@@ -150,7 +171,9 @@ impl Listened for Producer {
 }
 
 /// Takes a client's events. A call that fails mostly says just "timed out": the cause arrives here.
-pub(super) struct Listener {
+pub struct Listener {
+    /// A topic, and the offset after the last message that was delivered there.
+    watched: (OnceLock<String>, AtomicI64),
     properties: Arc<Properties>,
     heard: Mutex<Heard>,
     /// How many it has taken.
@@ -166,7 +189,7 @@ struct Heard {
 
 impl Listener {
     /// What lies behind a failed call, by the events so far.
-    pub(super) fn cause_of(&self, error: &KafkaError) -> Fault {
+    pub fn cause_of(&self, error: &KafkaError) -> Fault {
         let code = match error {
             KafkaError::Transaction(error) => Some(error.code()),
             KafkaError::AdminOp(code) => Some(*code),
@@ -195,8 +218,18 @@ impl Listener {
     }
 
     /// Why the first message that could not be delivered could not.
-    pub(super) fn undelivered(&self) -> Option<Code> {
+    pub fn undelivered(&self) -> Option<Code> {
         self.heard.lock().undelivered
+    }
+
+    /// Has a producer that hears of every delivery note how far it has written one partition of a topic.
+    pub fn watch(&self, topic: &str) {
+        self.watched.0.get_or_init(|| topic.into());
+    }
+
+    /// The offset after the last message that was delivered to the watched topic.
+    pub fn watched_end(&self) -> i64 {
+        self.watched.1.load(Ordering::Relaxed)
     }
 
     /// Whether the client has lost all brokers since that moment.
@@ -259,6 +292,13 @@ impl ProducerContext for Listener {
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
         self.count_event();
+        if let Some(message) = result
+            .as_ref()
+            .ok()
+            .filter(|message| self.watched.0.get().is_some_and(|topic| topic == message.topic()))
+        {
+            self.watched.1.fetch_max(message.offset() + 1, Ordering::Relaxed);
+        }
         if let Err((error, _)) = result {
             self.heard.lock().undelivered.get_or_insert(error.rdkafka_error_code().unwrap_or(Code::Fail));
         }

@@ -128,9 +128,10 @@ impl Fetcher {
         troubled.map_or(Ok(()), |(index, code)| Err(Fault::Passing(format!("partition {index}: {code}"))))
     }
 
-    /// The offsets between those read and the partitions' ends.
-    pub(super) fn backlog(&self) -> u64 {
-        self.partitions.iter().map(|partition| (partition.end - partition.next).max(0) as u64).sum()
+    /// The offsets between those read and the ends, of all partitions or of `only` one.
+    pub(super) fn backlog(&self, only: Option<usize>) -> u64 {
+        let read = only.and_then(|only| self.partitions.get(only..=only)).unwrap_or(&self.partitions);
+        read.iter().map(|partition| (partition.end - partition.next).max(0) as u64).sum()
     }
 
     /// Takes up to `limit` messages of one partition. Never waits.

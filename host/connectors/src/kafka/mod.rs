@@ -4,10 +4,12 @@
 //! positions to a consumer `group`. Avro waits for its `schemas`, which come from a `registry`. The `sink` keeps
 //! its rows in a `token` until a checkpoint holds them, and a `writer` then delivers them exactly once, in a `transaction`.
 
+pub mod access;
 mod client;
 mod feed;
 mod fetcher;
 mod group;
+mod messages;
 mod native;
 mod position;
 mod properties;

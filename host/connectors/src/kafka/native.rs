@@ -137,7 +137,7 @@ impl Queue {
 }
 
 /// Asks a broker for a topic's id, which is zero before Kafka 2.8, and for its number of partitions.
-pub(super) fn describe_topic(consumer: &Consumer, topic: &str) -> KafkaResult<(u128, usize)> {
+pub fn describe_topic(consumer: &Consumer, topic: &str) -> KafkaResult<(u128, usize)> {
     let topic = CString::new(topic)?;
     let client = consumer.client().native_ptr();
     let failed = |code| Err(KafkaError::MetadataFetch(code));

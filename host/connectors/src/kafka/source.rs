@@ -34,11 +34,13 @@ const SURVEY_EVERY: Duration = Duration::from_millis(500);
 /// How long the end of a run waits for the last offsets to be committed.
 const FAREWELL: Duration = Duration::from_secs(5);
 
-/// Reads all partitions of one topic.
+/// Reads one topic.
 pub(crate) struct KafkaSource {
     endpoint: Endpoint,
     group: String,
     start: KafkaStart,
+    /// In a cluster, the one partition that it reads.
+    pub(super) only: Option<usize>,
     decoder: MessageDecoder,
     /// For Avro: the registry until the source is opened, and then the gate that asks it.
     registry: Option<Registry>,
@@ -79,6 +81,7 @@ impl KafkaSource {
             endpoint: Endpoint::new(topic)?,
             group: format!("mullion-{pipeline}"),
             start,
+            only: None,
             decoder: MessageDecoder::new(spec)?,
             registry: spec.registry.as_ref().map(Registry::new).transpose()?,
             gate: None,
@@ -95,13 +98,17 @@ impl KafkaSource {
         wake: &SyncSender<()>,
     ) -> Result<Topic, Fault> {
         let survey = surveyor.survey(resume.map(|offsets| offsets.topic_id).unwrap_or_default())?;
+        if let Some(missing) = self.only.filter(|&only| only >= survey.ends.len()) {
+            return Err(Fault::Passing(format!("it has no partition {missing}")));
+        }
         let starts = match resume {
-            Some(offsets) => surveyor.resume(&survey, offsets)?,
+            Some(offsets) => surveyor.resume(&survey, offsets, self.only)?,
             None => surveyor.start(&survey, self.start)?,
         };
         let on_message = wake.clone();
         let on_message = Arc::new(move || _ = on_message.try_send(()));
-        let mut fetcher = Fetcher::new(&self.endpoint, &self.group, starts.len(), on_message)?;
+        let mut fetcher =
+            Fetcher::new(&self.endpoint, &self.group, self.only.map_or(starts.len(), |_| 1), on_message)?;
         starts.into_iter().try_for_each(|start| fetcher.add(start))?;
         fetcher.update(&survey)?;
         Ok(Topic {
@@ -120,7 +127,10 @@ impl KafkaSource {
             return Err(error);
         }
         let count = running.topic.fetcher.lock().starts().len();
-        let added = self.names.len()..count;
+        let added = match self.only {
+            Some(only) => only + self.names.len()..only + 1,
+            None => self.names.len()..count,
+        };
         self.names.extend(added.map(|partition| partition_name(&self.endpoint.topic, partition)));
         Ok(running)
     }
@@ -161,7 +171,8 @@ impl Source for KafkaSource {
         &self.names
     }
 
-    fn read(&mut self, partition: usize, limit: usize) -> Result<Read> {
+    fn read(&mut self, index: usize, limit: usize) -> Result<Read> {
+        let partition = self.only.unwrap_or(index);
         self.catch_up()?;
         let topic = &self.running.as_ref().context("the Kafka source is not open")?.topic;
         let stop = |fault: Fault| fault.stop(&topic.endpoint.title());
@@ -169,7 +180,7 @@ impl Source for KafkaSource {
         match self.gate.as_mut().map_or_else(fetch, |gate| gate.pass(partition, fetch))? {
             Fetched::Messages(messages, next) => {
                 let position = position(topic.id, next);
-                let (decoder, name) = (self.decoder.clone(), Arc::from(self.names[partition].as_str()));
+                let (decoder, name) = (self.decoder.clone(), Arc::from(self.names[index].as_str()));
                 Ok(Read::Chunk(Chunk {
                     position,
                     decode: Box::new(move || decoder.decode(&name, &messages)),
@@ -191,7 +202,14 @@ impl Source for KafkaSource {
         self.names
             .iter()
             .cloned()
-            .zip(topic.fetcher.lock().starts().map(|start| position(topic.id, start)))
+            .zip(
+                topic
+                    .fetcher
+                    .lock()
+                    .starts()
+                    .skip(self.only.unwrap_or(0))
+                    .map(|start| position(topic.id, start)),
+            )
             .collect()
     }
 
@@ -203,7 +221,7 @@ impl Source for KafkaSource {
     }
 
     fn backlog(&self) -> Option<Backlog> {
-        Some(Backlog::Messages(self.running.as_ref()?.topic.fetcher.lock().backlog()))
+        Some(Backlog::Messages(self.running.as_ref()?.topic.fetcher.lock().backlog(self.only)))
     }
 }
 

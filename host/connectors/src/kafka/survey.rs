@@ -72,15 +72,21 @@ impl Surveyor {
     }
 
     /// Where a run with state goes on in each partition, provided that the topic still holds those offsets.
-    /// A partition that was added since is read from 0.
-    pub(super) fn resume(&self, survey: &Survey, offsets: &Offsets) -> Result<Vec<i64>, Fault> {
+    /// A partition that was added since is read from 0. With `only`, no other is checked.
+    pub(super) fn resume(
+        &self,
+        survey: &Survey,
+        offsets: &Offsets,
+        only: Option<usize>,
+    ) -> Result<Vec<i64>, Fault> {
         if let Some((missing, _)) = offsets.next.range(survey.ends.len()..).next() {
             return Err(Fault::Passing(format!("it has no partition {missing}")));
         }
         let firsts = self.offsets(survey.ends.len(), Offset::Beginning)?;
         let check = |(partition, (first, &end))| {
             let next = offsets.next.get(&partition).copied().unwrap_or(0);
-            check_range(partition, next, first, end).map(|()| next)
+            let is_read = only.is_none_or(|only| only == partition);
+            if is_read { check_range(partition, next, first, end).map(|()| next) } else { Ok(next) }
         };
         firsts.into_iter().zip(&survey.ends).enumerate().map(check).collect()
     }

@@ -5,6 +5,7 @@
 
 use anyhow::{Context, Result, bail};
 use mullion_model::sink::CommitId;
+use rdkafka::producer::BaseRecord;
 use serde::{Deserialize, Serialize};
 
 use crate::retry::Fault;
@@ -17,11 +18,22 @@ const DAMAGED: &str = "the rows that the checkpoint holds for a Kafka sink are d
 
 /// One row, ready to be sent.
 #[derive(Debug, PartialEq, Eq, Deserialize)]
-pub(super) struct Message<'a> {
+pub struct Message<'a> {
     /// The hash that picks its partition, and its key, where the row has one.
     #[serde(borrow)]
     pub(super) key: Option<(u32, &'a [u8])>,
     pub(super) value: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    /// What a producer sends for it, to a topic of so many partitions.
+    pub fn record(&self, topic: &'a str, partitions: usize) -> BaseRecord<'a, [u8], [u8]> {
+        let record = BaseRecord::to(topic).payload(self.value);
+        match self.key {
+            Some((hash, key)) => record.key(key).partition((hash as usize % partitions) as i32),
+            None => record,
+        }
+    }
 }
 
 /// Collects the messages of the next commit.
@@ -86,7 +98,7 @@ impl Outbox {
 
 /// Messages in order, compressed.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Parcel {
+pub struct Parcel {
     pub(super) count: usize,
     pub(super) largest_value: usize,
     blocks: Vec<Vec<u8>>,
@@ -94,10 +106,7 @@ pub(super) struct Parcel {
 
 impl Parcel {
     /// Shows each message to `visit`, until that fails.
-    pub(super) fn unpack(
-        &self,
-        mut visit: impl FnMut(Message<'_>) -> Result<(), Fault>,
-    ) -> Result<(), Fault> {
+    pub fn unpack(&self, mut visit: impl FnMut(Message<'_>) -> Result<(), Fault>) -> Result<(), Fault> {
         let damaged = || Fault::Lasting(DAMAGED.into());
         let mut unpacked = Vec::new();
         for block in &self.blocks {

@@ -93,11 +93,7 @@ impl Session {
         let partitions = self.endpoint.count_partitions(self.producer.client()).map_err(failed)?;
         self.producer.begin_transaction().map_err(failed)?;
         parcel.unpack(|message| {
-            let mut record = BaseRecord::<[u8], [u8]>::to(&self.endpoint.topic).payload(message.value);
-            if let Some((hash, key)) = message.key {
-                record = record.key(key).partition((hash as usize % partitions) as i32);
-            }
-            produce(&self.producer, record).map_err(failed)
+            produce(&self.producer, message.record(&self.endpoint.topic, partitions)).map_err(failed)
         })?;
         drain(&self.producer, 0).and_then(|()| self.send_receipt(receipt)).map_err(failed)
     }
@@ -143,7 +139,7 @@ impl Session {
 }
 
 /// Queues a message, waiting for room where there is none.
-pub(super) fn produce(producer: &Producer, mut record: BaseRecord<'_, [u8], [u8]>) -> KafkaResult<()> {
+pub fn produce(producer: &Producer, mut record: BaseRecord<'_, [u8], [u8]>) -> KafkaResult<()> {
     loop {
         match producer.send(record) {
             Ok(()) => return Ok(()),
@@ -163,7 +159,7 @@ pub(super) fn produce(producer: &Producer, mut record: BaseRecord<'_, [u8], [u8]
 }
 
 /// Waits until at most `left` messages are unanswered, for as long as answers keep coming.
-pub(super) fn drain(producer: &Producer, left: i32) -> KafkaResult<()> {
+pub fn drain(producer: &Producer, left: i32) -> KafkaResult<()> {
     let (mut fewest, mut progress_at) = (i32::MAX, Instant::now());
     loop {
         producer.poll(BRIEFLY);

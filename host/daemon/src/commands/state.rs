@@ -34,6 +34,15 @@ pub enum State {
         /// The state folder to make
         dir: PathBuf,
     },
+    /// Move a stopped single machine's state into a cluster that has never run
+    #[cfg(feature = "kafka")]
+    Distribute {
+        /// The pipeline's TOML file, with its [cluster] table
+        pipeline: PathBuf,
+        /// The single machine's state folder [default: .mullion/NAME]
+        #[arg(long, value_name = "DIR")]
+        state: Option<PathBuf>,
+    },
 }
 
 impl State {
@@ -47,6 +56,15 @@ impl State {
             Self::Import { file, dir } => {
                 mullion_state::import(&file, &dir)?;
                 tracing::info!(from = ?file, to = ?dir, "imported the state");
+            }
+            #[cfg(feature = "kafka")]
+            Self::Distribute { pipeline, state } => {
+                let file = crate::pipeline_file::PipelineFile { path: pipeline, state, ..Default::default() };
+                let pipeline = file.load()?;
+                let options =
+                    mullion_engine::Options { state: file.state_folder(&pipeline), ..Default::default() };
+                let tasks = mullion_cluster::distribute(&pipeline, crate::sandbox::open()?, options)?;
+                tracing::info!(tasks, "distributed the state; the members can start now");
             }
         }
         Ok(())

@@ -212,6 +212,7 @@ impl Driver {
     }
 
     fn begin_checkpoint(&mut self, waiters: Vec<Waiter>, needs_state: bool) -> Result<()> {
+        self.report_to_relays()?;
         let sinks_are_behind = self.sinks_are_behind();
         let checkpoints = &mut self.checkpoints;
         if needs_state && checkpoints.store.is_none() {

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use crossbeam_channel::{Receiver, Sender, never, select_biased};
 use mullion_model::pipeline::{Stream, TimeBase};
+use mullion_model::relay::Reached;
 use mullion_model::source::Positions;
 use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
@@ -68,6 +69,7 @@ pub(crate) struct Scratch {
     /// The round is not over: some step may have windows to fire.
     unsettled: bool,
     strays_logged: usize,
+    source_is_idle: bool,
 }
 
 impl Driver {
@@ -122,6 +124,7 @@ impl Driver {
         for event in events {
             match event {
                 Event::Time(watermark) => self.source.watermark = watermark,
+                Event::Idle(is_idle) => self.scratch.source_is_idle = is_idle,
                 Event::Found(starts) => self.source.start_at(starts),
                 Event::Chunk(delivery) => {
                     let Delivery { batch, partition, position, partition_watermark, watermark, .. } =
@@ -158,7 +161,7 @@ impl Driver {
     /// Takes rows to the sinks and steps that read their stream, and those steps' rows on to theirs.
     fn deliver(&mut self, stream: &Stream, mut batches: Vec<Arc<Batch>>) -> Result<()> {
         batches.retain(|batch| batch.rows.len > 0);
-        batches.iter().try_for_each(|batch| self.send(stream, &batch.rows).map(drop))?;
+        batches.iter().try_for_each(|batch| self.send(stream, &batch.rows, Some(batch)).map(drop))?;
         self.scratch.delivering += 1;
         for step in 0..self.steps.len() {
             if !batches.is_empty() && self.program.pipeline.steps[step].input.value == *stream {
@@ -207,18 +210,32 @@ impl Driver {
     }
 
     fn watermark_into(&self, step: usize) -> Timestamp {
-        let steps = &self.program.pipeline.steps;
-        let of_input = match steps
-            .iter()
-            .position(|other| matches!(&steps[step].input.value, Stream::Step(name) if *name == other.name))
-        {
-            Some(input) => self.steps[input]
-                .stateful()
-                .map_or_else(|| self.watermark_into(input), |input| input.watermark()),
-            None => self.source.watermark,
-        };
-        let by_clock = steps[step].time == TimeBase::Processing && of_input < Timestamp::MAX;
+        let step = &self.program.pipeline.steps[step];
+        let of_input = self.watermark_of(&step.input.value);
+        let by_clock = step.time == TimeBase::Processing && of_input < Timestamp::MAX;
         if by_clock { self.source.now.previous() } else { of_input }
+    }
+
+    fn watermark_of(&self, stream: &Stream) -> Timestamp {
+        let mut steps = self.program.pipeline.steps.iter();
+        match steps.position(|step| matches!(stream, Stream::Step(name) if *name == step.name)) {
+            Some(maker) => self.steps[maker]
+                .stateful()
+                .map_or_else(|| self.watermark_into(maker), |maker| maker.watermark()),
+            None => self.source.watermark,
+        }
+    }
+
+    /// Tells the relays how far their streams have come. No rows may be on their way.
+    fn report_to_relays(&self) -> Result<()> {
+        for outlet in self.outlets.iter().filter(|outlet| outlet.is_relay) {
+            let reached = Reached {
+                watermark: self.watermark_of(&outlet.post.input),
+                is_idle: self.scratch.source_is_idle,
+            };
+            outlet.orders.send(Order::Reach(reached)).map_err(|_| SinkStopped)?;
+        }
+        Ok(())
     }
 
     /// Has one step do a bounded amount of work, and passes on what comes of it.
@@ -231,7 +248,7 @@ impl Driver {
         figures.dead_letters += output.dead.len() as u64;
         figures.faults += output.faults;
         for late in &output.late {
-            if !self.send(&Stream::Late(name.clone()), late)? {
+            if !self.send(&Stream::Late(name.clone()), late, None)? {
                 self.log_strays(late.len, |row| tracing::warn!(step = name, record = %json::to_value(late, row), "a record came too late"));
             }
         }
@@ -268,12 +285,16 @@ impl Driver {
         resumed.inspect(|()| tracing::info!("resumed"))
     }
 
-    /// Returns whether any sink takes the stream.
-    fn send(&mut self, stream: &Stream, rows: &Rows) -> Result<bool> {
+    /// Returns whether any sink takes the stream. A relay gets the rows' `batch`, where they have one.
+    fn send(&mut self, stream: &Stream, rows: &Rows, batch: Option<&Batch>) -> Result<bool> {
         self.board.recent.note(stream, rows);
         let mut taken = false;
         for outlet in self.outlets.iter().filter(|outlet| outlet.post.input == *stream) {
-            outlet.orders.send(Order::Write(rows.clone())).map_err(|_| SinkStopped)?;
+            let forward = batch.filter(|_| outlet.is_relay).map(|batch| Order::Forward(batch.to_relay()));
+            outlet
+                .orders
+                .send(forward.unwrap_or_else(|| Order::Write(rows.clone())))
+                .map_err(|_| SinkStopped)?;
             self.checkpoints.note_rows_sent();
             taken = true;
         }
@@ -285,7 +306,7 @@ impl Driver {
         const LETTERS_AT_ONCE: usize = 64;
         let is_large = letters.iter().map(|letter| letter.record.len()).sum::<usize>() > 64 << 20;
         for letters in letters.chunks(if is_large { LETTERS_AT_ONCE } else { usize::MAX }) {
-            if !self.send(&Stream::DeadLetters, &DeadLetter::rows(letters))? {
+            if !self.send(&Stream::DeadLetters, &DeadLetter::rows(letters), None)? {
                 self.log_strays(letters.len(), |index| {
                     let DeadLetter { step, reason, origin, .. } = &letters[index];
                     tracing::warn!(step, origin = origin.as_ref().map(ToString::to_string), reason = ?reason, "a record became a dead letter");

@@ -135,10 +135,7 @@ impl Plan {
         roster: &Roster,
         loader: &mut Loader<'_>,
     ) -> Result<Self, Diagnostic> {
-        let mut plan = Self {
-            source: Shape { schema: pipeline.source.schema(), ..Shape::default() },
-            steps: Vec::new(),
-        };
+        let mut plan = Self { source: pipeline.source.shape(), steps: Vec::new() };
         for (step, roster) in pipeline.steps.iter().zip(&roster.steps) {
             let input = plan.shape(&step.input.value);
             let key = match &step.kind {

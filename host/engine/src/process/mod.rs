@@ -52,8 +52,8 @@ pub(crate) struct ProcessProgress {
     rows: u64,
     /// Goes up with each start and swap, which is when a migration that failed is worth another try.
     term: u64,
-    keys: i64,
-    stuck: i64,
+    pub(crate) keys: i64,
+    pub(crate) stuck: i64,
     /// Some keys may be in older versions, or wake by another `ttl`.
     unswept: bool,
     ttl: Option<Duration>,

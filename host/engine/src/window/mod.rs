@@ -51,7 +51,7 @@ pub(crate) struct WindowProgress {
     fired: Vec<(KeyGroup, Due)>,
     seen: Seen,
     handovers: BTreeMap<RuleId, Handover>,
-    sessions: i64,
+    pub(crate) sessions: i64,
     /// Some sessions may be in older versions.
     unswept: bool,
     /// Some changes that no row shows may not be noted as such, as with every `emit` but `updates`.

@@ -14,7 +14,7 @@ pub use parse::{BuiltInOperator, Environment, Outline, Overrides, json_schema};
 pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, TimeBase, WindowStep};
 
-use crate::{DataType, Field, Place, Schema, Timestamp};
+use crate::{DataType, Field, Place, Schema, Shape, Timestamp};
 
 /// A value, and where the file says it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -36,8 +36,21 @@ pub struct Pipeline {
     pub steps: Vec<Step>,
     /// Where rows go.
     pub sinks: Vec<SinkSpec>,
+    /// Present where several machines share the work.
+    pub cluster: Option<ClusterSpec>,
     /// Tells what has changed in the file that a swap cannot apply.
     pub outline: Outline,
+}
+
+/// `[cluster]`.
+#[derive(Clone, Debug)]
+pub struct ClusterSpec {
+    /// Into how many parts each keyed step's state is split.
+    pub partitions: usize,
+    /// The copies of each internal topic, where that is not the brokers' default.
+    pub replication: Option<i32>,
+    /// How long a member may be silent before its work moves.
+    pub session_timeout: Duration,
 }
 
 /// Rows that a step or a sink can read.
@@ -84,12 +97,20 @@ pub struct SourceSpec {
     pub fields: Vec<SourceField>,
     /// How time advances.
     pub watermark: WatermarkSpec,
+    /// In a later stage of a cluster: the rows that an earlier one sends, in place of all the above.
+    pub relayed: Option<Shape>,
 }
 
 impl SourceSpec {
     /// The columns of the decoded records.
     pub fn schema(&self) -> Schema {
-        self.fields.iter().map(|field| Field::new(&field.name, field.data_type)).collect()
+        self.shape().schema
+    }
+
+    /// What its rows are like.
+    pub fn shape(&self) -> Shape {
+        let schema = self.fields.iter().map(|field| Field::new(&field.name, field.data_type)).collect();
+        self.relayed.clone().unwrap_or(Shape { schema, ..Shape::default() })
     }
 }
 

@@ -40,6 +40,15 @@ impl Step {
         std::iter::once(Stream::Step(self.name.clone())).chain(late)
     }
 
+    /// Its key columns, where it has state.
+    pub fn key(&self) -> Option<&[Placed<String>]> {
+        match &self.kind {
+            StepKind::Transform(_) => None,
+            StepKind::Window(window) => Some(&window.key),
+            StepKind::Process(process) => Some(&process.key),
+        }
+    }
+
     /// Its operators: the transform, the process operator, or the window and then the aggregates.
     pub fn operators(&self) -> Vec<(Kind, &OperatorSpec)> {
         match &self.kind {

@@ -43,6 +43,7 @@ fn spec() -> SourceSpec {
         decimal: None,
         encoding: None,
         registry: None,
+        relayed: None,
         fields: fields.into_iter().enumerate().map(field).collect(),
         watermark: WatermarkSpec {
             field: time,

@@ -60,6 +60,25 @@ pub(super) const FILE: &[Setting] = &[
         "The steps. State belongs to a step's name.",
     ),
     may("sinks", Named(&Typed(ANY_SINK, SINKS)), "Where rows go."),
+    may("cluster", Table(&[CLUSTER]), "Daemons with the same pipeline share its work."),
+];
+
+pub(super) const CLUSTER: &[Setting] = &[
+    must(
+        "partitions",
+        Count(1, KeyGroup::COUNT as i64),
+        "Into how many parts keyed state is split. It cannot change.",
+    ),
+    may(
+        "replication",
+        Count(1, i16::MAX as i64),
+        "The copies of each internal topic. By default the brokers'.",
+    ),
+    may(
+        "session_timeout",
+        Duration,
+        "How long a member may be silent before its work moves. By default 30s.",
+    ),
 ];
 
 pub(super) const SOURCES: &[(&str, &[Setting])] = &[("file", FILE_SOURCE), ("kafka", KAFKA_SOURCE)];

@@ -3,6 +3,7 @@
 //! Variables are replaced when a value is read, so one that stands in a part which `extends`, `--input` or
 //! `--output` replaces need not be set.
 
+mod cluster;
 mod document;
 mod iceberg;
 mod known;
@@ -63,7 +64,11 @@ impl Pipeline {
         let name = name.safe_name(name.text()?)?;
         let source = source::parse(&root.require("source", "[source]")?.table()?, overrides.input.as_ref())?;
         let steps = steps::parse(&root.table_or_empty("steps")?)?;
-        let mut pipeline = Self { name, source, steps, sinks: Vec::new(), outline: Outline::of(&root)? };
+        // With --input or --output, a run is a trial on one machine.
+        let cluster = root.optional("cluster", |node| cluster::parse(&node.table()?))?;
+        let cluster = cluster.filter(|_| overrides.input.is_none() && overrides.output.is_none());
+        let mut pipeline =
+            Self { name, source, steps, sinks: Vec::new(), cluster, outline: Outline::of(&root)? };
         let sinks = root.table_or_empty("sinks")?;
         pipeline.sinks = match &overrides.output {
             Some(folder) => sinks::replace(&sinks, &pipeline, folder)?,

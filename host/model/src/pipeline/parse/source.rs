@@ -70,6 +70,7 @@ pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<So
         format,
         fields,
         watermark,
+        relayed: None,
     })
 }
 

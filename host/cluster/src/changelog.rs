@@ -1,0 +1,179 @@
+//! A task's state in its partition of a compacted topic: one message for each entry of its store.
+//!
+//! A key is the byte 0 and the entry's address. A value is the number of further parts, as 4 bytes big-endian, and the
+//! entry's first part. Each further part comes before it, under the byte 1, its number likewise, and the address.
+//! This is part of the stored format.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+use mullion_model::Timestamp;
+use mullion_state::Changelog;
+use rdkafka::producer::BaseRecord;
+use serde::{Deserialize, Serialize};
+
+use crate::transaction::{Outbox, Transactions};
+
+/// Well within Kafka's default limit on a message.
+const PART_BYTES: usize = 512 << 10;
+
+/// How far a local store has followed the changelog. The store keeps it, with each checkpoint.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Bookmark {
+    /// The offset from which on it lacks messages.
+    pub(crate) next: i64,
+    /// When it last lacked none.
+    pub(crate) time: Timestamp,
+    /// The entries that have further parts, and how many.
+    split: BTreeMap<Vec<u8>, u32>,
+}
+
+impl Bookmark {
+    pub(crate) fn at_start() -> Self {
+        Self { next: 0, time: Timestamp::now(), split: BTreeMap::new() }
+    }
+
+    /// Returns how many further parts the entry had before.
+    fn note_parts(&mut self, address: &[u8], parts: u32) -> u32 {
+        let before =
+            if parts == 0 { self.split.remove(address) } else { self.split.insert(address.into(), parts) };
+        before.unwrap_or(0)
+    }
+
+    /// Gives `send` the messages that set or remove an entry.
+    fn messages(
+        &mut self,
+        address: &[u8],
+        value: Option<&[u8]>,
+        mut send: impl FnMut(&[u8], Option<&[u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let mut parts = value.unwrap_or_default().chunks(PART_BYTES);
+        let (first, further) = (parts.next().unwrap_or_default(), parts.len() as u32);
+        let part_key = |number: u32| [&[1][..], &number.to_be_bytes(), address].concat();
+        (0..).zip(parts).try_for_each(|(number, part)| send(&part_key(number), Some(part)))?;
+        let head = value.map(|_| [&further.to_be_bytes(), first].concat());
+        send(&[&[0], address].concat(), head.as_deref())?;
+        (further..self.note_parts(address, further)).try_for_each(|number| send(&part_key(number), None))
+    }
+}
+
+/// Commits a task's checkpoints, together with what its sinks have prepared.
+pub(crate) struct Writer {
+    pub(crate) transactions: Transactions,
+    pub(crate) outbox: Outbox,
+    pub(crate) topic: String,
+    pub(crate) partition: usize,
+    pub(crate) bookmark: Bookmark,
+}
+
+impl Changelog for Writer {
+    fn append(&mut self, address: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.bookmark.messages(address, value, |key, payload| {
+            let record = BaseRecord::to(&self.topic).partition(self.partition as i32).key(key);
+            self.transactions.send(BaseRecord { payload, ..record })
+        })
+    }
+
+    fn commit(&mut self) -> Result<Vec<u8>> {
+        let consignments = std::mem::take(&mut *self.outbox.lock());
+        consignments.into_iter().try_for_each(|consignment| self.transactions.consign(consignment))?;
+        self.bookmark.time = Timestamp::now();
+        self.bookmark.next = self.transactions.commit()?;
+        Ok(postcard::to_stdvec(&self.bookmark)?)
+    }
+}
+
+/// Turns a changelog's messages back into entries.
+pub(crate) struct Reader {
+    pub(crate) bookmark: Bookmark,
+    /// The further parts whose entry is still to come.
+    parts: BTreeMap<Vec<u8>, BTreeMap<u32, Vec<u8>>>,
+}
+
+impl Reader {
+    pub(crate) fn from(bookmark: Bookmark) -> Self {
+        Self { bookmark, parts: BTreeMap::new() }
+    }
+
+    /// Takes one message, and gives `apply` the entry that it completes.
+    pub(crate) fn read(
+        &mut self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        apply: impl FnOnce(&[u8], Option<&[u8]>) -> Result<()>,
+    ) -> Result<()> {
+        match (key, value.map(<[u8]>::split_first_chunk)) {
+            ([1, a, b, c, d, address @ ..], _) => {
+                if let Some(part) = value {
+                    self.parts
+                        .entry(address.into())
+                        .or_default()
+                        .insert(u32::from_be_bytes([*a, *b, *c, *d]), part.into());
+                }
+                Ok(())
+            }
+            ([0, address @ ..], None) => {
+                self.bookmark.note_parts(address, 0);
+                self.parts.remove(address);
+                apply(address, None)
+            }
+            ([0, address @ ..], Some(Some((further, first)))) => {
+                let (further, parts) =
+                    (u32::from_be_bytes(*further), self.parts.remove(address).unwrap_or_default());
+                self.bookmark.note_parts(address, further);
+                match parts.range(..further).count() {
+                    0 if further == 0 => apply(address, Some(first)),
+                    found if found == further as usize => {
+                        let rest = parts.range(..further).map(|(_, part)| &part[..]);
+                        apply(address, Some(&Vec::from_iter([first].into_iter().chain(rest)).concat()))
+                    }
+                    // Compaction has taken parts, so a later message has this entry anew.
+                    _ => Ok(()),
+                }
+            }
+            _ => bail!("it has a message that this release did not write"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_of_any_size_survive_compaction_and_leave_nothing_behind() {
+        let (mut bookmark, mut log) = (Bookmark::at_start(), Vec::<(Vec<u8>, Option<Vec<u8>>)>::new());
+        let large =
+            |parts: usize| Some(Vec::from_iter((0..parts * PART_BYTES + 3).map(|byte| (byte % 251) as u8)));
+        let writes = [
+            ("shrinks", large(3)),
+            ("goes", large(2)),
+            ("empty", Some(vec![])),
+            ("shrinks", large(1)),
+            ("goes", None),
+        ];
+        for (address, value) in &writes {
+            let append = |key: &[u8], value: Option<&[u8]>| {
+                assert!(value.unwrap_or_default().len() < 1_000_000);
+                log.retain(|(older, _)| older != key);
+                log.push((key.into(), value.map(Vec::from)));
+                Ok(())
+            };
+            bookmark.messages(address.as_bytes(), value.as_deref(), append).unwrap();
+        }
+        log.retain(|(_, value)| value.is_some());
+        assert_eq!(log.len(), 3);
+        assert_eq!(log[0], (b"\0empty".to_vec(), Some(vec![0; 4])));
+
+        let (mut reader, mut entries) = (Reader::from(Bookmark::at_start()), Vec::new());
+        for (key, value) in &log {
+            let apply = |address: &[u8], value: Option<&[u8]>| {
+                entries.push((address.to_vec(), value.map(Vec::from)));
+                Ok(())
+            };
+            reader.read(key, value.as_deref(), apply).unwrap();
+        }
+        assert!(entries == [(b"empty".to_vec(), Some(vec![])), (b"shrinks".to_vec(), large(1))]);
+        assert_eq!(reader.bookmark.split, bookmark.split);
+    }
+}

@@ -1,0 +1,231 @@
+//! One daemon of a cluster.
+//!
+//! Under `cluster/` its state folder has `member`, its id in the group, and `stores/`, the local stores of its tasks.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use mullion_engine::{Options, Plan};
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::Pipeline;
+use mullion_model::retry::Retry;
+use mullion_model::service::{Abandoned, Link};
+use mullion_sandbox::Sandbox;
+
+use crate::brokers::Brokers;
+use crate::distribute::DISTRIBUTED;
+use crate::membership::Membership;
+use crate::tasks::Tasks;
+use crate::topics::{Inspector, TopicSpec};
+use crate::topology::Topology;
+
+const POLL: Duration = Duration::from_millis(100);
+const SURVEY_EVERY: Duration = Duration::from_secs(2);
+/// A task that has left may soon come back, and then needs only its changelog's tail.
+const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
+
+/// What the group has settled about the pipeline.
+#[derive(Clone, Debug, Default)]
+pub struct Admitted {
+    /// The source's partitions when the cluster first ran. `start` holds for these, and others are read whole.
+    pub first_source_partitions: usize,
+    /// The steps whose state may go.
+    pub dropped_steps: Vec<String>,
+}
+
+struct Shared {
+    id: String,
+    _lock: File,
+    stores: PathBuf,
+    topology: Topology,
+    brokers: Brokers,
+    sandbox: Sandbox,
+    options: Options,
+    tasks: Tasks,
+    link: Link,
+    is_stopping: AtomicBool,
+    source_partitions: AtomicUsize,
+}
+
+/// Runs its share of a pipeline's tasks.
+#[derive(Clone)]
+pub struct Member(Arc<Shared>);
+
+impl Member {
+    /// Checks the pipeline and locks the state folder. It connects to nothing.
+    pub fn prepare(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
+        let folder = options.state.as_deref().context("a member needs a state folder")?;
+        if folder.join("format").exists() && !folder.join(DISTRIBUTED).exists() {
+            bail!(
+                Diagnostic::new(format!("{} holds the state of a single machine", folder.display()))
+                    .help("move it into the cluster with `mullion state distribute`, or name another folder with --state")
+            );
+        }
+        Self::in_any_folder(pipeline, sandbox, options)
+    }
+
+    pub(crate) fn in_any_folder(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
+        let plan = Plan::new(pipeline, &sandbox)?;
+        let topology = Topology::new(pipeline, &plan)?;
+        for sink in &pipeline.sinks {
+            mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
+        }
+        mullion_connectors::source(pipeline)?;
+        let brokers = Brokers::new(&pipeline.name, &topology.source, topology.settings.replication)?;
+        let folder = options.state.as_deref().context("a member needs a state folder")?.join("cluster");
+        let (id, _lock) =
+            claim(&folder).with_context(|| format!("cannot open the state folder {}", folder.display()))?;
+        let (tasks, link, is_stopping, source_partitions) = Default::default();
+        let stores = folder.join("stores");
+        Ok(Self(Arc::new(Shared {
+            id,
+            _lock,
+            stores,
+            topology,
+            brokers,
+            sandbox,
+            options,
+            tasks,
+            link,
+            is_stopping,
+            source_partitions,
+        })))
+    }
+
+    /// Its name in the group. It lasts as long as its state folder, so a quick restart moves no task.
+    pub fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    /// The pipeline's stages.
+    pub fn topology(&self) -> &Topology {
+        &self.0.topology
+    }
+
+    /// Has every task take a last checkpoint, and [`Member::run`] return.
+    pub fn stop(&self) {
+        self.0.is_stopping.store(true, Ordering::Relaxed);
+        self.0.link.give_up_after(Duration::ZERO);
+    }
+
+    /// Joins the group, and runs the tasks that it is given until it is stopped or one fails.
+    pub fn run(&self, admitted: Admitted) -> Result<()> {
+        match self.make_topics() {
+            Err(error) if error.is::<Abandoned>() => return Ok(()),
+            other => other?,
+        }
+        let mut membership = Membership::join(self, admitted)?;
+        tracing::info!(member = self.id(), "joined the cluster");
+        let member = self.clone();
+        std::thread::Builder::new().name("upkeep".into()).spawn(move || member.keep_up())?;
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !self.is_stopping() {
+            outcome = membership.follow(POLL).and_then(|()| self.tasks().failure().map_or(Ok(()), Err));
+        }
+        self.stop();
+        self.tasks().stop(|_| true);
+        // Closing it waits for the brokers, and a static member has nothing to tell them.
+        std::thread::Builder::new().spawn(move || drop(membership))?;
+        outcome
+    }
+
+    pub(crate) fn make_topics(&self) -> Result<()> {
+        let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
+        let partitions = self.brokers().count_source_partitions(&mut retry)?;
+        self.0.source_partitions.fetch_max(partitions, Ordering::Relaxed);
+        self.brokers().ensure(&TopicSpec::of_tasks(self.topology(), self.brokers(), partitions), &mut retry)
+    }
+
+    /// Makes tasks for the source's new partitions, and removes the stores of tasks that are long gone.
+    fn keep_up(&self) {
+        let Ok(inspector) = Inspector::new(self.brokers()) else { return };
+        let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
+        let (mut unused_since, mut provided_for) = (BTreeMap::new(), self.task_counts()[0]);
+        while self.link().pause(SURVEY_EVERY).is_ok() {
+            let described = retry.note(inspector.describe(&self.brokers().source().topic));
+            if let Some((_, partitions)) = described.ok().flatten().filter(|found| found.1 > provided_for) {
+                match self.make_topics() {
+                    Ok(()) => provided_for = partitions,
+                    Err(error) => {
+                        tracing::warn!(reason = ?format!("{error:#}"), "the source's new partitions have no tasks yet")
+                    }
+                }
+            }
+            let stores =
+                fs::read_dir(self.stores()).into_iter().flatten().flatten().map(|entry| entry.path());
+            let since = |store: &PathBuf| unused_since.get(store).copied().unwrap_or_else(Instant::now);
+            unused_since = stores
+                .filter(|store| !self.tasks().may_use(store))
+                .map(|store| (store.clone(), since(&store)))
+                .collect();
+            for (store, _) in unused_since.iter().filter(|(_, since)| since.elapsed() > KEEP_STORES_FOR) {
+                drop(fs::remove_dir_all(store));
+            }
+        }
+    }
+
+    /// The number of each stage's tasks.
+    pub(crate) fn task_counts(&self) -> Vec<usize> {
+        self.topology().task_counts(self.0.source_partitions.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.0.is_stopping.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn brokers(&self) -> &Brokers {
+        &self.0.brokers
+    }
+
+    pub(crate) fn tasks(&self) -> &Tasks {
+        &self.0.tasks
+    }
+
+    /// Says what the member waits for, and ends the wait when it is stopped.
+    pub(crate) fn link(&self) -> &Link {
+        &self.0.link
+    }
+
+    pub(crate) fn sandbox(&self) -> &Sandbox {
+        &self.0.sandbox
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    pub(crate) fn stores(&self) -> &Path {
+        &self.0.stores
+    }
+}
+
+/// Locks the folder, and reads or makes the member's id.
+fn claim(folder: &Path) -> Result<(String, File)> {
+    fs::create_dir_all(folder)?;
+    let mut file = File::options().create(true).read(true).append(true).open(folder.join("member"))?;
+    match file.try_lock() {
+        Err(TryLockError::WouldBlock) => {
+            bail!(
+                "it is in use by another process\n  help: stop that one, or name another folder with --state"
+            )
+        }
+        other => other.context("cannot lock it")?,
+    }
+    let mut id = String::new();
+    file.read_to_string(&mut id)?;
+    if id.trim().is_empty() {
+        id = format!(
+            "member-{:012x}",
+            getrandom::u64().map_err(|error| anyhow!("no source of randomness: {error}"))? >> 16
+        );
+        writeln!(file, "{id}")?;
+        file.sync_all()?;
+    }
+    Ok((id.trim().into(), file))
+}

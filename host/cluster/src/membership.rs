@@ -1,0 +1,127 @@
+//! The consumer group that assigns tasks. It subscribes to the changelogs, which have one partition for each task, and
+//! reads nothing.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use mullion_connectors::kafka::access::Listener;
+use mullion_model::retry::Retry;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext, Rebalance};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
+
+use crate::member::{Admitted, Member};
+use crate::topology::TaskId;
+
+pub(crate) struct Membership {
+    consumer: BaseConsumer<Assignee>,
+    retry: Retry,
+}
+
+struct Assignee {
+    listener: Listener,
+    member: Member,
+    admitted: Admitted,
+    /// Of each stage.
+    changelogs: Vec<String>,
+}
+
+impl Membership {
+    pub(crate) fn join(member: &Member, admitted: Admitted) -> Result<Self> {
+        let (brokers, topology) = (member.brokers(), member.topology());
+        let group = brokers.members_group();
+        let session = topology.settings.session_timeout.as_millis();
+        let (session, heartbeat) = (session.to_string(), (session / 6).min(1000).to_string());
+        let fixed = [
+            ("group.id", group.as_str()),
+            ("group.instance.id", member.id()),
+            ("client.id", member.id()),
+            ("partition.assignment.strategy", "cooperative-sticky"),
+            ("session.timeout.ms", &session),
+            ("heartbeat.interval.ms", &heartbeat),
+            // That is how it learns of the tasks for new partitions of the source.
+            ("topic.metadata.refresh.interval.ms", "3000"),
+            ("enable.auto.commit", "false"),
+        ];
+        let changelogs = Vec::from_iter(topology.stages.iter().map(|stage| brokers.changelog(stage)));
+        let title = format!("Kafka group `{group}`");
+        let assignee = |listener| Assignee {
+            listener,
+            member: member.clone(),
+            admitted,
+            changelogs: changelogs.clone(),
+        };
+        let consumer: BaseConsumer<Assignee> =
+            brokers.source().client_with(&[], &fixed, assignee).map_err(|fault| fault.stop(&title))?;
+        consumer.subscribe(&Vec::from_iter(changelogs.iter().map(String::as_str)))?;
+        Ok(Self { consumer, retry: Retry::new(title, member.link().clone()) })
+    }
+
+    /// Starts and stops tasks as the group says, for about this long.
+    pub(crate) fn follow(&mut self, span: Duration) -> Result<()> {
+        let error = self.consumer.poll(span).and_then(Result::err);
+        match (self.consumer.client().fatal_error(), error.as_ref().and_then(KafkaError::rdkafka_error_code))
+        {
+            (Some((Code::FencedInstanceId, _)), _) => bail!(
+                "another process has joined as this member\n  help: give each member a state folder of its own, and \
+                 copy none"
+            ),
+            (Some((_, reason)), _) => bail!("this member has left the group: {reason}"),
+            (None, Some(Code::InvalidSessionTimeout)) => bail!(
+                "the brokers refuse `cluster.session_timeout`\n  help: keep it within their \
+                 `group.min.session.timeout.ms` and `group.max.session.timeout.ms`"
+            ),
+            (None, Some(Code::GroupAuthorizationFailed)) => {
+                let refusals = error.iter().map(|error| self.consumer.context().listener.cause_of(error));
+                refusals.map(Err::<(), _>).try_for_each(|refusal| self.retry.note(refusal).map(drop))
+            }
+            (None, _) => Ok(()),
+        }
+    }
+}
+
+impl Assignee {
+    fn tasks_in(&self, list: &TopicPartitionList) -> Vec<TaskId> {
+        let task = |entry: &rdkafka::topic_partition_list::TopicPartitionListElem<'_>| {
+            let stage = self.changelogs.iter().position(|changelog| changelog == entry.topic())?;
+            Some(TaskId { stage, partition: entry.partition() as usize })
+        };
+        list.elements().iter().filter_map(task).collect()
+    }
+}
+
+impl ClientContext for Assignee {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.listener.log(level, facility, message);
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.listener.error(error, reason);
+    }
+}
+
+impl ConsumerContext for Assignee {
+    /// The group goes on only when this returns, so a task's next owner finds its last checkpoint.
+    fn pre_rebalance(&self, _: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        match rebalance {
+            Rebalance::Revoke(list) => {
+                let revoked = self.tasks_in(list);
+                self.member.tasks().stop(|task| revoked.contains(&task));
+            }
+            Rebalance::Assign(list) => {
+                list.elements().iter_mut().for_each(|entry| drop(entry.set_offset(Offset::End)))
+            }
+            Rebalance::Error(_) => {}
+        }
+    }
+
+    fn post_rebalance(&self, consumer: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        if let (Rebalance::Assign(list), false) = (rebalance, self.member.is_stopping()) {
+            drop(consumer.pause(list));
+            self.tasks_in(list)
+                .into_iter()
+                .for_each(|task| self.member.tasks().start(task, &self.member, &self.admitted));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What one task knows of the time of the tasks that feed it. This is a state machine with no I/O.
+
+use mullion_model::Timestamp;
+use mullion_model::relay::Reached;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Senders {
+    reached: Vec<Reached>,
+    /// It never falls.
+    pub(super) watermark: Timestamp,
+}
+
+/// Turns the watermarks that a message's rows met at their sender into those that they meet here.
+pub(super) struct Restamp {
+    floor: Timestamp,
+    others: Timestamp,
+}
+
+impl Restamp {
+    pub(super) fn apply(&self, watermarks: &mut [i64]) {
+        let mut current = self.floor.0;
+        for watermark in watermarks {
+            current = current.max(self.others.0.min(*watermark));
+            *watermark = current;
+        }
+    }
+}
+
+impl Senders {
+    pub(super) fn new() -> Self {
+        Self { reached: Vec::new(), watermark: Timestamp::MIN }
+    }
+
+    /// One that has not been heard yet holds time back.
+    pub(super) fn expect(&mut self, count: usize) {
+        self.reached.resize(self.reached.len().max(count), Reached::NOTHING);
+    }
+
+    /// Takes in one message.
+    pub(super) fn hear(&mut self, sender: usize, reached: Reached) -> Restamp {
+        self.expect(sender + 1);
+        let holding =
+            self.reached.iter().enumerate().filter(|&(other, state)| other != sender && !state.is_idle);
+        let others = holding.map(|(_, state)| state.watermark).min();
+        let restamp = Restamp { floor: self.watermark, others: others.unwrap_or(Timestamp::MAX) };
+
+        let own = self.reached[sender].watermark.max(reached.watermark);
+        self.reached[sender] = Reached { watermark: own, ..reached };
+        let least = others.into_iter().chain((!reached.is_idle).then_some(own)).min();
+        let highest = || self.reached.iter().map(|state| state.watermark).max();
+        self.watermark = self.watermark.max(least.or_else(highest).unwrap_or(Timestamp::MIN));
+        restamp
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hear(
+        senders: &mut Senders,
+        sender: usize,
+        mut rows: Vec<i64>,
+        watermark: i64,
+        is_idle: bool,
+    ) -> (Vec<i64>, i64) {
+        senders.hear(sender, Reached { watermark: Timestamp(watermark), is_idle }).apply(&mut rows);
+        (rows, senders.watermark.0)
+    }
+
+    #[test]
+    fn the_slowest_sender_holds_time_until_it_is_idle() {
+        let mut senders = Senders::new();
+        senders.expect(2);
+        assert_eq!(hear(&mut senders, 0, vec![10, 90], 100, false), (vec![i64::MIN; 2], i64::MIN));
+        assert_eq!(hear(&mut senders, 1, vec![5, 40, 120], 130, false), (vec![5, 40, 100], 100));
+        assert_eq!(hear(&mut senders, 0, vec![], 100, true), (vec![], 130));
+        // It wakes behind the watermark, which stays where it is.
+        assert_eq!(hear(&mut senders, 0, vec![100], 110, false), (vec![130], 130));
+        assert_eq!(hear(&mut senders, 1, vec![], 500, true), (vec![], 130));
+        assert_eq!(hear(&mut senders, 0, vec![], 110, true), (vec![], 500));
+    }
+}

@@ -1,0 +1,157 @@
+//! Takes over a task's state: fences its last owner, and brings the local store up to the changelog's end.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened};
+use mullion_model::Timestamp;
+use mullion_model::retry::{Fault, Retry};
+use mullion_model::service::Link;
+use mullion_state::{Damaged, Store};
+use rdkafka::consumer::Consumer as _;
+use rdkafka::error::KafkaError;
+use rdkafka::{Message as _, Offset, TopicPartitionList};
+
+use crate::brokers::Brokers;
+use crate::changelog::{Bookmark, Reader, Writer};
+use crate::topics::{Inspector, TOMBSTONE_LIFE};
+use crate::topology::Stage;
+use crate::transaction::{Outbox, Transactions};
+
+const POLL: Duration = Duration::from_millis(100);
+
+/// How to take over one task.
+pub(crate) struct Takeover<'a> {
+    pub(crate) brokers: &'a Brokers,
+    pub(crate) stage: &'a Stage,
+    pub(crate) partition: usize,
+    /// The folder of all local stores.
+    pub(crate) stores: &'a Path,
+    pub(crate) cache_bytes: u64,
+    pub(crate) transaction_timeout: Duration,
+    pub(crate) link: &'a Link,
+}
+
+/// A store that holds the task's last checkpoint, and commits the next through Kafka.
+pub(crate) struct Restored {
+    pub(crate) store: Store,
+    pub(crate) folder: PathBuf,
+    pub(crate) outbox: Outbox,
+    pub(crate) entries: u64,
+    pub(crate) bytes: u64,
+}
+
+/// A consumer of one partition, which sees only what was committed and never skips what is gone.
+pub(crate) fn consumer_of(
+    endpoint: &Endpoint,
+    group: &str,
+    partition: usize,
+    from: Offset,
+) -> Result<Consumer, Fault> {
+    let defaults = [
+        ("queued.max.messages.kbytes", "8192"),
+        ("fetch.wait.max.ms", "100"),
+        ("fetch.queue.backoff.ms", "10"),
+        ("fetch.error.backoff.ms", "100"),
+    ];
+    let fixed = [
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "error"),
+        ("isolation.level", "read_committed"),
+        ("receive.message.max.bytes", "268435456"),
+    ];
+    let consumer: Consumer = endpoint.client(&defaults, &fixed)?;
+    let mut list = TopicPartitionList::new();
+    (list.add_partition_offset(&endpoint.topic, partition as i32, from))
+        .and_then(|()| consumer.assign(&list))
+        .map_err(|error| consumer.explain(&error))?;
+    Ok(consumer)
+}
+
+impl Takeover<'_> {
+    pub(crate) fn restore(&self) -> Result<Restored> {
+        let (topic, partition) = (self.brokers.changelog(self.stage), self.partition);
+        let endpoint = self.brokers.endpoint(&topic);
+        let mut retry = Retry::new(endpoint.title(), self.link.clone());
+        let inspector = retry.until(|| Inspector::new(self.brokers))?;
+        let (topic_id, _) = retry.until(|| inspector.describe(&topic))?;
+        let id = format!("{topic}-{partition}");
+        let transactions = retry.until(|| Transactions::start(&endpoint, &id, self.transaction_timeout))?;
+
+        // A store of an earlier topic with this name is in another folder.
+        let folder = self.stores.join(format!(
+            "{topic_id:032x}-{}-{partition}",
+            self.stage.name.get(..60).unwrap_or(&self.stage.name)
+        ));
+        let (store, bookmark) = self.open_local(&folder)?;
+        let from = if bookmark.next == 0 { Offset::Beginning } else { Offset::Offset(bookmark.next) };
+        let consumer = retry.until(|| consumer_of(&endpoint, &topic, partition, from))?;
+        let (mut reader, started) = (Reader::from(bookmark), Timestamp::now());
+        let (mut entries, mut bytes, mut checked_at) = (0, 0, Instant::now());
+        loop {
+            match consumer.poll(POLL) {
+                Some(Ok(message)) => {
+                    let (key, value) = (message.key().unwrap_or_default(), message.payload());
+                    reader
+                        .read(key, value, |address, value| store.replay(address, value))
+                        .context(endpoint.title())?;
+                    reader.bookmark.next = message.offset() + 1;
+                    (entries, bytes) = (entries + 1, bytes + (key.len() + message.payload_len()) as u64);
+                }
+                Some(Err(KafkaError::PartitionEOF(_))) => break,
+                Some(Err(error)) if is_gone(&error) => {
+                    drop(store);
+                    std::fs::remove_dir_all(&folder)?;
+                    anyhow::bail!(
+                        "{}: partition {partition} is shorter than it was, so checkpoints are lost",
+                        endpoint.title()
+                    );
+                }
+                Some(Err(error)) => drop(retry.note::<()>(Err(consumer.listener().cause_of(&error)))?),
+                None => {}
+            }
+            if checked_at.elapsed() >= POLL {
+                self.link.pause(Duration::ZERO)?;
+                checked_at = Instant::now();
+            }
+        }
+        retry.note(Ok(()))?;
+        let (mut bookmark, outbox) = (reader.bookmark, Outbox::default());
+        bookmark.time = started;
+        store.end_replay(&postcard::to_stdvec(&bookmark)?)?;
+        let writer = Writer { transactions, outbox: outbox.clone(), topic, partition, bookmark };
+        Ok(Restored { store: store.logged_to(Box::new(writer)), folder, outbox, entries, bytes })
+    }
+
+    /// The local store is only a cache. One that is damaged, or may have missed a removal, is started afresh.
+    fn open_local(&self, folder: &Path) -> Result<(Store, Bookmark)> {
+        if folder.exists() {
+            match Store::open(folder, self.cache_bytes).and_then(|store| Ok((store.bookmark()?, store))) {
+                Ok((stored, store)) => {
+                    let bookmark = stored.and_then(|bytes| postcard::from_bytes::<Bookmark>(&bytes).ok());
+                    let is_recent =
+                        |bookmark: &Bookmark| bookmark.time.plus(TOMBSTONE_LIFE / 2) > Timestamp::now();
+                    if let Some(bookmark) = bookmark.filter(is_recent) {
+                        return Ok((store, bookmark));
+                    }
+                }
+                Err(error) if error.is::<Damaged>() => {
+                    tracing::warn!(?folder, "a local store is damaged, and is restored from its changelog")
+                }
+                Err(error) => return Err(error),
+            }
+            std::fs::remove_dir_all(folder).with_context(|| format!("cannot remove {}", folder.display()))?;
+        }
+        Ok((Store::open(folder, self.cache_bytes)?, Bookmark::at_start()))
+    }
+}
+
+/// Whether the brokers no longer have the offset that was asked for.
+pub(crate) fn is_gone(error: &KafkaError) -> bool {
+    use rdkafka::error::RDKafkaErrorCode::{AutoOffsetReset, LogTruncation, OffsetOutOfRange};
+    matches!(error.rdkafka_error_code(), Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation))
+}

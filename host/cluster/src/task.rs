@@ -1,0 +1,110 @@
+//! One run of one task, from taking over its state to its last checkpoint.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use mullion_connectors::kafka::access::partition_source;
+use mullion_engine::{Engine, NamedSink, Options};
+use mullion_model::pipeline::KafkaStart;
+use mullion_model::service::Link;
+use mullion_model::source::Source;
+
+use crate::member::{Admitted, Member};
+use crate::outputs;
+use crate::relay::{RelaySink, RelaySource};
+use crate::restore::{Restored, Takeover};
+use crate::topology::TaskId;
+use crate::transaction::Outbox;
+
+/// Rows reach the next stage only with a commit, and a stage with no state has little else in one.
+const STATELESS_COMMIT_EVERY: Duration = Duration::from_millis(250);
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
+const LEAST_MEMORY: u64 = 64 << 10;
+
+/// A task whose state is here, and that has not yet read anything.
+pub(crate) struct Ready {
+    pub(crate) engine: Engine,
+    pub(crate) source: Box<dyn Source>,
+    pub(crate) sinks: Vec<NamedSink>,
+    pub(crate) folder: PathBuf,
+}
+
+impl Member {
+    pub(crate) fn takeover<'a>(&'a self, task: TaskId, link: &'a Link) -> Takeover<'a> {
+        Takeover {
+            brokers: self.brokers(),
+            stage: &self.topology().stages[task.stage],
+            partition: task.partition,
+            stores: self.stores(),
+            cache_bytes: self.options_for(task).store_cache_bytes(),
+            transaction_timeout: TRANSACTION_TIMEOUT,
+            link,
+        }
+    }
+
+    pub(crate) fn ready(&self, task: TaskId, admitted: &Admitted, link: &Link) -> Result<Ready> {
+        let (started, stage) = (Instant::now(), &self.topology().stages[task.stage]);
+        let Restored { store, folder, outbox, entries, bytes } = self.takeover(task, link).restore()?;
+        let has_run = store.snapshot().header()?.is_some();
+        // A step that is still here keeps its state, or it would lose it each time that the task starts.
+        let has_left =
+            |name: &&String| has_run && stage.pipeline.steps.iter().all(|step| step.name != **name);
+        let drop_steps = admitted.dropped_steps.iter().filter(has_left).cloned().collect();
+        let options = Options { state: Some(folder.clone()), drop_steps, ..self.options_for(task) };
+        let engine = Engine::open_on(Some(store), &stage.pipeline, self.sandbox(), options)?;
+        let source: Box<dyn Source> = match &stage.hop {
+            Some(hop) => {
+                let (endpoint, senders) = (
+                    self.brokers().endpoint(&self.brokers().repartition(stage)),
+                    self.task_counts()[hop.from],
+                );
+                Box::new(RelaySource::new(endpoint, self.brokers().topic("hops"), task.partition, senders))
+            }
+            None => {
+                let was_added = has_run || task.partition >= admitted.first_source_partitions;
+                partition_source(&stage.pipeline, task.partition, was_added.then_some(KafkaStart::Earliest))?
+            }
+        };
+        let sinks = self.sinks(task, &engine, &outbox)?;
+        let (task, seconds) = (self.topology().name_of(task), started.elapsed().as_secs_f64());
+        tracing::info!(task, restored_entries = entries, restored_bytes = bytes, seconds, "task started");
+        Ok(Ready { engine, source, sinks, folder })
+    }
+
+    /// Any member may come to run all tasks, so each has a fixed share of the memory.
+    fn options_for(&self, task: TaskId) -> Options {
+        let (stages, whole) = (&self.topology().stages, self.options());
+        let stage = &stages[task.stage];
+        let holders: usize =
+            stages.iter().filter_map(|stage| stage.hop.as_ref()).map(|hop| hop.partitions).sum();
+        let only_relays = !stage.has_state() && stage.hop.is_none();
+        Options {
+            workers: 1,
+            memory: (whole.memory / holders.max(1) as u64).max(LEAST_MEMORY),
+            checkpoint_every: if only_relays {
+                whole.checkpoint_every.min(STATELESS_COMMIT_EVERY)
+            } else {
+                whole.checkpoint_every
+            },
+            ..whole.clone()
+        }
+    }
+
+    fn sinks(&self, task: TaskId, engine: &Engine, outbox: &Outbox) -> Result<Vec<NamedSink>> {
+        let (stages, mut sinks) = (&self.topology().stages, Vec::new());
+        let pipeline = &stages[task.stage].pipeline;
+        for spec in &pipeline.sinks {
+            let sink = outputs::sink(&pipeline.name, spec, &engine.shape(&spec.input.value), outbox)?;
+            sinks.push(NamedSink { name: spec.name.clone(), input: spec.input.value.clone(), sink });
+        }
+        for next in stages {
+            if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
+                let (topic, schema) = (self.brokers().repartition(next), next.pipeline.source.schema());
+                let sink = Box::new(RelaySink::new(topic, hop, schema, task.partition, outbox.clone()));
+                sinks.push(NamedSink { name: format!("hop.{}", next.name), input: hop.stream.clone(), sink });
+            }
+        }
+        Ok(sinks)
+    }
+}

@@ -1,0 +1,210 @@
+//! Cuts a pipeline into stages, each of which one machine can run for a share of the keys.
+
+use mullion_engine::Plan;
+use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::pipeline::{ClusterSpec, Input, KafkaTopic, Output, Pipeline, SinkSpec, Step, Stream};
+use mullion_model::{Diagnostic, Shape};
+
+use crate::brokers::legal;
+
+/// One partition of a stage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TaskId {
+    /// Its position in [`Topology::stages`].
+    pub stage: usize,
+    /// Its partition of the stage's topics.
+    pub partition: usize,
+}
+
+/// The way into a stage, through its repartition topic.
+#[derive(Clone, Debug)]
+pub(crate) struct Hop {
+    /// The stage that sends the rows, and what it calls them.
+    pub(crate) from: usize,
+    pub(crate) stream: Stream,
+    /// The columns that pick a row's partition.
+    pub(crate) key: Vec<String>,
+    pub(crate) partitions: usize,
+}
+
+/// Steps and sinks that run together.
+#[derive(Clone, Debug)]
+pub struct Stage {
+    /// It is part of its topics' names.
+    pub name: String,
+    /// What each of its tasks runs. Rows that come by a hop are its source.
+    pub pipeline: Pipeline,
+    /// Absent for the stage that reads the source.
+    pub(crate) hop: Option<Hop>,
+}
+
+impl Stage {
+    pub(crate) fn has_state(&self) -> bool {
+        self.pipeline.steps.iter().any(|step| key_of(step).is_some())
+    }
+
+    fn has_step(&self, name: &str) -> bool {
+        self.pipeline.steps.iter().any(|step| step.name == name)
+    }
+
+    /// What it calls a stream of the whole pipeline.
+    fn local(&self, stream: &Stream) -> Stream {
+        if matches!(stream, Stream::Step(name) if !self.has_step(name)) {
+            Stream::Source
+        } else {
+            stream.clone()
+        }
+    }
+}
+
+/// A pipeline's stages.
+#[derive(Clone, Debug)]
+pub struct Topology {
+    /// The one that reads the source, and then each after the one that feeds it.
+    pub stages: Vec<Stage>,
+    pub(crate) source: KafkaTopic,
+    pub(crate) settings: ClusterSpec,
+}
+
+impl Topology {
+    /// Checks that the pipeline can run as a cluster, and connects to nothing.
+    pub fn new(pipeline: &Pipeline, plan: &Plan) -> Result<Self, Diagnostic> {
+        let (Some(settings), Input::Kafka { topic, .. }) = (&pipeline.cluster, &pipeline.source.input.value)
+        else {
+            return Err(Diagnostic::new("a cluster needs a `[cluster]` table and a Kafka source")
+                .at(&pipeline.source.input.place));
+        };
+        let empty = Pipeline { steps: Vec::new(), sinks: Vec::new(), ..pipeline.clone() };
+        let first = Stage { name: "source".into(), pipeline: empty, hop: None };
+        let mut topology = Self { stages: vec![first], source: topic.clone(), settings: settings.clone() };
+        pipeline.steps.iter().for_each(|step| topology.place_step(step, plan));
+        pipeline.sinks.iter().try_for_each(|sink| topology.check_sink(sink))?;
+        let (dead_letters, others): (Vec<_>, Vec<_>) =
+            pipeline.sinks.iter().partition(|sink| sink.input.value == Stream::DeadLetters);
+        others.into_iter().for_each(|sink| topology.place_sink(sink, plan));
+        let with_work = topology
+            .stages
+            .iter_mut()
+            .filter(|stage| stage.hop.is_none() || !stage.pipeline.steps.is_empty());
+        with_work.for_each(|stage| stage.pipeline.sinks.extend(dead_letters.iter().copied().cloned()));
+        Ok(topology)
+    }
+
+    /// The stage that runs a step.
+    pub fn stage_of(&self, step: &str) -> Option<usize> {
+        self.stages.iter().position(|stage| stage.has_step(step))
+    }
+
+    /// The task of a keyed stage that owns a key.
+    pub fn task_for(&self, stage: usize, key: KeyHash) -> TaskId {
+        let partitions = self.stages[stage].hop.as_ref().map_or(1, |hop| hop.partitions);
+        TaskId { stage, partition: key.group().owner(partitions) }
+    }
+
+    /// A task's name, such as `source/3`.
+    pub fn name_of(&self, task: TaskId) -> String {
+        format!("{}/{}", self.stages[task.stage].name, task.partition)
+    }
+
+    /// The number of each stage's tasks.
+    pub(crate) fn task_counts(&self, source_partitions: usize) -> Vec<usize> {
+        let count = |stage: &Stage| stage.hop.as_ref().map_or(source_partitions, |hop| hop.partitions);
+        self.stages.iter().map(count).collect()
+    }
+
+    /// The key groups whose state a task holds.
+    pub(crate) fn groups_of(&self, task: TaskId) -> std::ops::Range<usize> {
+        self.stages[task.stage]
+            .hop
+            .as_ref()
+            .map_or(0..0, |hop| KeyGroup::owned_by(task.partition, hop.partitions))
+    }
+
+    fn home_of(&self, stream: &Stream) -> usize {
+        match stream {
+            Stream::Step(step) | Stream::Late(step) => self.stage_of(step).unwrap_or(0),
+            Stream::Source | Stream::DeadLetters => 0,
+        }
+    }
+
+    fn place_step(&mut self, step: &Step, plan: &Plan) {
+        let (input, shape) = (&step.input.value, plan.shape(&step.input.value));
+        let mut stage = self.home_of(input);
+        if let Some(key) = key_of(step).filter(|key| stage == 0 || !self.keeps_key(input, key)) {
+            let columns = key.iter().map(|column| format!(".{}", legal(column)));
+            let name = format!("{}.by{}", legal(&input.to_string()), String::from_iter(columns));
+            let partitions = if key.is_empty() { 1 } else { self.settings.partitions };
+            stage = self.stage_named(name, input, key, partitions, shape);
+        }
+        let mut step = step.clone();
+        step.input.value = self.stages[stage].local(input);
+        self.stages[stage].pipeline.steps.push(step);
+    }
+
+    /// Whether the rows of a stream are already with the owner of `key`. A transform may write anything there.
+    fn keeps_key(&self, stream: &Stream, key: &[String]) -> bool {
+        let steps = &self.stages[self.home_of(stream)].pipeline.steps;
+        let maker = steps.iter().find(|step| matches!(stream, Stream::Step(name) if *name == step.name));
+        maker.and_then(key_of).is_some_and(|own| own == key)
+    }
+
+    /// Finds or makes the stage behind a hop.
+    fn stage_named(
+        &mut self,
+        name: String,
+        stream: &Stream,
+        key: Vec<String>,
+        partitions: usize,
+        shape: Shape,
+    ) -> usize {
+        self.stages.iter().position(|stage| stage.name == name).unwrap_or_else(|| {
+            let mut pipeline =
+                Pipeline { steps: Vec::new(), sinks: Vec::new(), ..self.stages[0].pipeline.clone() };
+            pipeline.source.relayed = Some(shape);
+            let hop = Hop { from: self.home_of(stream), stream: stream.clone(), key, partitions };
+            self.stages.push(Stage { name, pipeline, hop: Some(hop) });
+            self.stages.len() - 1
+        })
+    }
+
+    fn check_sink(&self, sink: &SinkSpec) -> Result<(), Diagnostic> {
+        let (problem, help) = match &sink.output.value {
+            Output::File(_) => {
+                ("writes a file, which cannot follow its rows to another machine", "write to Kafka instead")
+            }
+            Output::Kafka(topic) if topic.brokers != self.source.brokers => (
+                "has other `brokers` than the source, and so cannot share its transactions",
+                "write to the source's brokers",
+            ),
+            Output::Iceberg(_) if sink.input.value == Stream::DeadLetters => {
+                ("would have every task write one Iceberg table", "send dead letters to Kafka instead")
+            }
+            _ => return Ok(()),
+        };
+        Err(Diagnostic::new(format!("in a cluster, sink `{}` {problem}", sink.name))
+            .at(&sink.output.place)
+            .help(help))
+    }
+
+    /// An Iceberg table has one writer, to which all its rows go.
+    fn place_sink(&mut self, sink: &SinkSpec, plan: &Plan) {
+        let (mut sink, stream) = (sink.clone(), &sink.input.value);
+        let mut stage = self.home_of(stream);
+        if matches!(sink.output.value, Output::Iceberg(_)) {
+            stage = self.stage_named(
+                format!("sink.{}", legal(&sink.name)),
+                stream,
+                Vec::new(),
+                1,
+                plan.shape(stream),
+            );
+            sink.input.value = Stream::Source;
+        }
+        self.stages[stage].pipeline.sinks.push(sink);
+    }
+}
+
+/// The key columns of a step that has state.
+fn key_of(step: &Step) -> Option<Vec<String>> {
+    Some(step.key()?.iter().map(|column| column.value.clone()).collect())
+}

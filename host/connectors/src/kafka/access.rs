@@ -1,0 +1,26 @@
+//! What a cluster builds on: clients that are set up as the connectors' are, and parts of the source and the sink.
+
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::{Input, KafkaStart, Pipeline};
+use mullion_model::source::Source;
+
+use super::KafkaSource;
+pub use super::client::{Consumer, Endpoint, Listened, Listener, Producer};
+pub use super::messages::RowMessages;
+pub use super::native::describe_topic;
+pub use super::token::{Message, Parcel};
+pub use super::transaction::{drain, produce};
+
+/// A source for one partition of the pipeline's topic. `start` takes the place of the pipeline's.
+pub fn partition_source(
+    pipeline: &Pipeline,
+    partition: usize,
+    start: Option<KafkaStart>,
+) -> Result<Box<dyn Source>, Diagnostic> {
+    let Input::Kafka { topic, start: usual } = &pipeline.source.input.value else {
+        return Err(Diagnostic::new("only a Kafka source has partitions to share"));
+    };
+    let mut source = KafkaSource::new(&pipeline.name, topic, start.unwrap_or(*usual), &pipeline.source)?;
+    source.only = Some(partition);
+    Ok(Box::new(source))
+}
