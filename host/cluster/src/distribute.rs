@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use mullion_engine::{Options, Share};
+use mullion_engine::{Lineup, Options, Share};
 use mullion_model::pipeline::Pipeline;
 use mullion_model::sink::Lineage;
 use mullion_sandbox::Sandbox;
 use mullion_state::{Header, Store};
 
+use crate::control::Control;
 use crate::member::Member;
 use crate::restore::Takeover;
 use crate::topology::TaskId;
@@ -65,6 +66,7 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
             }
         }
     }
+    Control::of(member.clone(), pipeline)?.found(&Lineup::stored_in(&whole)?)?;
     std::fs::write(folder.join(DISTRIBUTED), "")?;
     Ok(tasks.len())
 }

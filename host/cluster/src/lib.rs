@@ -3,10 +3,12 @@
 //!
 //! The [`topology`] cuts the pipeline into stages wherever rows must be regrouped. A [`task`] is one partition of a
 //! stage, and is an ordinary engine. Its checkpoint is one transaction that holds its [`changelog`], the rows that it
-//! [`relay`]s to later stages, and its Kafka [`outputs`]. A [`member`] runs the tasks that the group gives it.
+//! [`relay`]s to later stages, and its Kafka [`outputs`]. A [`member`] runs the tasks that the group gives it,
+//! and its [`control`] agrees with the others on what those run.
 
 mod brokers;
 mod changelog;
+mod control;
 mod distribute;
 mod member;
 mod membership;
@@ -19,7 +21,7 @@ mod topics;
 mod topology;
 mod transaction;
 
+pub use control::Control;
 pub use distribute::distribute;
-pub use member::{Admitted, Member};
 pub use outputs::keep_leftovers;
 pub use topology::{Stage, TaskId, Topology};

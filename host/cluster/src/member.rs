@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use mullion_engine::{Options, Plan};
+use mullion_engine::{Lineup, Options, Plan};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::Pipeline;
 use mullion_model::retry::Retry;
@@ -31,12 +31,12 @@ const SURVEY_EVERY: Duration = Duration::from_secs(2);
 const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
 
 /// What the group has settled about the pipeline.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone)]
 pub struct Admitted {
     /// The source's partitions when the cluster first ran. `start` holds for these, and others are read whole.
     pub first_source_partitions: usize,
-    /// The steps whose state may go.
-    pub dropped_steps: Vec<String>,
+    /// Gives the operators that a task is to start with, unless the group has moved on to another pipeline.
+    pub lineup: Arc<dyn Fn() -> Result<Lineup> + Send + Sync>,
 }
 
 struct Shared {

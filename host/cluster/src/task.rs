@@ -47,11 +47,8 @@ impl Member {
         let (started, stage) = (Instant::now(), &self.topology().stages[task.stage]);
         let Restored { store, folder, outbox, entries, bytes } = self.takeover(task, link).restore()?;
         let has_run = store.snapshot().header()?.is_some();
-        // A step that is still here keeps its state, or it would lose it each time that the task starts.
-        let has_left =
-            |name: &&String| has_run && stage.pipeline.steps.iter().all(|step| step.name != **name);
-        let drop_steps = admitted.dropped_steps.iter().filter(has_left).cloned().collect();
-        let options = Options { state: Some(folder.clone()), drop_steps, ..self.options_for(task) };
+        let lineup = Some((admitted.lineup)()?);
+        let options = Options { state: Some(folder.clone()), lineup, ..self.options_for(task) };
         let engine = Engine::open_on(Some(store), &stage.pipeline, self.sandbox(), options)?;
         let source: Box<dyn Source> = match &stage.hop {
             Some(hop) => {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mullion_engine::Handle;
-use mullion_engine::status::Status;
+use mullion_engine::status::{Phase, Status};
 use mullion_model::service::Link;
 use parking_lot::{Condvar, Mutex};
 
@@ -22,14 +22,6 @@ const SECOND_THOUGHTS: Duration = Duration::from_secs(3);
 const FAREWELL: Duration = Duration::from_secs(30);
 const STACK_BYTES: usize = 8 << 20;
 
-/// What a task is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
-    Restoring,
-    Running,
-    Stopping,
-}
-
 struct Entry {
     link: Link,
     handle: Option<Handle>,
@@ -39,11 +31,20 @@ struct Entry {
     is_wanted_again: bool,
 }
 
+/// A run of a task, and its last status.
+type Ended = (TaskId, Status);
+
 #[derive(Default)]
 struct Roll {
     entries: BTreeMap<TaskId, Entry>,
-    ended: Vec<(TaskId, Status)>,
+    ended: Vec<Ended>,
     failure: Option<anyhow::Error>,
+}
+
+impl Roll {
+    fn running(&self) -> Vec<(TaskId, Handle)> {
+        self.entries.iter().filter_map(|(&task, entry)| Some((task, entry.handle.clone()?))).collect()
+    }
 }
 
 #[derive(Clone, Default)]
@@ -51,8 +52,7 @@ pub(crate) struct Tasks(Arc<(Mutex<Roll>, Condvar)>);
 
 impl Tasks {
     pub(crate) fn running(&self) -> Vec<(TaskId, Handle)> {
-        let roll = self.0.0.lock();
-        roll.entries.iter().filter_map(|(&task, entry)| Some((task, entry.handle.clone()?))).collect()
+        self.0.0.lock().running()
     }
 
     /// Each task, with what it waits for while it is restored.
@@ -71,9 +71,10 @@ impl Tasks {
             .collect()
     }
 
-    /// Takes the last status of each run that has ended since the last call.
-    pub(crate) fn ended(&self) -> Vec<(TaskId, Status)> {
-        std::mem::take(&mut self.0.0.lock().ended)
+    /// Also takes the last status of each run that has ended since the last call. No run is in both, or in neither.
+    pub(crate) fn running_and_ended(&self) -> (Vec<(TaskId, Handle)>, Vec<Ended>) {
+        let mut roll = self.0.0.lock();
+        (roll.running(), std::mem::take(&mut roll.ended))
     }
 
     /// Whether a task is using this local store, or may be about to.

@@ -39,6 +39,11 @@ pub struct Stage {
 }
 
 impl Stage {
+    /// The number of its tasks, unless it has one for each partition of the source.
+    pub fn tasks(&self) -> Option<usize> {
+        self.hop.as_ref().map(|hop| hop.partitions)
+    }
+
     pub(crate) fn has_state(&self) -> bool {
         self.pipeline.steps.iter().any(|step| key_of(step).is_some())
     }

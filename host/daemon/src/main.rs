@@ -9,6 +9,7 @@ mod laws;
 mod logging;
 mod pipeline_file;
 mod project;
+mod running;
 mod sandbox;
 mod terminal;
 mod text_table;

@@ -22,11 +22,12 @@ use crate::checkpoint::Manifest;
 use crate::driver::{Checkpoints, Command, Driver, Interrupted};
 use crate::feed::{Feed, FeedLines};
 use crate::handle::Handle;
+use crate::lineup::Lineup;
 use crate::outlet::{NamedSink, Outlet, SinkStopped};
 use crate::process::alarms_of;
 use crate::roster::StepRoster;
 use crate::step::Step;
-use crate::swap::{Obstacle, Situation};
+use crate::swap::Situation;
 use crate::wall_clock::WallClock;
 use crate::workers::Workers;
 
@@ -45,6 +46,8 @@ pub struct Options {
     pub state: Option<PathBuf>,
     /// The steps whose stored state is to be dropped.
     pub drop_steps: Vec<String>,
+    /// In a cluster, says which operators run and which steps are dropped, in place of the file and `drop_steps`.
+    pub lineup: Option<Lineup>,
     /// Whether somebody can swap an operator that keeps failing. Otherwise the run ends there.
     pub can_pause: bool,
     /// Gives processing time.
@@ -60,6 +63,7 @@ impl Default for Options {
             checkpoint_every: Duration::from_secs(5),
             state: None,
             drop_steps: Vec::new(),
+            lineup: None,
             can_pause: false,
             clock: WallClock::default(),
         }
@@ -130,7 +134,7 @@ impl Engine {
         store: Option<Store>,
         pipeline: &Pipeline,
         sandbox: &Sandbox,
-        options: Options,
+        mut options: Options,
     ) -> Result<Self> {
         ensure!(
             (1..=KeyGroup::COUNT).contains(&options.workers),
@@ -143,6 +147,10 @@ impl Engine {
         let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
         let Manifest { source, mut roster, mut progress } = manifest;
 
+        let lineup = options.lineup.take();
+        if let Some(lineup) = &lineup {
+            options.drop_steps = lineup.dropped_from(&roster, pipeline);
+        }
         let gone = roster.align(pipeline, &options.drop_steps, &mut assets)?;
         let removals = drop_steps(&gone, pipeline, &options, &snapshot)?;
         gone.iter().for_each(|step| progress.forget(&step.name));
@@ -156,14 +164,10 @@ impl Engine {
             sinks: Vec::new(),
             snapshot: &|| Ok(snapshot.clone()),
         };
-        let reading = situation.read_file(pipeline).map_err(|obstacle| match obstacle {
-            Obstacle::Refused(refusal) => refusal.into(),
-            Obstacle::Sweeping => anyhow!(
-                Diagnostic::new("an earlier migration is not done")
-                    .help("run the pipeline as it was until it is")
-            ),
-            Obstacle::Failed(error) => error,
-        })?;
+        let reading = match &lineup {
+            Some(lineup) => situation.read_lineup(lineup)?,
+            None => situation.read_file(pipeline)?,
+        };
         reading.proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let program = Arc::new(reading.proposal.program);
         let open_step = |(index, step): (usize, &StepRoster)| {
@@ -353,19 +357,7 @@ fn drop_steps(
     let mut removals = Changes::default();
     for step in gone {
         if snapshot.holds_step(step.id)? && !options.drop_steps.contains(&step.name) {
-            let change = if pipeline.steps.iter().any(|new| new.name == step.name) {
-                if step.kind() == Some(Kind::Window) {
-                    "has no windows any more"
-                } else {
-                    "has no `process` any more"
-                }
-            } else {
-                "has left the pipeline"
-            };
-            bail!(
-                Diagnostic::new(format!("step `{}` {change}, and still has state", step.name))
-                    .help(format!("bring it back, or run with --drop-step {} to drop its state", step.name))
-            );
+            bail!(step.still_has_state(pipeline));
         }
         removals.remove_step(step.id, snapshot)?;
         removals.remove_step(alarms_of(step.id), snapshot)?;

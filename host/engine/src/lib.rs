@@ -12,6 +12,7 @@ mod driver;
 mod engine;
 mod feed;
 mod handle;
+mod lineup;
 mod outlet;
 mod output;
 mod plan;
@@ -34,6 +35,7 @@ mod worklist;
 
 pub use engine::{Engine, Options, Outcome};
 pub use handle::Handle;
+pub use lineup::{Change, Changed, Lineup};
 pub use outlet::NamedSink;
 pub use plan::Plan;
 pub use share::Share;

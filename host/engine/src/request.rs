@@ -68,6 +68,15 @@ pub struct SwapReport {
     pub pause_seconds: f64,
 }
 
+/// What one engine of a cluster adds to a [`SwapReport`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Followed {
+    /// What the user should know.
+    pub warnings: Vec<String>,
+    /// How long it stood still for the switch.
+    pub pause_seconds: f64,
+}
+
 /// What came of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -101,10 +110,16 @@ pub struct OpenWindows {
     pub live: Vec<Value>,
     /// The rows of the step's shadow, if it has one.
     pub shadow: Option<Vec<Value>>,
+    /// In a cluster, the member that holds the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub member: Option<String>,
+    /// In a cluster, the task that holds the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task: Option<String>,
 }
 
 /// Why a request was not carried out. Nothing has changed.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum RequestError {
     /// It names a step or an entry that does not exist.
     #[error("{0}")]
@@ -112,6 +127,9 @@ pub enum RequestError {
     /// It does not fit the pipeline or its state.
     #[error("{0}")]
     Refused(mullion_model::Diagnostic),
+    /// The cluster cannot serve it just now.
+    #[error("{0}")]
+    Unavailable(mullion_model::Diagnostic),
     /// The run has ended.
     #[error("the pipeline is not running")]
     Ended,

@@ -39,6 +39,11 @@ impl Assets {
         sha256
     }
 
+    /// Its own and those of `other`.
+    pub(crate) fn with(&self, other: &Self) -> Self {
+        Self(self.0.clone().into_iter().chain(other.0.clone()).collect())
+    }
+
     pub(crate) fn add_entry(&mut self, code: Arc<[u8]>, settings: &Settings) -> Entry {
         // The order of an entry's settings means nothing, so it must not make another digest.
         let mut settings = settings.clone();
@@ -105,6 +110,9 @@ pub(crate) struct Slot {
     pub(crate) history: Vec<VersionRecord>,
     /// An aggregate's or a process operator's, from when it is first configured.
     pub(crate) state: Option<SlotState>,
+    /// In a cluster, that of the lineup from which it last took an entry.
+    #[serde(default)]
+    pub(crate) revision: u64,
 }
 
 impl Slot {
@@ -139,6 +147,9 @@ pub(crate) struct StepRoster {
     pub(crate) retired: Vec<(RuleId, Setup)>,
     /// The SHA-256 of its shadow, so that a restart can say that it dropped one.
     pub(crate) shadow: Option<String>,
+    /// In a cluster, that of the latest lineup under which it was opened.
+    #[serde(default)]
+    pub(crate) revision: u64,
 }
 
 impl StepRoster {
@@ -149,6 +160,17 @@ impl StepRoster {
 
     pub(crate) fn has_state(&self) -> bool {
         matches!(self.kind(), Some(Kind::Window | Kind::Process))
+    }
+
+    /// Why it cannot be left out of `pipeline`, or be of another kind there.
+    pub(crate) fn still_has_state(&self, pipeline: &Pipeline) -> Diagnostic {
+        let change = match self.kind() {
+            _ if pipeline.steps.iter().all(|new| new.name != self.name) => "has left the pipeline",
+            Some(Kind::Window) => "has no windows any more",
+            _ => "has no `process` any more",
+        };
+        Diagnostic::new(format!("step `{}` {change}, and still has state", self.name))
+            .help(format!("bring it back, or run with --drop-step {} to drop its state", self.name))
     }
 
     /// For each operator of `step`, the slot that it means: the one with its kind and name, or else the only one of
@@ -208,6 +230,7 @@ impl Roster {
                     rule,
                     retired,
                     shadow: None,
+                    revision: 0,
                 }
             });
             if roster.time != step.time {
@@ -234,7 +257,18 @@ impl Roster {
                 let from_file = assets.add_spec(spec)?;
                 let (live, (previous, tried, refusal, history, state)) =
                     (Setup { entry: from_file.clone(), input: Schema::default() }, Default::default());
-                Ok(Slot { kind, name, live, previous, from_file, tried, refusal, history, state })
+                Ok(Slot {
+                    kind,
+                    name,
+                    live,
+                    previous,
+                    from_file,
+                    tried,
+                    refusal,
+                    history,
+                    state,
+                    revision: 0,
+                })
             };
             roster.slots =
                 step.operators().into_iter().zip(known).map(slot).collect::<Result<_, Diagnostic>>()?;

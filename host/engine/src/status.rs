@@ -40,6 +40,56 @@ pub struct Status {
     pub checkpoints: u64,
     /// How long a checkpoint has been due and not complete.
     pub checkpoint_overdue_seconds: f64,
+    /// Present in a cluster, where all the above is summed over its members.
+    #[serde(flatten)]
+    pub cluster: Option<ClusterStatus>,
+}
+
+/// Who does what in a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    /// The member that answers.
+    pub member: String,
+    /// Those that it has lately heard from, itself included.
+    pub members: Vec<MemberStatus>,
+    /// The tasks that none of them has.
+    pub unowned_tasks: Vec<String>,
+}
+
+/// One daemon of a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemberStatus {
+    /// Its name in the consumer group.
+    pub id: String,
+    /// Where its admin API listens.
+    pub admin: Option<String>,
+    /// When its last report arrived.
+    pub last_heard: String,
+    /// It has not reported for five seconds, and so is shown with no tasks.
+    pub silent: bool,
+    /// What it has been given.
+    pub tasks: Vec<TaskStatus>,
+}
+
+/// One partition of one stage of a cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TaskStatus {
+    /// `STAGE/PARTITION`.
+    pub name: String,
+    /// What it is doing.
+    pub phase: Phase,
+}
+
+/// What a task is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Phase {
+    /// It reads its state from its changelog.
+    Restoring,
+    /// It handles records.
+    Running,
+    /// It takes its last checkpoint here.
+    Stopping,
 }
 
 /// What someone on call needs to know first.

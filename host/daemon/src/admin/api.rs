@@ -7,7 +7,7 @@ use axum::http::header;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use mullion_engine::Handle;
+use mullion_engine::Change;
 use mullion_engine::request::{OpenWindows, Replacement, Swap, SwapMode, SwapReport};
 use mullion_engine::status::Status;
 use mullion_model::operator::Settings;
@@ -18,6 +18,7 @@ use super::Admin;
 use super::error::{ApiError, Code};
 use super::guard::Authorized;
 use crate::dashboard;
+use crate::running::Running;
 
 const OPENAPI: &str = include_str!("openapi.json");
 /// The largest component in base64, and room for its settings.
@@ -95,17 +96,17 @@ async fn swap(
     with_engine(admin, move |engine| {
         let swap = if is_bare { bare_swap(target, query, &body) } else { json_swap(target, &query, &body) };
         drop(body);
-        Ok(engine.swap(swap.map_err(|message| ApiError::new(Code::BadRequest, message))?)?)
+        Ok(engine.change(Change::Swap(swap.map_err(|message| ApiError::new(Code::BadRequest, message))?))?)
     })
     .await
 }
 
 async fn promote(_: Authorized, State(admin): State<Admin>, target: Name) -> Answer<SwapReport> {
-    with_engine(admin, |engine| Ok(engine.promote(&target?)?)).await
+    with_engine(admin, |engine| Ok(engine.change(Change::Promote(target?.0))?)).await
 }
 
 async fn rollback(_: Authorized, State(admin): State<Admin>, target: Name) -> Answer<SwapReport> {
-    with_engine(admin, |engine| Ok(engine.rollback(&target?)?)).await
+    with_engine(admin, |engine| Ok(engine.change(Change::Rollback(target?.0))?)).await
 }
 
 async fn state(
@@ -125,7 +126,7 @@ async fn state(
 /// The engine's calls block, so they get a thread. A caller that hangs up does not cut one short.
 async fn with_engine<T: Send + 'static>(
     admin: Admin,
-    call: impl FnOnce(&Handle) -> Result<T, ApiError> + Send + 'static,
+    call: impl FnOnce(&Running) -> Result<T, ApiError> + Send + 'static,
 ) -> Answer<T> {
     let engine = admin.engine.wait().await.clone();
     let done = tokio::task::spawn_blocking(move || call(&engine)).await;

@@ -62,6 +62,7 @@ impl From<RequestError> for ApiError {
         let (code, Diagnostic { message, help, .. }) = match error {
             RequestError::NotFound(reason) => (Code::NotFound, reason),
             RequestError::Refused(reason) => (Code::Refused, reason),
+            RequestError::Unavailable(reason) => (Code::NotRunning, reason),
             RequestError::Ended => (Code::NotRunning, Diagnostic::new(error.to_string())),
         };
         Self { code, message, help }

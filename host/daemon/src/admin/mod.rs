@@ -12,10 +12,10 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::middleware::from_fn_with_state;
-use mullion_engine::Handle;
 use tokio::sync::SetOnce;
 
 use crate::dashboard::{self, History};
+use crate::running::Running;
 pub use address::Address;
 pub use api::SwapRequest;
 pub use client::{Client, Daemon};
@@ -28,7 +28,7 @@ use token::Token;
 #[derive(Clone)]
 pub struct Admin {
     /// Empty while the state is being restored.
-    pub engine: Arc<SetOnce<Handle>>,
+    pub engine: Arc<SetOnce<Running>>,
     pub history: History,
     token: Token,
     /// The names, besides `localhost` and IP addresses, by which the server may be called.

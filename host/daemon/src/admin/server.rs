@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use axum::serve::ListenerExt;
-use mullion_engine::Handle;
 use tokio::sync::SetOnce;
 
 use super::token::{Token, TokenFile};
 use super::{Address, Admin, router};
 use crate::dashboard::History;
+use crate::running::Running;
 
 /// How long answers that are on their way may delay the end of the process.
 const FAREWELL: Duration = Duration::from_secs(2);
@@ -33,7 +33,7 @@ pub struct AddressInUse(Address);
 pub struct Server {
     bound: SocketAddr,
     link: String,
-    engine: Arc<SetOnce<Handle>>,
+    engine: Arc<SetOnce<Running>>,
     stop: Arc<SetOnce<()>>,
     thread: Option<JoinHandle<()>>,
     token_file: Option<TokenFile>,
@@ -99,7 +99,7 @@ impl Server {
     }
 
     /// Lets the requests that wait for the engine go on.
-    pub fn attach(&self, engine: Handle) {
+    pub fn attach(&self, engine: Running) {
         drop(self.engine.set(engine));
     }
 }

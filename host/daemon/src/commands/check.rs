@@ -26,7 +26,13 @@ impl Check {
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
         }
-        Ok(io::stdout().write_all(terminal::printable(&describe(&pipeline, &plan)?).as_bytes())?)
+        let mut text = describe(&pipeline, &plan)?;
+        #[cfg(feature = "kafka")]
+        if pipeline.cluster.is_some() {
+            text += &stages(&mullion_cluster::Topology::new(&pipeline, &plan)?);
+        }
+        writeln!(text, "\npipeline \"{}\" is valid", pipeline.name)?;
+        Ok(io::stdout().write_all(terminal::printable(&text).as_bytes())?)
     }
 }
 
@@ -38,8 +44,18 @@ fn describe(pipeline: &Pipeline, plan: &Plan) -> Result<String, fmt::Error> {
         writeln!(text, "\n{} (from {}, by {})", step.name, step.input.value, operators.join(", "))?;
         list_columns(&mut text, &plan.shape(&Stream::Step(step.name.clone())))?;
     }
-    writeln!(text, "\npipeline \"{}\" is valid", pipeline.name)?;
     Ok(text)
+}
+
+#[cfg(feature = "kafka")]
+fn stages(topology: &mullion_cluster::Topology) -> String {
+    let rows = topology.stages.iter().map(|stage| {
+        let tasks = stage.tasks().map_or("one a partition".into(), |count| count.to_string());
+        let steps = Vec::from_iter(stage.pipeline.steps.iter().map(|step| &*step.name));
+        let sinks = Vec::from_iter(stage.pipeline.sinks.iter().map(|sink| &*sink.name));
+        vec![stage.name.clone(), tasks, steps.join(", "), sinks.join(", ")]
+    });
+    format!("\ncluster\n{}", crate::text_table::table(&["STAGE", "TASKS", "STEPS", "SINKS"], rows))
 }
 
 fn list_columns(text: &mut String, shape: &Shape) -> fmt::Result {

@@ -72,7 +72,10 @@ impl State {
 }
 
 /// One row to a line. A shadow's rows follow the running version's, and are marked.
-fn print(OpenWindows { live, shadow }: OpenWindows) -> io::Result<()> {
+fn print(OpenWindows { live, shadow, member, task }: OpenWindows) -> io::Result<()> {
+    if let Some(member) = member {
+        tracing::info!(member, task, "the key is held by a member");
+    }
     let mut shadow = shadow.unwrap_or_default();
     for row in shadow.iter_mut().filter_map(|row| row.as_object_mut()) {
         row.insert("_shadow".into(), true.into());

@@ -4,7 +4,9 @@ use std::io::{self, Write as _};
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use mullion_engine::status::{OperatorStatus, ShadowStatus, Status as Condition, StepStatus, span};
+use mullion_engine::status::{
+    ClusterStatus, OperatorStatus, Phase, ShadowStatus, Status as Condition, StepStatus, span,
+};
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
 
@@ -40,6 +42,7 @@ impl Status {
 fn describe(status: &Condition, rates: &Rates) -> String {
     let sections = [
         overview(status, rates),
+        status.cluster.as_ref().map(|cluster| members(cluster, &status.time)).unwrap_or_default(),
         partitions(status),
         steps(status, rates),
         operators(status),
@@ -95,6 +98,41 @@ fn overview(status: &Condition, rates: &Rates) -> String {
         format!("  watermark   {}", time(source.watermark.as_ref())),
         format!("  checkpoint  {checkpoint}"),
     ])
+}
+
+fn members(cluster: &ClusterStatus, now: &str) -> String {
+    let rows = cluster.members.iter().map(|member| {
+        let heard = match between(&member.last_heard, now) {
+            _ if member.id == cluster.member => "this one".into(),
+            silence if member.silent => format!("silent for {silence}"),
+            silence => format!("{silence} ago"),
+        };
+        let phases = [(Phase::Running, ""), (Phase::Restoring, "restoring "), (Phase::Stopping, "stopping ")];
+        let tasks = phases.into_iter().filter_map(|(phase, label)| {
+            let names =
+                by_stage(member.tasks.iter().filter(|task| task.phase == phase).map(|task| &task.name));
+            (!names.is_empty()).then(|| format!("{label}{names}"))
+        });
+        vec![
+            member.id.clone(),
+            member.admin.clone().unwrap_or("-".into()),
+            heard,
+            Vec::from_iter(tasks).join("; "),
+        ]
+    });
+    let unowned = Some(by_stage(cluster.unowned_tasks.iter())).filter(|names| !names.is_empty());
+    let unowned = unowned.map(|names| vec!["no owner".into(), String::new(), String::new(), names]);
+    table(&["MEMBER", "ADMIN", "HEARD", "TASKS"], rows.chain(unowned))
+}
+
+/// Tasks as `source/0,2 sink.daily/0`.
+fn by_stage<'a>(tasks: impl Iterator<Item = &'a String>) -> String {
+    let tasks = Vec::from_iter(tasks.filter_map(|task| task.rsplit_once('/')));
+    let stages = tasks.chunk_by(|one, other| one.0 == other.0);
+    Vec::from_iter(
+        stages.map(|it| format!("{}/{}", it[0].0, Vec::from_iter(it.iter().map(|it| it.1)).join(","))),
+    )
+    .join(" ")
 }
 
 fn partitions(status: &Condition) -> String {

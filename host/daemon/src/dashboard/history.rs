@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mullion_engine::Handle;
 use mullion_engine::status::Status;
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
@@ -12,6 +11,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::SetOnce;
 use tokio::time::MissedTickBehavior;
+
+use crate::running::Running;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const SAMPLES: usize = 600;
@@ -60,14 +61,17 @@ pub struct StepRates {
 
 impl History {
     /// Takes samples for as long as its runtime lasts.
-    pub async fn record(self, engine: Arc<SetOnce<Handle>>) {
+    pub async fn record(self, engine: Arc<SetOnce<Running>>) {
         let engine = engine.wait().await;
         let (started, mut ticks) = (Instant::now(), tokio::time::interval(INTERVAL));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut readings = VecDeque::new();
         loop {
             ticks.tick().await;
-            readings.push_back((started.elapsed(), engine.status()));
+            let status = engine.status();
+            // A member that is heard for the first time brings all that it has ever counted.
+            readings.retain(|(_, old)| members(&status).all(|id| members(old).any(|known| known == id)));
+            readings.push_back((started.elapsed(), status));
             readings.drain(..readings.len().saturating_sub(SMOOTHING + 1));
             self.add(readings.make_contiguous());
         }
@@ -119,6 +123,10 @@ impl Rates {
         let records = rate(old.records_processed, new.records_processed);
         Self { records, steps: steps.collect(), sinks: sinks.collect() }
     }
+}
+
+fn members(status: &Status) -> impl Iterator<Item = &str> {
+    status.cluster.iter().flat_map(|cluster| &cluster.members).map(|member| &*member.id)
 }
 
 /// How many windows have been timed, and the seconds that they took between them.

@@ -15,11 +15,11 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
-use mullion_engine::status::Health;
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::admin::{Admin, ApiError, Authorized};
+use crate::running::Running;
 pub use history::{Excerpt, History, Rates};
 
 /// The routes outside `/v1`.
@@ -31,18 +31,14 @@ pub fn routes() -> Router<Admin> {
 }
 
 async fn scrape(State(admin): State<Admin>) -> impl IntoResponse {
-    let status = admin.engine.get().map(|engine| engine.status());
+    let status = admin.engine.get().map(Running::own_status);
     ([(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], metrics::render(status.as_ref()))
 }
 
 async fn readiness(State(admin): State<Admin>) -> (StatusCode, String) {
-    let unready = |reason: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n"));
-    match admin.engine.get().map(|engine| engine.status()) {
-        None => unready("The state is being restored."),
-        Some(status) if status.diagnosis.health == Health::Blocked => unready(&status.diagnosis.summary),
-        // The first checkpoint comes once the source and the sinks are open, and before any record.
-        Some(status) if status.checkpoint.is_none() => unready("The source and the sinks are being opened."),
-        Some(_) => (StatusCode::OK, "ok\n".into()),
+    match admin.engine.get().map_or(Some("The state is being restored.".into()), Running::unreadiness) {
+        Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n")),
+        None => (StatusCode::OK, "ok\n".into()),
     }
 }
 

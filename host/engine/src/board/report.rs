@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mullion_model::Timestamp;
-use mullion_model::pipeline::{Input, Output, StepKind, Stream};
+use mullion_model::pipeline::{Input, StepKind, Stream};
 
 use super::diagnosis::{Silences, StepSilences, diagnose};
 use super::{Board, Figures, SinkPost, shown};
@@ -35,6 +35,7 @@ impl Board {
             checkpoint: figures.checkpoint.clone(),
             checkpoints: figures.checkpoints,
             checkpoint_overdue_seconds: unsaved.saturating_sub(self.checkpoint_every).as_secs_f64(),
+            cluster: None,
         };
         let pulses = &figures.pulses;
         let step_silences = pulses.steps.iter().map(|step| StepSilences {
@@ -126,13 +127,7 @@ fn step(program: &Program, posted: &Figures, index: usize) -> StepStatus {
 
 fn sink(program: &Program, post: &SinkPost) -> SinkStatus {
     let spec = program.pipeline.sinks.iter().find(|spec| spec.name == post.name);
-    let kind = spec.map_or("in-process", |spec| match spec.output.value {
-        Output::File(_) => "file",
-        Output::Stdout => "stdout",
-        Output::Kafka(_) => "kafka",
-        Output::Redis { .. } => "redis",
-        Output::Iceberg(_) => "iceberg",
-    });
+    let kind = spec.map_or("in-process", |spec| spec.output.value.kind());
     SinkStatus {
         name: post.name.clone(),
         kind: kind.into(),

@@ -12,10 +12,10 @@ use mullion_model::{Column, DataType, Diagnostic, Field};
 use super::settings::setting_named;
 use crate::program::Program;
 use crate::request::RequestError;
-use crate::roster::Slot;
+use crate::roster::{Roster, Slot, StepRoster};
 
-pub(super) fn step_named(program: &Program, name: &str) -> Result<usize, RequestError> {
-    let names = || program.roster.steps.iter().map(|step| step.name.as_str());
+pub(crate) fn step_named(roster: &Roster, name: &str) -> Result<usize, RequestError> {
+    let names = || roster.steps.iter().map(|step| step.name.as_str());
     let unknown = || {
         RequestError::NotFound(Diagnostic::new(format!("there is no step `{name}`")).suggest(name, names()))
     };
@@ -23,9 +23,9 @@ pub(super) fn step_named(program: &Program, name: &str) -> Result<usize, Request
 }
 
 /// The step of `STEP` or `STEP.NAME`, and the slots that it may mean.
-pub(super) fn slots_named(program: &Program, target: &str) -> Result<(usize, Vec<usize>), RequestError> {
+pub(crate) fn slots_named(program: &Program, target: &str) -> Result<(usize, Vec<usize>), RequestError> {
     let (step_name, name) = target.split_once('.').map_or((target, None), |(step, name)| (step, Some(name)));
-    let step = step_named(program, step_name)?;
+    let step = step_named(&program.roster, step_name)?;
     let slots = &program.roster.steps[step].slots;
     let mut named: Vec<usize> =
         (0..slots.len()).filter(|&slot| name.is_none_or(|name| slots[slot].name == name)).collect();
@@ -90,11 +90,11 @@ pub(super) fn slot_with(
 }
 
 /// The bytes of a step's key, from one value for each of its columns.
-pub(super) fn key_bytes(program: &Program, step: usize, values: &[String]) -> Result<Vec<u8>, Diagnostic> {
-    let (name, key) = (&program.plan.steps[step].name, &program.plan.steps[step].key);
-    if !program.roster.steps[step].has_state() {
+pub(crate) fn key_bytes(step: &StepRoster, values: &[String]) -> Result<Vec<u8>, Diagnostic> {
+    let name = &step.name;
+    let Some(key) = &step.key else {
         return Err(Diagnostic::new(format!("step `{name}` is a transform, and has no state")));
-    }
+    };
     if values.len() != key.fields().len() {
         let columns = Vec::from_iter(key.names()).join(", ");
         return Err(Diagnostic::new(format!("step `{name}` is keyed by ({columns})"))

@@ -1,6 +1,8 @@
 //! How other threads steer a running pipeline. All that is slow happens on the caller's thread.
 
-mod lookup;
+pub(crate) mod edits;
+mod following;
+pub(crate) mod lookup;
 mod settings;
 mod swaps;
 
@@ -19,6 +21,7 @@ use crate::request::{OpenWindows, RequestError};
 use crate::roster::{Assets, Entry};
 use crate::shadow::Tap;
 use crate::status::Status;
+use following::Following;
 
 /// A step's shadow, running or dropped.
 #[derive(Clone)]
@@ -27,6 +30,14 @@ struct Shadow {
     entry: Entry,
     assets: Assets,
     tap: Tap,
+}
+
+impl Shadow {
+    fn ensure_running(&self, target: &str) -> Result<(), RequestError> {
+        let Some(reason) = self.tap.status().dropped else { return Ok(()) };
+        let dropped = Diagnostic::new(format!("the shadow of `{target}` was dropped: {reason}"));
+        Err(RequestError::Refused(dropped.help("start it again, or swap without --shadow")))
+    }
 }
 
 struct Shared {
@@ -38,6 +49,7 @@ struct Shared {
     shadows: Mutex<BTreeMap<usize, Shadow>>,
     /// One change at a time, so that each builds on the last.
     changing: Mutex<()>,
+    following: Mutex<Following>,
 }
 
 /// Steers a pipeline from any thread. Its calls block, except [`Handle::status`] and [`Handle::stop`].
@@ -58,6 +70,7 @@ impl Handle {
             options,
             shadows: Mutex::default(),
             changing: Mutex::default(),
+            following: Mutex::default(),
         }))
     }
 
@@ -90,11 +103,15 @@ impl Handle {
     /// A key's open windows, finished as of now. `key` has one value for each key column, as text.
     pub fn open_windows(&self, step: &str, key: &[String]) -> Result<OpenWindows, RequestError> {
         let program = self.0.board.program();
-        let step = lookup::step_named(&program, step)?;
-        let key = lookup::key_bytes(&program, step, key).map_err(RequestError::Refused)?;
+        let step = lookup::step_named(&program.roster, step)?;
+        let key = lookup::key_bytes(&program.roster.steps[step], key).map_err(RequestError::Refused)?;
         let live = self.ask(|reply| Command::Peek { step, key: key.clone(), reply })?.map_err(failed)?;
         let shadow = self.0.shadows.lock().get(&step).cloned();
-        Ok(OpenWindows { live, shadow: shadow.and_then(|shadow| shadow.tap.peek(key)) })
+        Ok(OpenWindows {
+            live,
+            shadow: shadow.and_then(|shadow| shadow.tap.peek(key)),
+            ..OpenWindows::default()
+        })
     }
 
     /// Sends the driver a command, and waits for its answer.
@@ -105,6 +122,6 @@ impl Handle {
     }
 }
 
-fn failed(error: anyhow::Error) -> RequestError {
+pub(crate) fn failed(error: anyhow::Error) -> RequestError {
     error.downcast().unwrap_or_else(|error| RequestError::Refused(Diagnostic::new(format!("{error:#}"))))
 }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::Pipeline;
 
-use super::settings::settings_for;
+use super::edits::{self, report};
 use super::{Handle, Shadow, failed, lookup};
 use crate::driver::{Command, Stored, Waiter};
 use crate::program::Program;
-use crate::request::{Effect, Replacement, RequestError, StateFate, Swap, SwapMode, SwapReport};
-use crate::roster::{Assets, StepRoster, built_in_named};
+use crate::request::{Effect, RequestError, Swap, SwapMode, SwapReport};
+use crate::roster::{Assets, StepRoster};
 use crate::shadow::Tap;
 use crate::status::ShadowStatus;
 use crate::swap::{Cause, Edit, Obstacle, Proposal, Situation};
@@ -21,28 +21,11 @@ const SWEEP_POLL: Duration = Duration::from_millis(20);
 impl Handle {
     /// Replaces an operator or its settings. A swap that goes live returns once a checkpoint holds it.
     pub fn swap(&self, swap: Swap) -> Result<SwapReport, RequestError> {
-        lookup::slots_named(&self.0.board.program(), &swap.target)?;
-        let code = match swap.replacement {
-            Replacement::BuiltIn(name) => Some(built_in_named(&name).map_err(RequestError::Refused)?),
-            Replacement::Component(bytes) => Some(bytes),
-            Replacement::Running => None,
-        };
-        let loaded = code.map(|code| self.0.sandbox.load(code)).transpose().map_err(RequestError::Refused)?;
+        let loaded = edits::load(&self.0.board.program(), &self.0.sandbox, &swap)?;
         let _changing = self.0.changing.lock();
-        let running = self.0.board.program();
-        let (step, slot) = match &loaded {
-            Some(component) => lookup::slot_for(&running, &swap.target, component.kind())?,
-            None => lookup::slot_with(&running, &swap.target, &swap.set)?,
-        };
-        let component =
-            loaded.unwrap_or_else(|| running.plan.steps[step].operators[slot].operator.component().clone());
-        let (settings, mut warnings) =
-            settings_for(&running, step, slot, &component, swap.set).map_err(RequestError::Refused)?;
-        let mut assets = Assets::default();
-        let entry = assets.add_entry(component.bytes().clone(), &settings);
-        let edit =
-            Edit { step, slot, entry, cause: Cause::Swap, reset_state: swap.mode == SwapMode::ResetState };
-        let mut report = match swap.mode {
+        let (running, mode) = (self.0.board.program(), swap.mode);
+        let (edit, assets, mut warnings) = edits::of_swap(&running, loaded, swap)?;
+        let mut report = match mode {
             SwapMode::Live | SwapMode::ResetState => self.go_live(&edit, &assets)?,
             SwapMode::DryRun => {
                 let proposal = self.propose(&edit, &assets)?;
@@ -59,15 +42,8 @@ impl Handle {
     pub fn promote(&self, target: &str) -> Result<SwapReport, RequestError> {
         let _changing = self.0.changing.lock();
         let (step, slots) = lookup::slots_named(&self.0.board.program(), target)?;
-        let missing = || {
-            Diagnostic::new(format!("`{target}` has no shadow"))
-                .help("start one with `mullion swap --shadow`")
-        };
-        let shadow = self.shadow_in(step, &slots).ok_or_else(|| RequestError::Refused(missing()))?;
-        if let Some(reason) = shadow.tap.status().dropped {
-            let dropped = Diagnostic::new(format!("the shadow of `{target}` was dropped: {reason}"));
-            return Err(RequestError::Refused(dropped.help("start it again, or swap without --shadow")));
-        }
+        let shadow = self.shadow_in(step, &slots).ok_or_else(|| edits::no_shadow(target))?;
+        shadow.ensure_running(target)?;
         self.go_live(
             &Edit { step, slot: shadow.slot, entry: shadow.entry, cause: Cause::Promote, reset_state: false },
             &shadow.assets,
@@ -85,33 +61,9 @@ impl Handle {
             let ShadowStatus { operator, version, sha256, .. } = shadow.tap.status();
             self.amend(step, |step| step.shadow = None)?;
             self.forget_shadow(step);
-            let (target, effect, state) = (
-                format!("{}.{}", roster.name, roster.slots[shadow.slot].name),
-                Effect::ShadowDropped,
-                StateFate::TakenOver,
-            );
-            return Ok(SwapReport {
-                target,
-                effect,
-                operator,
-                version,
-                sha256,
-                state,
-                added_columns: Vec::new(),
-                warnings: Vec::new(),
-                pause_seconds: 0.0,
-            });
+            return Ok(edits::shadow_dropped(roster, shadow.slot, operator, version, sha256));
         }
-        let swapped = slots.into_iter().filter_map(|slot| Some((slot, roster.slots[slot].previous.clone()?)));
-        let latest =
-            swapped.max_by_key(|(slot, _)| roster.slots[*slot].history.last().map(|record| &record.time));
-        let (slot, entry) = latest.ok_or_else(|| {
-            RequestError::Refused(Diagnostic::new(format!("`{target}` has no earlier version")))
-        })?;
-        self.go_live(
-            &Edit { step, slot, entry, cause: Cause::Rollback, reset_state: false },
-            &Assets::default(),
-        )
+        self.go_live(&edits::of_rollback(&running, target)?, &Assets::default())
     }
 
     /// Applies the entries of the pipeline file that have changed since it was last read. A refusal shows in `status`.
@@ -134,7 +86,7 @@ impl Handle {
     }
 
     /// Runs `work` on the situation as it is now, and again for as long as it has to wait for a sweep.
-    fn in_situation<T>(
+    pub(super) fn in_situation<T>(
         &self,
         assets: &Assets,
         work: impl Fn(Situation<'_>) -> Result<T, Obstacle>,
@@ -150,7 +102,7 @@ impl Handle {
                 sandbox: &self.0.sandbox,
                 pipeline: running.pipeline.clone(),
                 roster: running.roster.clone(),
-                assets: Assets(running.assets.0.clone().into_iter().chain(assets.0.clone()).collect()),
+                assets: running.assets.with(assets),
                 running: Some(&running),
                 figures,
                 sinks: self.0.board.sinks(),
@@ -158,11 +110,8 @@ impl Handle {
             };
             match work(situation) {
                 Ok(done) => return Ok(done),
-                Err(Obstacle::Refused(refusal)) => {
-                    return Err(RequestError::Refused(Diagnostic { place: None, ..refusal }));
-                }
-                Err(Obstacle::Failed(error)) => return Err(failed(error)),
                 Err(Obstacle::Sweeping) => self.wait_for_sweep()?,
+                Err(obstacle) => return Err(obstacle.into()),
             }
         }
     }
@@ -199,7 +148,7 @@ impl Handle {
     }
 
     /// Has the driver switch to `program`, and waits for a checkpoint that holds it. Returns how long the stream stood still.
-    fn switch(
+    pub(super) fn switch(
         &self,
         program: Program,
         edits: &[Edit],
@@ -271,7 +220,7 @@ impl Handle {
         self.ask(|reply| Command::Switch { program, logic: Vec::new(), reply })?.map(drop).map_err(failed)
     }
 
-    fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {
+    pub(super) fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {
         let proposal = self.propose(edit, &assets)?;
         let report = report(&self.0.board.program(), &proposal, edit, Effect::Shadowing);
         let (operator, version, sha256) =
@@ -295,30 +244,11 @@ impl Handle {
         Ok(report)
     }
 
-    fn shadow_in(&self, step: usize, slots: &[usize]) -> Option<Shadow> {
+    pub(super) fn shadow_in(&self, step: usize, slots: &[usize]) -> Option<Shadow> {
         self.0.shadows.lock().get(&step).filter(|shadow| slots.contains(&shadow.slot)).cloned()
     }
 
-    fn forget_shadow(&self, step: usize) {
+    pub(super) fn forget_shadow(&self, step: usize) {
         self.0.shadows.lock().remove(&step).into_iter().for_each(|shadow| shadow.tap.close());
-    }
-}
-
-fn report(running: &Program, proposal: &Proposal, edit: &Edit, effect: Effect) -> SwapReport {
-    let (roster, plan) = (&proposal.program.roster.steps[edit.step], &proposal.program.plan.steps[edit.step]);
-    let (before, after) = (&running.plan.steps[edit.step].output.schema, &plan.output.schema);
-    let manifest = plan.operators[edit.slot].operator.component().manifest();
-    let lost = before.fields().iter().filter(|&field| after.field(&field.name) != Some(field));
-    let lost = lost.map(|field| format!("the {} column `{}` goes away", field.data_type, field.name));
-    SwapReport {
-        target: format!("{}.{}", roster.name, roster.slots[edit.slot].name),
-        effect,
-        operator: manifest.name.clone(),
-        version: manifest.version.clone(),
-        sha256: edit.entry.code.clone(),
-        state: proposal.fates.first().copied().unwrap_or(StateFate::TakenOver),
-        added_columns: after.names().filter(|name| before.field(name).is_none()).map(str::to_owned).collect(),
-        warnings: proposal.warnings.iter().cloned().chain(lost).collect(),
-        pause_seconds: 0.0,
     }
 }

@@ -14,9 +14,10 @@ use mullion_state::Snapshot;
 use crate::board::{SinkPost, StateFigures};
 use crate::plan::{Loader, Plan, StepPlan};
 use crate::program::Program;
-use crate::request::StateFate;
+use crate::request::{RequestError, StateFate};
 use crate::roster::{Assets, Entry, Roster, StepRoster};
 use crate::status::VersionRecord;
+pub(crate) use file::Reading;
 
 const HISTORY_LENGTH: usize = 256;
 
@@ -27,6 +28,20 @@ pub(crate) enum Cause {
     Promote,
     Rollback,
     File,
+}
+
+impl Cause {
+    /// As a history has it.
+    fn name(self) -> &'static str {
+        ["swap", "promote", "rollback", "file"][self as usize]
+    }
+
+    pub(crate) fn named(name: &str) -> Self {
+        [Self::Swap, Self::Promote, Self::Rollback]
+            .into_iter()
+            .find(|it| it.name() == name)
+            .unwrap_or(Self::File)
+    }
 }
 
 /// One slot gets another entry.
@@ -52,6 +67,31 @@ impl From<Diagnostic> for Obstacle {
     fn from(refusal: Diagnostic) -> Self {
         Self::Refused(refusal)
     }
+}
+
+/// At the start of a run.
+impl From<Obstacle> for anyhow::Error {
+    fn from(obstacle: Obstacle) -> Self {
+        match obstacle {
+            Obstacle::Refused(refusal) => refusal.into(),
+            Obstacle::Sweeping => unfinished_migration().into(),
+            Obstacle::Failed(error) => error,
+        }
+    }
+}
+
+impl From<Obstacle> for RequestError {
+    fn from(obstacle: Obstacle) -> Self {
+        match obstacle {
+            Obstacle::Refused(refusal) => Self::Refused(Diagnostic { place: None, ..refusal }),
+            Obstacle::Sweeping => Self::Refused(unfinished_migration()),
+            Obstacle::Failed(error) => crate::handle::failed(error),
+        }
+    }
+}
+
+fn unfinished_migration() -> Diagnostic {
+    Diagnostic::new("an earlier migration is not done").help("run the pipeline as it was until it is")
 }
 
 /// What the edits meet.
@@ -175,10 +215,7 @@ fn record(step: &mut StepRoster, slot: usize, plan: &StepPlan, cause: Option<Cau
     let (configured, slot) = (&plan.operators[slot], &mut step.slots[slot]);
     slot.live = configured.setup.clone();
     let cause = match cause {
-        Some(Cause::Swap) => "swap",
-        Some(Cause::Promote) => "promote",
-        Some(Cause::Rollback) => "rollback",
-        Some(Cause::File) => "file",
+        Some(cause) => cause.name(),
         None if slot.history.is_empty() => "start",
         None => return,
     };

@@ -312,3 +312,16 @@ pub enum Output {
     /// An Iceberg table.
     Iceberg(Box<iceberg::IcebergTable>),
 }
+
+impl Output {
+    /// Its `type`.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::File(_) => "file",
+            Self::Stdout => "stdout",
+            Self::Kafka(_) => "kafka",
+            Self::Redis { .. } => "redis",
+            Self::Iceberg(_) => "iceberg",
+        }
+    }
+}

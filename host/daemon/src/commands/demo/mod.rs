@@ -16,6 +16,7 @@ use mullion_model::sink::{CommitId, Sink, Start};
 
 use super::run::Signals;
 use crate::admin::{Address, AddressInUse, Server};
+use crate::running::Running;
 use crate::sandbox;
 use story::{Interrupted, Story};
 use traffic::Traffic;
@@ -46,8 +47,8 @@ impl Demo {
             Engine::open(&pipeline, &sandbox::open()?, Options { can_pause: true, ..Options::default() })?;
         let handle = engine.handle();
         handle.name_source("made-up events");
-        signals.deliver_to(handle.clone());
-        server.attach(handle.clone());
+        signals.deliver_to(Running::Alone(handle.clone()));
+        server.attach(Running::Alone(handle.clone()));
 
         let sink = |(name, step): (&str, &str)| NamedSink {
             name: name.into(),

@@ -17,6 +17,7 @@ use mullion_model::{Diagnostic, zone};
 
 use crate::admin::{Address, Server};
 use crate::pipeline_file::PipelineFile;
+use crate::running::Running;
 use crate::sandbox;
 use decoding::Decoding;
 use progress::Progress;
@@ -82,13 +83,17 @@ impl Run {
 
         let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
 
+        #[cfg(feature = "kafka")]
+        if pipeline.cluster.is_some() {
+            return self.join_cluster(&pipeline, options, signals, server.as_ref());
+        }
         let (workers, state) = (options.workers, options.state.clone());
         let engine = Engine::open(&pipeline, &sandbox::open()?, options)?;
         let sinks =
             pipeline.sinks.iter().map(|spec| sink(&pipeline, spec, &engine)).collect::<Result<_, _>>()?;
         let handle = engine.handle();
-        signals.deliver_to(handle.clone());
-        server.iter().for_each(|server| server.attach(handle.clone()));
+        signals.deliver_to(Running::Alone(handle.clone()));
+        server.iter().for_each(|server| server.attach(Running::Alone(handle.clone())));
         let state = state.map(tracing::field::debug);
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 
@@ -98,6 +103,29 @@ impl Run {
         let finished = matches!(outcome?, Outcome::Finished);
         summary::show(&handle.status(), finished, started.elapsed());
         if finished { decoding.verdict() } else { Ok(()) }
+    }
+
+    #[cfg(feature = "kafka")]
+    fn join_cluster(
+        &self,
+        pipeline: &Pipeline,
+        options: Options,
+        signals: Signals,
+        server: Option<&Server>,
+    ) -> Result<()> {
+        let (started, state) = (Instant::now(), options.state.clone().map(tracing::field::debug));
+        let control = mullion_cluster::Control::prepare(pipeline, sandbox::open()?, options)?;
+        signals.deliver_to(Running::Member(control.clone()));
+        server.iter().for_each(|server| server.attach(Running::Member(control.clone())));
+        tracing::info!(pipeline = %pipeline.name, state, zone_rules = %zone::rules_version(), "running");
+        // An address that stands for all of a machine's tells the other members nothing.
+        let address = server.map(Server::address).map(|bound| match self.admin_host.first() {
+            Some(name) if bound.ip().is_unspecified() => format!("{name}:{}", bound.port()),
+            _ => bound.to_string(),
+        });
+        control.run(address)?;
+        summary::show(&control.own_status(), false, started.elapsed());
+        Ok(())
     }
 
     fn pipeline_file(&self) -> PipelineFile {

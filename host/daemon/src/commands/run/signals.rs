@@ -5,15 +5,15 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use anyhow::{Context, Result};
-use mullion_engine::Handle;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 
 use crate::pipeline_file::PipelineFile;
+use crate::running::Running;
 
 /// Catches signals from the start. One that comes while the state is restored waits for the engine.
 pub struct Signals {
-    engine: Arc<OnceLock<Handle>>,
+    engine: Arc<OnceLock<Running>>,
 }
 
 impl Signals {
@@ -24,12 +24,12 @@ impl Signals {
         Ok(Self { engine })
     }
 
-    pub fn deliver_to(self, engine: Handle) {
+    pub fn deliver_to(self, engine: Running) {
         self.engine.get_or_init(|| engine);
     }
 }
 
-fn start_thread(file: Option<PipelineFile>, engine: Arc<OnceLock<Handle>>) -> io::Result<()> {
+fn start_thread(file: Option<PipelineFile>, engine: Arc<OnceLock<Running>>) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let _entered = runtime.enter();
     // With a handler, a write past the limit on file sizes fails as on a full disk instead of killing us.
@@ -41,7 +41,7 @@ fn start_thread(file: Option<PipelineFile>, engine: Arc<OnceLock<Handle>>) -> io
     thread::Builder::new().name("signals".into()).spawn(move || runtime.block_on(stopping)).map(drop)
 }
 
-async fn stop_on(mut terminate: Signal, mut interrupt: Signal, engine: Arc<OnceLock<Handle>>) {
+async fn stop_on(mut terminate: Signal, mut interrupt: Signal, engine: Arc<OnceLock<Running>>) {
     let mut either = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     either().await;
     // This thread never logs: a full pipe or a stuck terminal must not keep it from the second signal.
@@ -53,7 +53,7 @@ async fn stop_on(mut terminate: Signal, mut interrupt: Signal, engine: Arc<OnceL
     std::process::exit(1);
 }
 
-async fn reload_on(mut hangup: Signal, file: PipelineFile, engine: Arc<OnceLock<Handle>>) {
+async fn reload_on(mut hangup: Signal, file: PipelineFile, engine: Arc<OnceLock<Running>>) {
     while hangup.recv().await.is_some() {
         let (file, engine) = (file.clone(), engine.clone());
         // Waiting for one reload before the next keeps an older text from overtaking a newer one.
@@ -65,7 +65,16 @@ async fn reload_on(mut hangup: Signal, file: PipelineFile, engine: Arc<OnceLock<
     }
 }
 
-fn reload(file: &PipelineFile, engine: &Handle) -> Result<()> {
-    engine.reload(&file.load()?)?;
-    Ok(())
+fn reload(file: &PipelineFile, engine: &Running) -> Result<()> {
+    match engine {
+        Running::Alone(engine) => Ok(engine.reload(&file.load()?)?),
+        #[cfg(feature = "kafka")]
+        Running::Member(_) => {
+            Err(mullion_model::Diagnostic::new("a member of a cluster does not read the pipeline file again")
+                .help(
+                    "send `mullion swap` to any member, or stop all members and start them with the new file",
+                )
+                .into())
+        }
+    }
 }

@@ -61,7 +61,7 @@ export const samplesAfter = (after) => poll(`v1/history?after=${after}`);
 /** @type {() => Promise<Record<string, Row[]>>} */
 export const recent = () => poll("v1/recent");
 
-/** @type {(step: string, key: string[]) => Promise<{live: Row[], shadow: Row[] | null}>} */
+/** @type {(step: string, key: string[]) => Promise<{live: Row[], shadow: Row[] | null, member?: string, task?: string}>} */
 export const openWindows = (step, key) =>
   call(`v1/steps/${encodeURIComponent(step)}/state?${new URLSearchParams(key.map((value) => ["key", value]))}`);
 

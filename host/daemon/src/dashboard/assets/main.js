@@ -6,6 +6,7 @@ import { followPointer, showCharts } from "./charts.js";
 import { control, html, part, show } from "./dom.js";
 import { count, secondsBetween, span, time } from "./format.js";
 import { showGraph } from "./graph.js";
+import { showMembers } from "./members.js";
 import { showOperators, slotsOf } from "./operators.js";
 import { showPartitions, showState } from "./progress.js";
 import { goToStream, lookUp, showChoices, showRecent } from "./records.js";
@@ -63,6 +64,7 @@ function render() {
   show("totals", `${count(late)} late · ${count(status.dead_letters)} dead`);
   showFigures();
   showOperators(status, api.hasToken());
+  showMembers(status);
   showPartitions(status);
   showState(status);
   showChoices(status);

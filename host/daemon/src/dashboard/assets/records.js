@@ -48,14 +48,15 @@ export function goToStream(stream) {
 export async function lookUp() {
   const key = [...part("lookup-key").querySelectorAll("input")].map((input) => input.value);
   try {
-    const { live, shadow } = await api.openWindows(stepChoice().value, key);
+    const { live, shadow, member, task } = await api.openWindows(stepChoice().value, key);
     const twin = (/** @type {import("./types.js").Row} */ row) =>
       live.find((other) => other.window_start === row.window_start && other.window_end === row.window_end) ?? null;
     const entries = [
       ...live.map((row) => ({ row, ...(shadow && { label: "live" }) })),
       ...(shadow ?? []).map((row) => ({ row, label: "shadow", counterpart: twin(row) })),
     ].sort((one, other) => String(one.row.window_end).localeCompare(String(other.row.window_end)));
-    show("windows", entries.length ? dataTable(entries) : empty(`${key.join(", ") || "This step"} has no open window.`));
+    const rows = entries.length ? dataTable(entries) : empty(`${key.join(", ") || "This step"} has no open window.`);
+    show("windows", member && message(`The task ${task} holds this key, on ${member}.`, "info"), rows);
   } catch (error) {
     show("windows", message(api.reasonOf(error), "bad"));
   }

@@ -26,6 +26,17 @@ export interface Status {
   sinks: { name: string; kind: string; input: string; rows: number; trouble: string | null }[];
   checkpoint: { number: number; time: string; seconds: number; bytes: number; state_bytes: number } | null;
   checkpoint_overdue_seconds: number;
+  member?: string;
+  members?: Member[];
+  unowned_tasks?: string[];
+}
+
+export interface Member {
+  id: string;
+  admin: string | null;
+  last_heard: string;
+  silent: boolean;
+  tasks: { name: string; phase: "restoring" | "running" | "stopping" }[];
 }
 
 export interface Step {

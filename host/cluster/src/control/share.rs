@@ -1,0 +1,227 @@
+//! Adds up the statuses of tasks: first those of one member, and then the members' sums.
+
+use mullion_engine::Lineup;
+use mullion_engine::status::{
+    CheckpointStatus, Diagnosis, Health, OperatorStatus, RunState, ShadowStatus, SourceStatus, Status,
+    StepStatus,
+};
+use mullion_model::pipeline::Pipeline;
+use mullion_model::source::Backlog;
+use serde::{Deserialize, Serialize};
+
+/// The most rows that a shadow shows of those that differ.
+const SAMPLES: usize = 10;
+
+macro_rules! add {
+    ($sum:ident, $part:ident: $($field:ident),+) => { $($sum.$field += $part.$field;)+ };
+}
+
+/// What some tasks have counted and, if they still run, how they are doing.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Share {
+    status: Status,
+    verdict: Option<Verdict>,
+    /// Of the lineup under which its shadows ran.
+    revision: u64,
+}
+
+/// A diagnosis, with what decides between it and another.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Verdict {
+    diagnosis: Diagnosis,
+    /// When the task's next window closes.
+    due: Option<String>,
+}
+
+impl Verdict {
+    pub(super) fn new(health: Health, summary: String) -> Self {
+        Self { diagnosis: Diagnosis { health, summary }, due: None }
+    }
+
+    /// Trouble anywhere comes first, and then that rows flow somewhere. Of waits, the one that ends soonest.
+    fn rank(&self) -> (usize, bool, Option<&String>) {
+        let order = [Health::Blocked, Health::Degraded, Health::Flowing];
+        let health = order.into_iter().take_while(|&health| health != self.diagnosis.health).count();
+        (health, self.due.is_none(), self.due.as_ref())
+    }
+}
+
+impl Share {
+    /// One task's part in `pipeline`. A task that does not read the source reads other tasks' rows, which are no records.
+    pub(super) fn of_task(
+        task: &str,
+        reads_source: bool,
+        mut status: Status,
+        pipeline: &Pipeline,
+        revision: u64,
+    ) -> Self {
+        let is_last =
+            |step: &StepStatus| pipeline.steps.iter().all(|it| it.input.value.to_string() != step.name);
+        let gives_results = status.steps.iter().any(is_last) || pipeline.steps.is_empty();
+        let Diagnosis { health, summary } = std::mem::take(&mut status.diagnosis);
+        let due = status.steps.iter().filter_map(|step| step.next_close.clone()).min();
+        let verdict = match health {
+            Health::Blocked | Health::Degraded => {
+                Some(Verdict::new(health, format!("Task `{task}`: {summary}")))
+            }
+            _ => gives_results.then_some(Verdict { diagnosis: Diagnosis { health, summary }, due }),
+        };
+        if !reads_source {
+            (status.records_processed, status.source) = Default::default();
+        }
+        status.sinks.retain(|sink| pipeline.sinks.iter().any(|spec| spec.name == sink.name));
+        for operator in status.steps.iter_mut().flat_map(|step| &mut step.operators) {
+            operator.history.drain(..operator.history.len().saturating_sub(1));
+        }
+        Self { status, verdict, revision }
+    }
+
+    /// Only what it has counted, for tasks that run no more.
+    pub(super) fn spent(mut self) -> Self {
+        let status = &mut self.status;
+        let SourceStatus { dead_letters, tombstones, .. } = status.source;
+        status.source = SourceStatus { dead_letters, tombstones, ..SourceStatus::default() };
+        (status.pause_reason, status.checkpoint, status.checkpoint_overdue_seconds) = Default::default();
+        status.sinks.iter_mut().for_each(|sink| sink.trouble = None);
+        for step in &mut status.steps {
+            (step.watermark, step.next_close, step.set_aside_reason) = Default::default();
+            (step.accumulators, step.unwritten_bytes, step.unmigrated, step.set_aside) = Default::default();
+            step.operators.iter_mut().filter_map(|it| it.shadow.as_mut()).for_each(|it| it.dropped = None);
+        }
+        Self { verdict: None, ..self }
+    }
+
+    /// Forgets the shadows that have been dropped or replaced since.
+    pub(super) fn bring_up_to(&mut self, lineup: &Lineup) {
+        for step in &mut self.status.steps {
+            if lineup.shadowed_since(&step.name).is_none_or(|since| since > self.revision) {
+                step.operators.iter_mut().for_each(|operator| operator.shadow = None);
+            }
+        }
+        self.revision = self.revision.max(lineup.revision());
+    }
+
+    /// Takes this for its diagnosis, unless it has one that matters more.
+    pub(super) fn consider(&mut self, verdict: Verdict) {
+        if self.verdict.as_ref().is_none_or(|own| verdict.rank() < own.rank()) {
+            self.verdict = Some(verdict);
+        }
+    }
+
+    pub(super) fn add(&mut self, other: Self) {
+        let (sum, part) = (&mut self.status, other.status);
+        add!(sum, part: records_processed, dead_letters, checkpoints);
+        sum.pause_reason = sum.pause_reason.take().or(part.pause_reason);
+        sum.longest_standstill_seconds = sum.longest_standstill_seconds.max(part.longest_standstill_seconds);
+        sum.checkpoint_overdue_seconds = sum.checkpoint_overdue_seconds.max(part.checkpoint_overdue_seconds);
+        sum.checkpoint =
+            [sum.checkpoint.take(), part.checkpoint].into_iter().flatten().reduce(|one, other| {
+                let state_bytes = one.state_bytes + other.state_bytes;
+                CheckpointStatus { state_bytes, ..if one.time < other.time { other } else { one } }
+            });
+        add_source(&mut sum.source, part.source);
+        for step in part.steps {
+            match sum.steps.iter_mut().find(|known| known.name == step.name) {
+                Some(known) => add_step(known, step),
+                None => sum.steps.push(step),
+            }
+        }
+        for sink in part.sinks {
+            match sum.sinks.iter_mut().find(|known| known.name == sink.name) {
+                Some(it) => (it.rows, it.trouble) = (it.rows + sink.rows, it.trouble.take().or(sink.trouble)),
+                None => sum.sinks.push(sink),
+            }
+        }
+        self.revision = self.revision.max(other.revision);
+        other.verdict.into_iter().for_each(|verdict| self.consider(verdict));
+    }
+
+    /// Fills its figures into `outline`, which has every step and sink, and the operators that are agreed on.
+    pub(super) fn into_status(self, mut outline: Status) -> Status {
+        let mut sum = self.status;
+        for step in &mut outline.steps {
+            let Some(index) = sum.steps.iter().position(|known| known.name == step.name) else { continue };
+            let mut counted = sum.steps.swap_remove(index);
+            for (agreed, run) in step.operators.iter_mut().zip(std::mem::take(&mut counted.operators)) {
+                (agreed.rows, agreed.guest_seconds) = (run.rows, run.guest_seconds);
+                (agreed.counters, agreed.shadow) = (run.counters, run.shadow);
+            }
+            add_step(step, counted);
+        }
+        for sink in &mut outline.sinks {
+            if let Some(counted) = sum.sinks.iter().find(|known| known.name == sink.name) {
+                (sink.rows, sink.trouble) = (counted.rows, counted.trouble.clone());
+            }
+        }
+        (sum.source.kind, sum.source.reads) = (outline.source.kind, outline.source.reads);
+        sum.source.partitions.sort_by_key(|partition| (partition.name.len(), partition.name.clone()));
+        sum.checkpoint.iter_mut().for_each(|last| last.number = sum.checkpoints);
+        let idle = || Verdict::new(Health::Waiting, "No task runs here that gives rows to a sink.".into());
+        Status {
+            name: outline.name,
+            state: if sum.pause_reason.is_some() { RunState::Paused } else { RunState::Running },
+            diagnosis: self.verdict.unwrap_or_else(idle).diagnosis,
+            started: outline.started,
+            time: outline.time,
+            steps: outline.steps,
+            sinks: outline.sinks,
+            ..sum
+        }
+    }
+}
+
+fn add_source(sum: &mut SourceStatus, part: SourceStatus) {
+    let sets_the_pace = match (&sum.held_by, &part.held_by) {
+        _ if part.partitions.is_empty() => false,
+        (Some(_), Some(_)) => part.watermark < sum.watermark,
+        (None, None) => part.watermark >= sum.watermark,
+        (_, held_by) => held_by.is_some(),
+    };
+    if sets_the_pace {
+        (sum.watermark, sum.held_by) = (part.watermark, part.held_by);
+        sum.watermark_still_seconds = part.watermark_still_seconds;
+    }
+    add!(sum, part: dead_letters, tombstones);
+    sum.partitions.extend(part.partitions);
+    sum.trouble = sum.trouble.take().or(part.trouble);
+    sum.backlog = match (sum.backlog, part.backlog) {
+        (Some(Backlog::Messages(one)), Some(Backlog::Messages(other))) => {
+            Some(Backlog::Messages(one + other))
+        }
+        (one, other) => one.or(other),
+    };
+}
+
+fn add_step(sum: &mut StepStatus, part: StepStatus) {
+    add!(sum, part: rows_in, records_aggregated, windows_processed, late_updates, rows_out, late, dead_letters);
+    add!(sum, part: faults, accumulators, unwritten_bytes, unmigrated, set_aside);
+    sum.watermark = sum.watermark.take().into_iter().chain(part.watermark).min();
+    sum.next_close = sum.next_close.take().into_iter().chain(part.next_close).min();
+    sum.set_aside_reason = sum.set_aside_reason.take().or(part.set_aside_reason);
+    sum.latency.seconds += part.latency.seconds;
+    sum.latency.counts.iter_mut().zip(part.latency.counts).for_each(|(sum, part)| *sum += part);
+    sum.operators.iter_mut().zip(part.operators).for_each(|(sum, part)| add_operator(sum, part));
+}
+
+/// Its figures are those of the running version, so of two versions only the later counts.
+fn add_operator(sum: &mut OperatorStatus, mut part: OperatorStatus) {
+    let shadow = [sum.shadow.take(), part.shadow.take()].into_iter().flatten().reduce(add_shadows);
+    if sum.history.last().map(|it| &it.time) < part.history.last().map(|it| &it.time) {
+        std::mem::swap(sum, &mut part);
+    }
+    if sum.history.last().map(|it| &it.sha256) == part.history.last().map(|it| &it.sha256) {
+        add!(sum, part: rows, guest_seconds);
+        part.counters.into_iter().for_each(|(name, count)| *sum.counters.entry(name).or_default() += count);
+    }
+    sum.shadow = shadow;
+}
+
+fn add_shadows(mut sum: ShadowStatus, part: ShadowStatus) -> ShadowStatus {
+    add!(sum, part: equal, different, only_live, only_shadow);
+    sum.samples.extend(part.samples);
+    sum.samples.truncate(SAMPLES);
+    ShadowStatus { dropped: sum.dropped.or(part.dropped), ..sum }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,101 @@
+use mullion_engine::request::SwapMode;
+use mullion_engine::status::PartitionStatus;
+
+use super::*;
+use crate::control::fixture::{lineup, pipeline, resized};
+
+fn at(time: &str) -> Option<String> {
+    Some(format!("2024-01-01T{time}:00.000Z"))
+}
+
+fn diagnosed(health: Health, summary: &str) -> Status {
+    Status {
+        diagnosis: Diagnosis { health, summary: summary.into() },
+        records_processed: 100,
+        ..Status::default()
+    }
+}
+
+/// A task that reads one partition, and passes it on.
+fn reader(partition: usize, time: &str, idle: bool) -> Share {
+    let (mut status, name) = (diagnosed(Health::Flowing, "read"), format!("events/{partition}"));
+    status.source = SourceStatus {
+        watermark: at(time),
+        held_by: (!idle).then(|| name.clone()),
+        partitions: vec![PartitionStatus { name, watermark: at(time), idle }],
+        backlog: Some(Backlog::Messages(7)),
+        ..SourceStatus::default()
+    };
+    Share::of_task("source/0", true, status, &pipeline(&[]), 0)
+}
+
+/// A task of the window step, with a shadow if `lineup` has one.
+fn holder(lineup: &Lineup, health: Health, due: &str) -> Share {
+    let mut status = Status { steps: lineup.describe(&pipeline(&[]), ""), ..diagnosed(health, due) };
+    let step = &mut status.steps[0];
+    (step.rows_in, step.accumulators, step.next_close) = (40, 3, at(due));
+    step.operators[1].counters.insert("seen".into(), 2);
+    step.operators[0].shadow =
+        lineup.shadowed_since("sums").map(|_| ShadowStatus { equal: 5, ..Default::default() });
+    Share::of_task("keyed/1", false, status, &pipeline(&[]), lineup.revision())
+}
+
+fn sum(lineup: &Lineup, shares: impl IntoIterator<Item = Share>) -> Status {
+    let mut sum = Share::default();
+    for mut share in shares {
+        share.bring_up_to(lineup);
+        sum.add(share);
+    }
+    sum.into_status(Status { steps: lineup.describe(&pipeline(&[]), ""), ..Status::default() })
+}
+
+#[test]
+fn records_are_counted_at_the_source_alone_and_an_ended_task_keeps_only_its_counts() {
+    let lineup = lineup();
+    let running = || holder(&lineup, Health::Waiting, "11:00");
+    let ended = [holder(&lineup, Health::Blocked, "09:00").spent(), reader(0, "08:00", false).spent()];
+    let status = sum(&lineup, ended.into_iter().chain([running(), running(), reader(0, "10:00", false)]));
+    let step = &status.steps[0];
+    assert_eq!((status.records_processed, step.rows_in, step.operators[1].counters["seen"]), (200, 120, 6));
+    assert_eq!((step.accumulators, &step.next_close), (6, &at("11:00")));
+    assert_eq!((status.source.watermark, status.source.partitions.len()), (at("10:00"), 1));
+    assert_eq!(status.diagnosis.health, Health::Waiting);
+}
+
+#[test]
+fn the_slowest_partition_that_is_not_idle_sets_the_watermark() {
+    let readers = || [reader(10, "10:05", false), reader(1, "08:00", true), reader(2, "10:01", false)];
+    for source in [sum(&lineup(), readers()).source, sum(&lineup(), readers().into_iter().rev()).source] {
+        assert_eq!((source.watermark, source.held_by.as_deref()), (at("10:01"), Some("events/2")));
+        assert!(source.partitions.iter().map(|it| &it.name).eq(["events/1", "events/2", "events/10"]));
+        assert_eq!(source.backlog, Some(Backlog::Messages(21)));
+    }
+    let idle = sum(&lineup(), [reader(0, "09:00", true), reader(1, "08:00", true)]).source;
+    assert_eq!((idle.watermark, idle.held_by), (at("09:00"), None));
+}
+
+#[test]
+fn trouble_comes_before_flow_and_passing_rows_on_is_no_flow() {
+    let lineup = lineup();
+    let summary = |tasks: &[(Health, &str)]| {
+        let holders = tasks.iter().map(|(health, due)| holder(&lineup, *health, due));
+        sum(&lineup, holders.chain([reader(0, "10:00", false)])).diagnosis.summary
+    };
+    assert_eq!(summary(&[(Health::Waiting, "12:00"), (Health::Waiting, "11:00")]), "11:00");
+    assert_eq!(summary(&[(Health::Waiting, "11:00"), (Health::Flowing, "12:00")]), "12:00");
+    assert_eq!(summary(&[(Health::Flowing, "11:00"), (Health::Degraded, "12:00")]), "Task `keyed/1`: 12:00");
+}
+
+#[test]
+fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
+    let first = resized(&lineup(), "2m", SwapMode::Shadow);
+    let second = resized(&first, "3m", SwapMode::Shadow);
+    let equal = |lineup: &Lineup| {
+        let shares =
+            [holder(&first, Health::Flowing, "11:00").spent(), holder(lineup, Health::Flowing, "11:00")];
+        sum(lineup, shares).steps[0].operators[0].shadow.as_ref().map(|shadow| shadow.equal)
+    };
+    assert_eq!(equal(&resized(&first, "9m", SwapMode::DryRun)), Some(10));
+    assert_eq!(equal(&second), Some(5));
+    assert_eq!(equal(&resized(&first, "9m", SwapMode::Live)), None);
+}

@@ -1,0 +1,166 @@
+//! What a member tells the others of itself, and its users of them all.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use mullion_engine::status::{ClusterStatus, Health, Phase, SinkStatus, SourceStatus, Status, TaskStatus};
+use mullion_model::Timestamp;
+use serde_json::Value;
+
+use super::Control;
+use super::ledger::Standing;
+use super::post::Message;
+use super::roll::Report;
+use super::share::{Share, Verdict};
+use crate::topology::TaskId;
+
+/// As many as one engine keeps of a stream.
+const RECENT_ROWS: usize = 20;
+
+impl Control {
+    /// How the whole pipeline is doing, by this member's tasks as they are and the others' last reports.
+    pub fn status(&self) -> Status {
+        self.0.roll.lock().hear(self.own_report(), Instant::now());
+        let (lineup, roll, now) = (self.0.book.lineup(), self.0.roll.lock(), Instant::now());
+        let (mut sum, members, phases) = (roll.sum(&lineup, now), roll.members(now), roll.phases(now));
+        drop(roll);
+        let standing = self.0.book.last_readable();
+        let tasks = standing.iter().flat_map(|standing| self.all_tasks(standing));
+        let tasks = tasks.map(|task| self.0.member.topology().name_of(task));
+        let unowned_tasks = Vec::from_iter(tasks.filter(|task| !phases.contains_key(task)));
+        if let Some((task, others)) = unowned_tasks.split_first() {
+            let subject = match others.len() {
+                0 => format!("The task `{task}` has"),
+                more => format!("The task `{task}` and {more} more have"),
+            };
+            sum.consider(Verdict::new(Health::Degraded, format!("{subject} no owner just now.")));
+        }
+        let cluster = Some(ClusterStatus { member: self.0.member.id().into(), members, unowned_tasks });
+        Status { cluster, ..sum.into_status(self.outline()) }
+    }
+
+    /// This member's part alone. What a task has counted here stays when the task moves.
+    pub fn own_status(&self) -> Status {
+        self.own_report().share.into_status(self.outline())
+    }
+
+    /// Why this member is not yet doing its part, where that is so.
+    pub fn unreadiness(&self) -> Option<String> {
+        let Report { tasks, share, .. } = self.own_report();
+        let own = share.into_status(self.outline()).diagnosis;
+        let is_opening =
+            || self.0.member.tasks().running().iter().any(|task| task.1.status().checkpoint.is_none());
+        // A member may be spare, but not while tasks wait for an owner.
+        let is_awaited = || self.status().cluster.is_some_and(|cluster| !cluster.unowned_tasks.is_empty());
+        Some(match () {
+            () if own.health == Health::Blocked => own.summary,
+            () if self.0.member.is_stopping() => "This member is stopping.".into(),
+            () if !self.is_admitted() || tasks.is_empty() && is_awaited() => "This member is joining.".into(),
+            () if tasks.iter().any(|task| task.phase == Phase::Restoring) => {
+                "A task is being restored.".into()
+            }
+            () if is_opening() => "A task's source and sinks are being opened.".into(),
+            () => return None,
+        })
+    }
+
+    /// The last few rows of each stream, from the tasks that run here.
+    pub fn recent_rows(&self) -> BTreeMap<String, Vec<Value>> {
+        let mut streams = BTreeMap::<String, Vec<std::vec::IntoIter<Value>>>::new();
+        for (task, handle) in self.0.member.tasks().running() {
+            // What a later stage calls its source are the rows of an earlier one.
+            for (stream, rows) in
+                handle.recent_rows().into_iter().filter(|it| task.stage == 0 || it.0 != "source")
+            {
+                streams.entry(stream).or_default().push(rows.into_iter());
+            }
+        }
+        let newest_of_each = |tasks: &mut Vec<std::vec::IntoIter<Value>>| {
+            let rounds =
+                (0..RECENT_ROWS).flat_map(|_| Vec::from_iter(tasks.iter_mut().filter_map(Iterator::next)));
+            rounds.take(RECENT_ROWS).collect()
+        };
+        streams.into_iter().map(|(stream, mut tasks)| (stream, newest_of_each(&mut tasks))).collect()
+    }
+
+    pub(super) fn report(&self, is_last: bool) {
+        let report = Report { is_last, ..self.own_report() };
+        self.0.roll.lock().hear(report.clone(), Instant::now());
+        self.0.post.send(&Message::Report(Box::new(report)));
+    }
+
+    pub(super) fn all_tasks(&self, standing: &Standing) -> Vec<TaskId> {
+        let source_partitions = self.0.member.task_counts()[0].max(standing.decree.first_source_partitions);
+        let counts = self.0.member.topology().task_counts(source_partitions).into_iter().enumerate();
+        counts
+            .flat_map(|(stage, count)| (0..count).map(move |partition| TaskId { stage, partition }))
+            .collect()
+    }
+
+    fn own_report(&self) -> Report {
+        let (member, lineup) = (&self.0.member, self.0.book.lineup());
+        let name_of = |task| member.topology().name_of(task);
+        let share_of = |task: TaskId, status| {
+            Share::of_task(&name_of(task), task.stage == 0, status, &self.0.pipeline, lineup.revision())
+        };
+        let mut past = self.0.past.lock();
+        let (running, ended) = member.tasks().running_and_ended();
+        past.bring_up_to(&lineup);
+        ended.into_iter().for_each(|(task, status)| past.add(share_of(task, status).spent()));
+        let mut share = past.clone();
+        drop(past);
+        for (task, handle) in running {
+            share.add(share_of(task, handle.status()));
+            if let Some(refusal) = handle.refusal() {
+                let reason = Vec::from_iter(refusal.lines().map(str::trim)).join(": ");
+                let summary = format!("Task `{}` cannot follow the last change: {reason}.", name_of(task));
+                share.consider(Verdict::new(Health::Degraded, summary));
+            }
+        }
+        let mut tasks = Vec::new();
+        for (task, phase, trouble) in member.tasks().phases() {
+            let name = name_of(task);
+            match trouble {
+                Some(trouble) => share
+                    .consider(Verdict::new(Health::Blocked, format!("Task `{name}` waits for {trouble}."))),
+                None if phase == Phase::Restoring => {
+                    share.consider(Verdict::new(
+                        Health::Degraded,
+                        format!("Task `{name}` is being restored."),
+                    ));
+                }
+                None => {}
+            }
+            tasks.push(TaskStatus { name, phase });
+        }
+        if let Some(trouble) = member.link().trouble() {
+            share.consider(Verdict::new(
+                Health::Blocked,
+                format!("Member `{}` waits for {trouble}.", member.id()),
+            ));
+        }
+        let (process, admin) = (self.0.process, self.0.admin.get().cloned());
+        Report { process, id: member.id().into(), admin, tasks, share, is_last: false }
+    }
+
+    /// The status of the pipeline with nothing counted.
+    fn outline(&self) -> Status {
+        let (pipeline, started) = (&self.0.pipeline, self.0.started.to_string());
+        let sinks = pipeline.sinks.iter().map(|sink| SinkStatus {
+            name: sink.name.clone(),
+            kind: sink.output.value.kind().into(),
+            input: sink.input.value.to_string(),
+            ..SinkStatus::default()
+        });
+        let reads = self.0.member.topology().source.topic.clone();
+        Status {
+            name: pipeline.name.clone(),
+            time: Timestamp::now().to_string(),
+            source: SourceStatus { kind: "kafka".into(), reads, ..SourceStatus::default() },
+            steps: self.0.book.lineup().describe(pipeline, &started),
+            sinks: sinks.collect(),
+            started,
+            ..Status::default()
+        }
+    }
+}
