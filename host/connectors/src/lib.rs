@@ -62,6 +62,22 @@ pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<d
     }
 }
 
+/// The same for one task of a cluster, whose earlier owner may still be writing.
+#[cfg_attr(not(feature = "redis"), expect(unused_variables, reason = "only Redis needs it"))]
+pub fn task_sink(
+    pipeline_name: &str,
+    task: &str,
+    spec: &SinkSpec,
+    shape: &Shape,
+) -> Result<Box<dyn Sink>, Diagnostic> {
+    #[cfg(feature = "redis")]
+    if let Output::Redis { url, key, ttl } = &spec.output.value {
+        let sink = redis::RedisSink::new(url, key, *ttl, shape, &spec.output.place)?;
+        return Ok(Box::new(sink.fenced(pipeline_name, task, &spec.name)));
+    }
+    sink(pipeline_name, spec, shape)
+}
+
 #[cfg(not(all(feature = "iceberg", feature = "kafka", feature = "redis")))]
 fn left_out(feature: &str, place: &mullion_model::Place) -> Diagnostic {
     Diagnostic::new(format!("this build of Mullion leaves out {feature}"))

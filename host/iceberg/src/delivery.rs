@@ -23,8 +23,6 @@ pub(crate) struct Courier {
     title: String,
     keys: Keys,
     receipts: Receipts,
-    /// The most bytes of rows in one commit, unless a single batch has more.
-    load_limit: usize,
     /// The oldest batches, once their data files are written.
     load: Option<Load>,
 }
@@ -36,20 +34,14 @@ struct Load {
 }
 
 impl Courier {
-    pub(crate) fn new(
-        table: Table,
-        ledger: Ledger,
-        title: String,
-        keys: Keys,
-        receipts: Receipts,
-        load_limit: usize,
-    ) -> Self {
-        Self { table, ready: ledger.waiting.len(), ledger, title, keys, receipts, load_limit, load: None }
+    pub(crate) fn new(table: Table, ledger: Ledger, title: String, keys: Keys, receipts: Receipts) -> Self {
+        Self { table, ready: ledger.waiting.len(), ledger, title, keys, receipts, load: None }
     }
 
     /// Whether a commit's worth of rows is ready.
     pub(crate) fn is_full(&self) -> bool {
-        self.ledger.waiting[..self.ready].iter().map(|batch| batch.bytes).sum::<usize>() >= self.load_limit
+        self.ledger.waiting[..self.ready].iter().map(|batch| batch.bytes).sum::<usize>()
+            >= self.ledger.load_limit
     }
 
     /// Makes sure that the table can take these columns. With `may_change`, it gains those that it lacks.
@@ -74,8 +66,8 @@ impl Courier {
         Ok(())
     }
 
-    /// Deletes what a crashed run staged after its last checkpoint.
-    pub(crate) async fn undo_staging(&mut self) -> Result<()> {
+    /// Deletes what the run before staged after its last checkpoint, and takes a name of its own for new files.
+    pub(crate) async fn begin_run(&mut self) -> Result<()> {
         let mut strays = Vec::new();
         for path in
             (self.ledger.next..).map(|number| self.ledger.path(self.table.metadata().location(), number))
@@ -86,6 +78,7 @@ impl Courier {
             strays.push(path);
         }
         storage::discard(self.table.io(), strays).await;
+        (self.ledger.run, self.ledger.next) = (Id::new(), 0);
         Ok(())
     }
 
@@ -126,7 +119,7 @@ impl Courier {
     async fn pack(&mut self) -> Result<Load> {
         let started = Instant::now();
         let (mut parts, mut batches, mut bytes) = (Vec::new(), 0, 0);
-        while batches < self.ready && (batches == 0 || bytes < self.load_limit) {
+        while batches < self.ready && (batches == 0 || bytes < self.ledger.load_limit) {
             let batch = &self.ledger.waiting[batches];
             parts.extend(staging::read(self.table.io(), batch).await?);
             (batches, bytes) = (batches + 1, bytes + batch.bytes);

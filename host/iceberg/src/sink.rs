@@ -228,10 +228,10 @@ impl Sink for IcebergSink {
                 Table::new(catalog, version, self.settings.upkeep, self.settings.file_size, self.memory);
             table.refresh().await?;
             let (title, keys, receipts) = (self.title.clone(), self.keys.clone(), self.receipts.clone());
-            let mut courier = Courier::new(table, ledger, title, keys, receipts, self.load_limit());
+            let mut courier = Courier::new(table, ledger, title, keys, receipts);
             // In a table that the sink has written before, a missing column is one that a swap has brought.
             courier.fit(&Wanted::of_layout(&self.layout), is_ours).await?;
-            courier.undo_staging().await?;
+            courier.begin_run().await?;
             Ok(courier)
         })?;
         self.warn_of_other_partitioning(&courier.table);
@@ -273,7 +273,8 @@ impl Sink for IcebergSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         self.stage()?;
-        let (courier, _) = self.parts()?;
+        let (load_limit, (courier, _)) = (self.load_limit(), self.parts()?);
+        courier.ledger.load_limit = load_limit;
         courier.ready = courier.ledger.waiting.len();
         Ok(serde_json::to_vec(&courier.ledger)?)
     }

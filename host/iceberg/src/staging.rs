@@ -1,6 +1,9 @@
 //! Rows that a checkpoint holds and the table does not have yet.
 //!
 //! They wait in files under the table's location. No snapshot names these, so readers never see them.
+//!
+//! In a cluster, a run that has lost the sink may go on until its next checkpoint fails. So no two runs share a
+//! file's name, and a run deletes only what a checkpoint has ruled out for all later ones.
 
 use std::sync::Arc;
 
@@ -30,8 +33,13 @@ pub(crate) struct Ledger {
     pub(crate) waiting: Vec<Batch>,
     /// The files of delivered batches. They go once a checkpoint no longer has them waiting.
     pub(crate) spent: Vec<String>,
-    /// The number of the next file. After a crash, files from this one on belong to no checkpoint.
+    /// Drawn anew each time the sink is opened. It names the files.
+    pub(crate) run: Id,
+    /// The number of the run's next file. After a crash, files from this one on belong to no checkpoint.
     pub(crate) next: u64,
+    /// The most bytes of `waiting` in one commit, unless a single batch has more. A commit that would change nothing
+    /// leaves no receipt, so two runs that deliver the same batches must cut them alike.
+    pub(crate) load_limit: usize,
 }
 
 /// One staged file.
@@ -45,7 +53,8 @@ pub(crate) struct Batch {
 
 impl Ledger {
     pub(crate) fn new(table: String) -> Self {
-        Self { table, writer: Id::new(), after: None, waiting: Vec::new(), spent: Vec::new(), next: 0 }
+        let (after, waiting, spent, next, load_limit) = Default::default();
+        Self { table, writer: Id::new(), after, waiting, spent, run: Id::new(), next, load_limit }
     }
 
     pub(crate) fn decode(token: &[u8]) -> Result<Self> {
@@ -55,7 +64,7 @@ impl Ledger {
     }
 
     pub(crate) fn path(&self, table_location: &str, number: u64) -> String {
-        format!("{table_location}/staging/{}-{number}.staged", self.writer)
+        format!("{table_location}/staging/{}-{number}.staged", self.run)
     }
 
     /// Notes that the oldest batches need no delivery any more.

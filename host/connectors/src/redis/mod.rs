@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use mullion_model::pipeline::{Placed, Secret};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::service::Link;
-use mullion_model::sink::{CommitId, Sink, Start};
+use mullion_model::sink::{CommitId, Prepared, Sink, Start};
 use mullion_model::time::millis;
 use mullion_model::{Blobs, Change, Diagnostic, Place, Rows, Shape};
 use redis::Cmd;
@@ -40,6 +40,17 @@ pub(crate) struct RedisSink {
     arguments: Blobs,
     calls: Vec<Cmd>,
     retry: Option<Retry>,
+    fence: Option<Fence>,
+}
+
+/// Keeps a task's earlier owner from writing once a later one has. Its rows may be older versions of the same windows.
+struct Fence {
+    /// The hash that holds each seat's latest term.
+    key: String,
+    /// The task and the sink. With a lineage, that is a seat.
+    writer: String,
+    /// The run's first checkpoint. It comes before any row, and only the task's owner can commit it.
+    term: Option<CommitId>,
 }
 
 impl RedisSink {
@@ -60,13 +71,25 @@ impl RedisSink {
             arguments: Blobs::default(),
             calls: Vec::new(),
             retry: None,
+            fence: None,
         })
     }
 
+    /// Makes it the sink of a cluster's task.
+    pub(crate) fn fenced(self, pipeline: &str, task: &str, sink: &str) -> Self {
+        let (key, writer) = (format!("mullion:{pipeline}:owners"), format!("{task}:{sink}"));
+        Self { fence: Some(Fence { key, writer, term: None }), ..self }
+    }
+
     fn end_call(&mut self) {
+        let (mut seat, mut term) = (String::new(), 0);
+        if let Some(Fence { key, writer, term: Some(first) }) = &self.fence {
+            self.keys.push(key.as_bytes());
+            (seat, term) = (format!("{writer}:{}", first.lineage), first.checkpoint.0);
+        }
         let mut call = redis::cmd("EVAL");
         call.arg(SCRIPT).arg(self.keys.len());
-        self.keys.iter().fold(&mut call, Cmd::arg).arg(self.ttl);
+        self.keys.iter().fold(&mut call, Cmd::arg).arg(self.ttl).arg(seat).arg(term);
         self.arguments.iter().fold(&mut call, Cmd::arg);
         self.calls.push(call);
         self.keys.truncate(0);
@@ -137,5 +160,12 @@ impl Sink for RedisSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         self.flush().map(|()| Vec::new())
+    }
+
+    fn commit(&mut self, prepared: &Prepared) -> Result<()> {
+        if let Some(fence) = &mut self.fence {
+            fence.term.get_or_insert(prepared.id);
+        }
+        Ok(())
     }
 }

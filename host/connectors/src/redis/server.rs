@@ -85,6 +85,7 @@ impl Server {
             "WRONGTYPE" => {
                 Fault::Lasting(format!("{text}\n  help: delete that key, or change the sink's `key`"))
             }
+            "FENCED" => Fault::Lasting(format!("a later owner of this task has written ({text})")),
             "MOVED" | "ASK" | "CROSSSLOT" => {
                 Fault::Lasting(format!("Redis Cluster is not supported: {text}"))
             }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use iceberg::io::FileIO;
 use iceberg::spec::TableMetadata;
 use iceberg::{MetadataLocation, TableUpdate};
 use mullion_model::Diagnostic;
@@ -94,9 +95,7 @@ impl Client {
     }
 
     pub(super) async fn load(&mut self) -> Result<Option<Version>> {
-        let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THIS_TABLE}");
-        let Some(row) = self.run(&query, 3, &[]).await?.pop() else { return Ok(None) };
-        let location: String = row.try_get(0)?;
+        let Some(location) = self.locate().await? else { return Ok(None) };
         if self.last_seen.as_ref().is_none_or(|version| version.location != location) {
             let io = storage::open(&location, &self.properties)?;
             let metadata = TableMetadata::read_from(&io, &location).await;
@@ -165,9 +164,21 @@ impl Client {
         Ok(version)
     }
 
+    /// The table's metadata file, if it exists.
+    async fn locate(&mut self) -> Result<Option<String>> {
+        let query = format!("SELECT metadata_location FROM iceberg_tables WHERE {THIS_TABLE}");
+        Ok(self.run(&query, 3, &[]).await?.pop().map(|row| row.try_get(0)).transpose()?)
+    }
+
     async fn see(&mut self, version: Version) {
-        if write_hint(&version).await.is_err() {
-            tracing::warn!(table = version.metadata.location(), "cannot write version-hint.text");
+        // A writer that was held up has just replaced a later one's hint, so it looks again.
+        let mut unhinted = Some(version.location.clone());
+        while let Some(location) = unhinted {
+            if write_hint(&version.io, &location).await.is_err() {
+                tracing::warn!(table = version.metadata.location(), "cannot write version-hint.text");
+                break;
+            }
+            unhinted = self.locate().await.ok().flatten().filter(|newest| *newest != location);
         }
         self.last_seen = Some(version);
     }
@@ -240,12 +251,12 @@ async fn connect(url: &Url) -> Result<AnyConnection, sqlx::Error> {
 }
 
 /// Names the newest metadata file in `version-hint.text`, by which DuckDB reads a table with no catalog.
-async fn write_hint(version: &Version) -> Result<()> {
-    let (folder, file) = version.location.rsplit_once('/').context("no folder")?;
+async fn write_hint(io: &FileIO, location: &str) -> Result<()> {
+    let (folder, file) = location.rsplit_once('/').context("no folder")?;
     let name = file.strip_suffix(".metadata.json").context("no metadata file")?.to_owned();
     let hint = format!("{folder}/version-hint.text");
     let Some(path) = storage::local_path(&hint) else {
-        return Ok(version.io.new_output(&hint)?.write(name.into()).await?);
+        return Ok(io.new_output(&hint)?.write(name.into()).await?);
     };
     let draft = format!("{path}.{}", uuid::Uuid::new_v4());
     std::fs::write(&draft, name)?;
