@@ -66,7 +66,7 @@ fn settings_in(schema: &Value, found: &mut BTreeSet<String>) {
 fn the_parser_takes_every_setting_in_the_form_that_it_describes() {
     let (scratch, mut texts) = (Scratch::new(), String::new());
     scratch.write("events.csv", "");
-    for name in ["file.toml", "kafka.toml"] {
+    for name in ["file.toml", "kafka.toml", "cluster.toml"] {
         let text =
             fs::read_to_string(in_repository("tests/dashboard/every-setting").join(name)).expect("it exists");
         scratch.write(name, &text);

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod health;
+mod health_tables;
 mod rig;
 mod schemas;
 mod services;

@@ -7,6 +7,7 @@ mod kafka_source;
 mod outages;
 mod redis_sink;
 mod rig;
+mod script;
 mod security;
 mod shop;
 mod state_folder;

@@ -4,7 +4,7 @@ pub mod events;
 mod hashes;
 mod instance;
 mod job;
-mod topic;
+pub mod topic;
 
 pub use hashes::Hashes;
 pub use instance::Instance;

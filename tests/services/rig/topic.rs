@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::events::Event;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Brokers, and the properties that reach them.
 #[derive(Clone)]
@@ -46,7 +46,7 @@ impl Cluster {
         administer(self.admin().delete_groups(&[group], &AdminOptions::new())).unwrap().remove(0).unwrap();
     }
 
-    fn client<T: FromClientConfig>(&self, more: &[(&str, &str)]) -> T {
+    pub fn client<T: FromClientConfig>(&self, more: &[(&str, &str)]) -> T {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.brokers);
         for (name, value) in
@@ -57,7 +57,7 @@ impl Cluster {
         config.create().unwrap()
     }
 
-    fn admin(&self) -> AdminClient<DefaultClientContext> {
+    pub fn admin(&self) -> AdminClient<DefaultClientContext> {
         self.client(&[])
     }
 }
@@ -297,6 +297,6 @@ fn total(offsets: &TopicPartitionList) -> Option<i64> {
     offsets.elements().iter().map(|entry| entry.offset().to_raw().filter(|&offset| offset >= 0)).sum()
 }
 
-fn administer<T>(request: impl Future<Output = T>) -> T {
+pub fn administer<T>(request: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(request)
 }

@@ -1,0 +1,50 @@
+//! Members, pipelines and topics that do not fit.
+
+use crate::services::events::{ticks, tumbling};
+use crate::team::Team;
+use crate::windows::{finish, windows};
+
+/// Asserts that a member with this change to its pipeline file is refused.
+#[track_caller]
+fn assert_refused(team: &Team, old: &str, new: &str, texts: &[&str]) {
+    team.edit(old, new);
+    team.command("odd").run().exited(2, texts);
+    team.edit(new, old);
+}
+
+#[test]
+fn a_member_whose_pipeline_differs_is_refused_and_the_others_go_on() {
+    let (mut team, output) = windows(1);
+    team.input.spread(&ticks(0..15));
+    team.start(&["a"]);
+    team.settle();
+    assert_refused(&team, "size = '10s'", "size = '20s'", &["differs", "steps.windows"]);
+    assert_refused(&team, "delay = '1s'", "delay = '2s'", &["differs", "source.watermark"]);
+    assert_refused(&team, "partitions = 3", "partitions = 5", &["`cluster.partitions` is 5", "made with 3"]);
+    assert_eq!(team.logged("a", "task stopped").len(), 0);
+    finish(&mut team, &output, &tumbling(&ticks(0..15)));
+}
+
+#[test]
+fn an_internal_topic_with_other_partitions_or_another_policy_is_refused() {
+    let (team, _) = windows(1);
+    let repartition = team.internal("source.by.key.repartition", 2);
+    repartition.create();
+    team.command("a").run().exited(1, &[&repartition.name, "2 partitions", "3", "help:"]);
+
+    let (team, _) = windows(1);
+    let changelog = team.internal("source.by.key.changelog", 3);
+    changelog.create();
+    team.command("a").run().exited(1, &[&changelog.name, "cleanup.policy", "delete", "compact", "help:"]);
+}
+
+#[test]
+fn sinks_that_no_transaction_can_cover_are_refused() {
+    let (team, output) = windows(1);
+    let elsewhere = output.settings().replace(&output.cluster.brokers, "127.0.0.1:1");
+    for (sink, reason) in [("type = 'file'\npath = 'out.jsonl'", "file"), (&elsewhere, "brokers")] {
+        team.edit(&output.settings(), sink);
+        team.scratch.mullion(["check", "pipeline.toml"]).run().exited(2, &["cluster", reason, "help:"]);
+        team.edit(sink, &output.settings());
+    }
+}
