@@ -94,7 +94,7 @@ impl Team {
             let entry: Value = serde_json::from_str(line).unwrap_or_default();
             match (entry["message"].as_str(), entry["task"].as_str()) {
                 (Some("task started"), Some(task)) => _ = tasks.insert(task.to_owned()),
-                (Some("task stopped" | "task lost its transaction, and starts again"), Some(task)) => {
+                (Some(ending), Some(task)) if ending.starts_with("task ") => {
                     tasks.remove(task);
                 }
                 _ => {}

@@ -42,12 +42,13 @@ pub(crate) fn is_leftover(sink: &SinkSpec) -> bool {
 /// The sink for one task.
 pub(crate) fn sink(
     pipeline: &str,
+    task: &str,
     spec: &SinkSpec,
     shape: &Shape,
     outbox: &Outbox,
 ) -> Result<Box<dyn Sink>, Diagnostic> {
     let Output::Kafka(topic) = &spec.output.value else {
-        return mullion_connectors::sink(pipeline, spec, shape);
+        return mullion_connectors::task_sink(pipeline, task, spec, shape);
     };
     let messages = RowMessages::new(topic, shape).map_err(|error| error.at(&spec.output.place))?;
     Ok(Box::new(TopicSink { messages, outbox: outbox.clone() }))

@@ -90,9 +90,9 @@ impl Member {
 
     fn sinks(&self, task: TaskId, engine: &Engine, outbox: &Outbox) -> Result<Vec<NamedSink>> {
         let (stages, mut sinks) = (&self.topology().stages, Vec::new());
-        let pipeline = &stages[task.stage].pipeline;
+        let (pipeline, name) = (&stages[task.stage].pipeline, self.topology().name_of(task));
         for spec in &pipeline.sinks {
-            let sink = outputs::sink(&pipeline.name, spec, &engine.shape(&spec.input.value), outbox)?;
+            let sink = outputs::sink(&pipeline.name, &name, spec, &engine.shape(&spec.input.value), outbox)?;
             sinks.push(NamedSink { name: spec.name.clone(), input: spec.input.value.clone(), sink });
         }
         for next in stages {

@@ -128,7 +128,7 @@ impl Tasks {
     }
 
     fn keep_running(&self, task: TaskId, member: &Member, admitted: &Admitted) {
-        let name = member.topology().name_of(task);
+        let (name, mut has_failed) = (member.topology().name_of(task), false);
         while let Some(link) = self.with(task, |entry| entry.link.clone()) {
             let run = std::panic::AssertUnwindSafe(|| self.run_once(task, member, admitted, &link));
             let outcome = std::panic::catch_unwind(run).ok().context("its thread failed").flatten();
@@ -137,6 +137,11 @@ impl Tasks {
                 Err(error) if link.pause(SECOND_THOUGHTS).is_ok() => {
                     if error.chain().any(|cause| cause.is::<Lost>()) {
                         tracing::warn!(task = name, reason = ?error.root_cause().to_string(), "task lost its transaction, and starts again");
+                        continue;
+                    }
+                    // A sink can meet another owner's work before the producer learns of that owner.
+                    if !std::mem::replace(&mut has_failed, true) {
+                        tracing::warn!(task = name, reason = ?format!("{error:#}"), "task failed, and is tried once more");
                         continue;
                     }
                     self.0.0.lock().failure.get_or_insert(error.context(format!("task `{name}`")));
