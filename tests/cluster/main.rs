@@ -1,5 +1,6 @@
 //! Several daemons that share one pipeline, on a real Kafka broker. They need `eval "$(scripts/services up)"`.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
+#![allow(missing_docs, reason = "the borrowed rigs are public only so that parts of them may go unused")]
 
 #[path = "../iceberg"]
 pub mod iceberg {
@@ -9,6 +10,7 @@ pub mod iceberg {
 #[path = "../services/rig/mod.rs"]
 pub mod services;
 
+mod decrees;
 mod health;
 mod hops;
 mod ordeal;

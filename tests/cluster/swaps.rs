@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use crate::services::events::{Event, tumbling};
 use crate::windows::{finish, marked_windows};
 
-const KEYS: usize = 12;
+pub const KEYS: usize = 12;
 
 /// An event of each key at this second. Its value is the key's number.
-fn round(second: i64) -> Vec<Event> {
+pub fn round(second: i64) -> Vec<Event> {
     (0..KEYS as i64).map(|key| Event::new(&format!("k{key}"), second * 1000, key)).collect()
 }
 

@@ -1,0 +1,67 @@
+//! What the cluster decides once, and every task has to do once.
+
+use std::collections::BTreeMap;
+
+use mullion_harness::{Daemon, Signal, wait_until};
+
+use crate::services::events::tumbling;
+use crate::swaps::{KEYS, round};
+use crate::windows::{finish, marked_windows, windows};
+
+fn await_rows_in(daemon: &mut Daemon, count: usize) {
+    daemon.wait_for_status("the rows to reach their keys", |status| status["steps"][0]["rows_in"] == count);
+}
+
+/// Each series of a member's `/metrics` that is a counter.
+fn counters(daemon: &Daemon) -> BTreeMap<String, f64> {
+    let text = daemon.request("GET /metrics", &[""; 0], b"").body;
+    let samples =
+        text.lines().filter(|line| line.contains("_total{")).filter_map(|line| line.rsplit_once(' '));
+    samples.map(|(series, value)| (series.to_owned(), value.parse().unwrap())).collect()
+}
+
+#[test]
+fn a_task_that_moves_is_not_reset_again_and_leaves_its_counts_behind() {
+    let (mut team, output) = marked_windows(1);
+    team.start(&["a"]);
+    team.input.spread(&round(5));
+    await_rows_in(team.member("a"), KEYS);
+    team.member("a").ask(["swap", "windows.marked", "--reset-state"]).succeeded();
+    team.input.spread(&round(6));
+    await_rows_in(team.member("a"), 2 * KEYS);
+    let before = counters(team.member("a"));
+
+    team.start(&["b"]);
+    team.settle();
+    let after = counters(team.member("a"));
+    assert!(before.len() > 10 && before.iter().all(|(series, &count)| after[series] >= count), "{after:?}");
+    assert_eq!(team.member("b").status()["records_processed"], 2 * KEYS);
+    let own = counters(team.member("b"));
+    assert_eq!(own[&format!("mullion_records_processed_total{{pipeline=\"{}\"}}", team.name)], 0.0);
+
+    let rows = finish(&mut team, &output, &tumbling(&[5, 6].map(round).concat()));
+    assert!(rows.iter().all(|row| row["m_count"] == 1), "{rows:?}");
+}
+
+#[test]
+fn the_first_member_may_change_the_pipeline_and_drops_a_step_once() {
+    let (mut team, output) = windows(1);
+    team.start(&["a"]);
+    team.input.spread(&round(5));
+    await_rows_in(team.member("a"), KEYS);
+    team.stop();
+
+    team.edit("key = ['key']", "key = ['key', 'value']");
+    team.command("a").run().exited(2, &["would move from the stage `source.by.key`", "--drop-step windows"]);
+    team.edit("key = ['key', 'value']", "key = ['key']\nallowed_lateness = '1ms'");
+    let mut first = team.command("a").args(["--drop-step", "windows"]).daemon();
+    team.input.spread(&round(6));
+    await_rows_in(&mut first, KEYS);
+    wait_until("readiness", || first.request("GET /readyz", &[""; 0], b"").status == 200);
+    first.signal(Signal::HUP);
+    first.wait_for_log("does not read the pipeline file again");
+    first.end_with(Signal::TERM).succeeded();
+
+    team.start(&["a"]);
+    finish(&mut team, &output, &tumbling(&round(6)));
+}
