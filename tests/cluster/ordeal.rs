@@ -24,7 +24,11 @@ pub fn endure(team: &mut Team, lines: &[&str], swap: &[&str]) {
         &|team| {
             team.freeze("c");
             team.settle();
+            let (held, ended) = (team.tasks("c").len(), team.logged("c", "task stopped").len());
             team.wake("c");
+            team.wait_until("it to drop its tasks", |team| {
+                team.logged("c", "task stopped").len() >= ended + held
+            });
         },
         &|team| _ = team.member("a").ask(swap).succeeded(),
         &|team| {

@@ -30,12 +30,12 @@ fn an_internal_topic_with_other_partitions_or_another_policy_is_refused() {
     let (team, _) = windows(1);
     let repartition = team.internal("source.by.key.repartition", 2);
     repartition.create();
-    team.command("a").run().exited(1, &[&repartition.name, "2 partitions", "3", "help:"]);
+    team.command("a").run().exited(2, &[&repartition.name, "2 partitions", "3", "help:"]);
 
     let (team, _) = windows(1);
     let changelog = team.internal("source.by.key.changelog", 3);
     changelog.create();
-    team.command("a").run().exited(1, &[&changelog.name, "cleanup.policy", "delete", "compact", "help:"]);
+    team.command("a").run().exited(2, &[&changelog.name, "cleanup.policy", "delete", "compact", "help:"]);
 }
 
 #[test]

@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use mullion_harness::{Daemon, Ended, Mullion, Scratch, Signal, wait_until};
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use serde_json::Value;
 
+use crate::services::topic::PATIENCE;
 use crate::services::{Cluster, Topic, unique};
 
 pub const CLUSTER: &str = "[cluster]\npartitions = 3\nsession_timeout = '6s'\n";
@@ -37,6 +39,15 @@ impl Team {
     /// A topic that the cluster makes for itself.
     pub fn internal(&self, suffix: &str, partitions: i32) -> Topic {
         self.input.cluster.named(&format!("mullion-{}.{suffix}", self.name), partitions)
+    }
+
+    /// The same once it exists, with the partitions that it has.
+    pub fn made(&self, suffix: &str) -> Topic {
+        let (topic, client) = (self.internal(suffix, 0), self.input.cluster.client::<BaseConsumer>(&[]));
+        let partitions =
+            client.fetch_metadata(Some(&topic.name), PATIENCE).unwrap().topics()[0].partitions().len();
+        assert!(partitions > 0, "there is no topic {}", topic.name);
+        Topic { partitions: partitions as i32, ..topic }
     }
 
     pub fn command(&self, member: &str) -> Mullion {
@@ -103,7 +114,8 @@ impl Team {
         tasks
     }
 
-    /// Waits until the members that are awake all have tasks, run every task between them, and know it.
+    /// Waits until the members that are awake run every task between them, and know it. Each has its share of
+    /// every stage that is split.
     #[track_caller]
     pub fn settle(&mut self) {
         self.wait_until("the tasks to be shared out", |team| {
@@ -113,7 +125,14 @@ impl Team {
                 let answer = daemon.request("GET /v1/status", &[""; 0], b"").json();
                 answer["unowned_tasks"].as_array().is_some_and(Vec::is_empty) && shares_in(&answer) == shares
             };
-            shares.iter().all(|share| !share.is_empty())
+            let is_even = |task: &String| {
+                let stage = task.trim_end_matches(|character: char| character.is_ascii_digit());
+                let count = |(member, _): (&&str, _)| {
+                    team.tasks(member).iter().filter(|task| task.starts_with(stage)).count()
+                };
+                awake().map(count).max() <= awake().map(count).min().map(|least| least + 1)
+            };
+            shares.iter().all(|share| !share.is_empty() && share.iter().all(is_even))
                 && shares.iter().flatten().count() == BTreeSet::from_iter(shares.iter().flatten()).len()
                 && awake().all(|(_, daemon)| agrees(daemon))
         });

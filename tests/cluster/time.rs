@@ -21,7 +21,7 @@ fn a_member_that_stands_still_and_then_dies_makes_nothing_late() {
     team.member("a").wait_for_records(share * 1501);
     _ = team.end("b", Signal::KILL);
     finish(&mut team, &output, &tumbling(&events));
-    assert_eq!(team.internal("windows.late", 1).committed(), []);
+    assert_eq!(team.made("windows.late").committed(), []);
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn late_records_and_dead_letters_that_no_sink_takes_go_to_topics() {
     team.input.producer(&[]).message(0, Some(b"no record"), None).flush();
     team.start(&["a"]);
     finish(&mut team, &output, &tumbling(&ticks(0..25)));
-    let [late, dead] = ["windows.late", "dead-letters"].map(|suffix| team.internal(suffix, 1).rows());
+    let [late, dead] = ["windows.late", "dead-letters"].map(|suffix| team.made(suffix).rows());
     assert!(matches!(&late[..], [row] if row["key"] == "slow"), "{late:?}");
     assert!(matches!(&dead[..], [row] if row.to_string().contains("no record")), "{dead:?}");
 }

@@ -29,11 +29,9 @@ fn they_have_the_right_settings_and_what_has_been_handled_leaves_the_repartition
         ("source.by.key.repartition", 3, "delete"),
     ];
     for (suffix, partitions, policy) in expected {
-        let topic = team.internal(suffix, partitions);
-        let found =
-            consumer.fetch_metadata(Some(&topic.name), PATIENCE).unwrap().topics()[0].partitions().len();
+        let topic = team.made(suffix);
         assert_eq!(
-            (found as i32, setting(&topic, "cleanup.policy")),
+            (topic.partitions, setting(&topic, "cleanup.policy")),
             (partitions, policy.into()),
             "{suffix}"
         );

@@ -114,24 +114,36 @@ impl Member {
         self.0.link.give_up_after(Duration::ZERO);
     }
 
-    /// Joins the group, and runs the tasks that it is given until it is stopped or one fails.
+    /// Joins the groups, and runs the tasks that it is given until it is stopped or one fails.
     pub fn run(&self, admitted: Admitted) -> Result<()> {
         match self.make_topics() {
             Err(error) if error.is::<Abandoned>() => return Ok(()),
             other => other?,
         }
-        let mut membership = Membership::join(self, admitted)?;
+        let memberships = Membership::join_all(self, &admitted)?;
         tracing::info!(member = self.id(), "joined the cluster");
         let member = self.clone();
         std::thread::Builder::new().name("upkeep".into()).spawn(move || member.keep_up())?;
+        let followed = std::thread::scope(|scope| {
+            let follow = |mut membership| scope.spawn(move || (self.follow(&mut membership), membership));
+            let threads = Vec::from_iter(memberships.into_iter().map(follow));
+            Result::<Vec<_>, _>::from_iter(threads.into_iter().map(|thread| thread.join()))
+        });
+        self.tasks().stop(|_| true);
+        let (outcomes, memberships): (Vec<_>, Vec<_>) =
+            followed.ok().context("a group's thread failed")?.into_iter().unzip();
+        // Closing them waits for the brokers, and a static member has nothing to tell them.
+        std::thread::Builder::new().spawn(move || drop(memberships))?;
+        outcomes.into_iter().collect()
+    }
+
+    /// Follows one group. Whatever ends that stops the member.
+    fn follow(&self, membership: &mut Membership) -> Result<()> {
         let mut outcome = Ok(());
         while outcome.is_ok() && !self.is_stopping() {
             outcome = membership.follow(POLL).and_then(|()| self.tasks().failure().map_or(Ok(()), Err));
         }
         self.stop();
-        self.tasks().stop(|_| true);
-        // Closing it waits for the brokers, and a static member has nothing to tell them.
-        std::thread::Builder::new().spawn(move || drop(membership))?;
         outcome
     }
 

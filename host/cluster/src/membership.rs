@@ -1,5 +1,8 @@
-//! The consumer group that assigns tasks. It subscribes to the changelogs, which have one partition for each task, and
-//! reads nothing.
+//! The consumer groups that assign tasks. They subscribe to the changelogs, which have one partition for each task, and
+//! read nothing.
+//!
+//! A group evens out only the number of tasks, and the stages' tasks are not equally heavy. So each stage has a group
+//! of its own, but for those with one task, which share one lest they all go to the same member.
 
 use std::time::Duration;
 
@@ -12,7 +15,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use crate::member::{Admitted, Member};
-use crate::topology::TaskId;
+use crate::topology::{Stage, TaskId};
 
 pub(crate) struct Membership {
     consumer: BaseConsumer<Assignee>,
@@ -28,9 +31,24 @@ struct Assignee {
 }
 
 impl Membership {
-    pub(crate) fn join(member: &Member, admitted: Admitted) -> Result<Self> {
+    pub(crate) fn join_all(member: &Member, admitted: &Admitted) -> Result<Vec<Self>> {
+        let (source, later) = member.topology().stages.split_at(1);
+        let (single, split): (Vec<_>, Vec<_>) =
+            later.iter().partition(|stage| stage.hop.as_ref().is_some_and(|hop| hop.partitions == 1));
+        let teams = [&source[0]].into_iter().chain(split).map(|stage| vec![stage]).chain([single]);
+        teams
+            .filter(|stages| !stages.is_empty())
+            .map(|stages| Self::join(member, &stages, admitted.clone()))
+            .collect()
+    }
+
+    fn join(member: &Member, stages: &[&Stage], admitted: Admitted) -> Result<Self> {
         let (brokers, topology) = (member.brokers(), member.topology());
-        let group = brokers.members_group();
+        // A static member that comes back with another subscription causes no rebalance, so the name has the stages.
+        let group = match Vec::from_iter(stages.iter().map(|stage| stage.name.as_str())).join("+") {
+            _ if stages[0].hop.is_none() => brokers.members_group(),
+            names => format!("{}.{names}", brokers.members_group()),
+        };
         let session = topology.settings.session_timeout.as_millis();
         let (session, heartbeat) = (session.to_string(), (session / 6).min(1000).to_string());
         let fixed = [
@@ -44,17 +62,14 @@ impl Membership {
             ("topic.metadata.refresh.interval.ms", "3000"),
             ("enable.auto.commit", "false"),
         ];
-        let changelogs = Vec::from_iter(topology.stages.iter().map(|stage| brokers.changelog(stage)));
+        let changelogs_of = |stage| brokers.changelog(stage);
+        let changelogs = Vec::from_iter(topology.stages.iter().map(changelogs_of));
+        let topics = Vec::from_iter(stages.iter().copied().map(changelogs_of));
         let title = format!("Kafka group `{group}`");
-        let assignee = |listener| Assignee {
-            listener,
-            member: member.clone(),
-            admitted,
-            changelogs: changelogs.clone(),
-        };
+        let assignee = |listener| Assignee { listener, member: member.clone(), admitted, changelogs };
         let consumer: BaseConsumer<Assignee> =
             brokers.source().client_with(&[], &fixed, assignee).map_err(|fault| fault.stop(&title))?;
-        consumer.subscribe(&Vec::from_iter(changelogs.iter().map(String::as_str)))?;
+        consumer.subscribe(&Vec::from_iter(topics.iter().map(String::as_str)))?;
         Ok(Self { consumer, retry: Retry::new(title, member.link().clone()) })
     }
 
