@@ -42,7 +42,9 @@ impl Control {
                 let entries = own.differing_entries(pipeline, agreed, lineup);
                 refuse_differences(&[own.differing_settings(agreed), entries].concat())?;
                 if !std::mem::take(&mut dropped).is_empty() {
-                    tracing::warn!("--drop-step is ignored, since other members are running");
+                    tracing::warn!(
+                        "--drop-step holds only for the first member to start, and others are running"
+                    );
                 }
                 // Only built-ins differ, as between two releases. The cluster keeps its own until it starts anew.
                 if own == agreed {

@@ -37,6 +37,8 @@ pub(super) struct Book {
     link: Link,
     pages: Mutex<Pages>,
     turned: Condvar,
+    /// That of the last write, unless it failed.
+    spare: Mutex<Option<Producer>>,
 }
 
 impl Pages {
@@ -47,7 +49,7 @@ impl Pages {
 
 impl Book {
     pub(super) fn new(endpoint: Endpoint, link: Link) -> Self {
-        Self { endpoint, link, pages: Mutex::default(), turned: Condvar::new() }
+        Self { endpoint, link, pages: Mutex::default(), turned: Condvar::new(), spare: Mutex::default() }
     }
 
     /// Takes in the topic's next record.
@@ -140,7 +142,9 @@ impl Book {
     }
 
     fn send_and_await(&self, records: &[Record], mark: &Record) -> Result<(), Fault> {
-        let (producer, deadline) = (producer(&self.endpoint)?, Instant::now() + PATIENCE);
+        let spare = self.spare.lock().take();
+        let (producer, deadline) =
+            (spare.map_or_else(|| producer(&self.endpoint), Ok)?, Instant::now() + PATIENCE);
         let wait = || {
             producer.serve_events();
             let is_over = Instant::now() > deadline || self.link.pause(BRIEFLY).is_err();
@@ -163,6 +167,7 @@ impl Book {
             let is_done = producer.in_flight_count() == 0 && !self.pages.lock().marks.contains(&mark.0);
             wait()?;
             if is_done {
+                *self.spare.lock() = Some(producer);
                 return Ok(());
             }
         }
