@@ -49,13 +49,14 @@ impl Owner {
         self.sink.open(self.last.clone().map_or(Start::Fresh, Start::Resumed), Link::default())
     }
 
+    fn write(&mut self, numbers: &[i64]) -> Result<()> {
+        let column = Column::Int(numbers.iter().copied().collect());
+        self.sink.write(&Rows::new(schema(), vec![column], numbers.len()))
+    }
+
     /// Writes these numbers, and prepares a checkpoint.
     fn prepare(&mut self, numbers: &[i64]) -> Result<()> {
-        self.sink.write(&Rows::new(
-            schema(),
-            vec![Column::Int(numbers.iter().copied().collect())],
-            numbers.len(),
-        ))?;
+        self.write(numbers)?;
         let checkpoint = CheckpointId(self.last.as_ref().map_or(1, |last| last.id.checkpoint.0 + 1));
         let id = CommitId { lineage: Lineage(1), checkpoint };
         self.last = Some(Prepared { id, token: self.sink.prepare(id)? });
@@ -128,6 +129,18 @@ fn iceberg_gets_each_row_once_wherever_the_earlier_owner_slept_and_whenever_it_w
             assert_eq!(rows, json!(Vec::from_iter(expected)), "{}", lake.table);
         }
     }
+}
+
+#[test]
+fn a_successor_with_more_memory_cuts_waiting_rows_into_the_same_commits() {
+    // Each half fills a commit of the least size, 4 MiB.
+    let (lake, half) = (Lake::with(""), vec![7; 600_000]);
+    let mut old = Owner::new(&lake.scratch, "sink.lake/0", None);
+    old.begin().and_then(|()| old.write(&half)).and_then(|()| old.prepare(&half)).unwrap();
+    let mut new = Owner::new(&lake.scratch, "sink.lake/0", old.last);
+    new.sink.allow_memory(1 << 30);
+    new.begin().unwrap();
+    assert_eq!(lake.describe()["operations"], json!(["append", "append"]));
 }
 
 #[test]

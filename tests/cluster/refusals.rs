@@ -48,3 +48,15 @@ fn sinks_that_no_transaction_can_cover_are_refused() {
         team.edit(sink, &output.settings());
     }
 }
+
+#[test]
+fn a_member_whose_state_folder_was_copied_gives_way_to_the_copy() {
+    let (mut team, output) = windows(1);
+    team.input.spread(&ticks(0..15));
+    let mut first = team.command("a").spawn();
+    first.wait_for_log("task started");
+    team.scratch.write("copy/cluster/member", team.scratch.read("a/cluster/member"));
+    team.start(&["copy"]);
+    first.wait().exited(1, &["another process has joined as this member"]);
+    finish(&mut team, &output, &tumbling(&ticks(0..15)));
+}

@@ -5,9 +5,10 @@ use std::process::Command;
 
 use mullion_harness::{Signal, millis};
 
-use crate::services::events::{Event, traffic, tumbling};
+use crate::services::Instance;
+use crate::services::events::{Event, assert_each_once, sessions, traffic, tumbling};
 use crate::team::{CLUSTER, Team};
-use crate::windows::{finish, marked_windows, windows};
+use crate::windows::{STATS, finish, marked_windows, windows, windows_for};
 
 /// Stops `b`, lets `change` at its folder, and returns the bytes that it then reads from the changelog.
 fn restart(team: &mut Team, change: impl FnOnce(&Team)) -> u64 {
@@ -61,8 +62,17 @@ fn a_restarted_member_keeps_its_tasks_and_reads_only_what_its_disk_lacks() {
 }
 
 #[test]
-fn a_single_machine_moves_into_a_cluster_with_its_open_windows_and_its_swaps() {
+fn a_single_machine_moves_into_a_cluster_with_every_kind_of_state_and_its_swaps() {
     let ((mut team, output), events) = (marked_windows(2), traffic(3, 5000, 40));
+    let visits = team.input.cluster.topic(1);
+    let steps = format!(
+        "[steps.once]\nkey = ['ts']\nprocess = {{ use = 'dedupe', within = '1m' }}\n\
+         [steps.visits]\ninput = 'once'\nkey = ['key']\nwindow = {{ use = 'session', gap = '1s' }}\n\
+         aggregate = {STATS}\n[sinks.visits]\ninput = 'visits'\n{}\n\
+         [steps.windows]\ninput = 'once'",
+        visits.settings()
+    );
+    team.edit("[steps.windows]", &steps);
     team.edit(CLUSTER, "# alone\n");
     team.input.spread(&events[..2500]);
     team.start(&["alone"]);
@@ -74,10 +84,27 @@ fn a_single_machine_moves_into_a_cluster_with_its_open_windows_and_its_swaps() {
     team.stop();
 
     team.scratch.mullion(distribute).run().succeeded();
-    team.input.spread(&events[2500..]);
+    // Some of these are repeats, which only the moved state can tell.
+    team.input.spread(&events[2300..]);
+    team.input.close_windows();
     team.start(&["a", "b"]);
+    team.wait_for_rows(&visits, sessions(&events, 1000).len());
     for row in finish(&mut team, &output, &tumbling(&events)) {
         assert_eq!(row["m_marker"], if millis(&row["window_start"]) < 20_000 { 1 } else { 2 }, "{row}");
     }
+    assert_each_once(&visits.rows(), &sessions(&events, 1000));
     team.scratch.mullion(distribute).run().exited(1, &["already"]);
+}
+
+#[test]
+fn members_outlast_a_broker_that_is_killed() {
+    let (instance, events) = (Instance::up(&["kafka"]), traffic(5, 6000, 30));
+    let (mut team, output) = windows_for(Team::reading(instance.cluster().topic(2)));
+    team.start(&["a", "b"]);
+    team.settle();
+    team.input.spread(&events[..4000]);
+    instance.run(&["kill", "kafka"]);
+    instance.run(&["up", "kafka"]);
+    team.input.spread(&events[4000..]);
+    finish(&mut team, &output, &tumbling(&events));
 }

@@ -23,8 +23,11 @@ pub struct Team {
 impl Team {
     /// One with no pipeline file yet, and a new topic to read.
     pub fn new(partitions: i32) -> Self {
+        Self::reading(Cluster::shared().topic(partitions))
+    }
+
+    pub fn reading(input: Topic) -> Self {
         let (members, frozen) = Default::default();
-        let input = Cluster::shared().topic(partitions);
         Self { members, frozen, scratch: Scratch::new(), name: unique("team"), input }
     }
 

@@ -11,7 +11,10 @@ pub const STATS: &str = "{ use = 'stats', field = 'value' }";
 
 /// A team with that pipeline and no member yet, and its output.
 pub fn windows(partitions: i32) -> (Team, Topic) {
-    let team = Team::new(partitions);
+    windows_for(Team::new(partitions))
+}
+
+pub fn windows_for(team: Team) -> (Team, Topic) {
     let (name, source, output) = (&team.name, team.input.settings(), team.input.cluster.topic(1));
     let text = format!(
         "name = '{name}'\n{CLUSTER}\
