@@ -82,7 +82,11 @@ def main() -> int:
         try:
             SUITES[name].prepare(rig)
             if not arguments.prepare:
-                show(name, "\n\n".join(map(str, SUITES[name].measure(rig))), arguments.write)
+                tables = SUITES[name].measure(rig)
+                show(name, "\n\n".join(map(str, tables)), arguments.write)
+                for table in tables:
+                    if arguments.write and table.also_in:
+                        page.fill(name, str(table), table.also_in)
             say(f"{name} took {time.perf_counter() - started:.0f} s")
         except Exception:  # noqa: BLE001 - the other suites are still worth their time
             say(f"{name} failed:\n{traceback.format_exc()}")

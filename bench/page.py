@@ -1,15 +1,14 @@
-"""Puts results into docs/performance.md."""
+"""Puts results into the pages of docs/."""
 
 from bench.rig import ROOT
 
-PAGE = ROOT / "docs/performance.md"
 
-
-def fill(name: str, markdown: str) -> None:
+def fill(name: str, markdown: str, file: str = "performance.md") -> None:
     """Replaces what stands between the two markers of this name."""
+    page = ROOT / "docs" / file
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, _, rest = PAGE.read_text().partition(opening)
+    before, _, rest = page.read_text().partition(opening)
     _, found, after = rest.partition(closing)
     if not found:
-        raise LookupError(f"{PAGE} has no place for these results: add {opening} and {closing}")
-    PAGE.write_text(f"{before}{opening}\n{markdown}\n{closing}{after}")
+        raise LookupError(f"{page} has no place for these results: add {opening} and {closing}")
+    page.write_text(f"{before}{opening}\n{markdown}\n{closing}{after}")

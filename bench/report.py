@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 class Table:
     header: list[str]
     rows: list[list[str]] = field(default_factory=list)
+    # A second page of docs/ that has this table, between markers with its suite's name.
+    also_in: str | None = None
 
     @classmethod
     def of_columns(cls, columns: list[dict[str, str]]) -> "Table":

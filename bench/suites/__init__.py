@@ -6,6 +6,7 @@ from bench.report import Table
 from bench.rig import Rig
 from bench.suites import (
     checkpoints,
+    cluster,
     flink,
     iceberg,
     kafka,
@@ -45,4 +46,5 @@ SUITES: dict[str, Suite] = {
     "state": state,
     "swap": swap,
     "iceberg": iceberg,
+    "cluster": cluster,
 }
