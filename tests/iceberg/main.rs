@@ -4,6 +4,7 @@
 
 mod crashes;
 mod health;
+mod health_tables;
 mod rig;
 mod schemas;
 mod services;

@@ -34,6 +34,15 @@ pub enum State {
         /// The state folder to make
         dir: PathBuf,
     },
+    /// Move a stopped single machine's state into a cluster that has never run
+    #[cfg(feature = "kafka")]
+    Distribute {
+        /// The pipeline's TOML file, with its [cluster] table
+        pipeline: PathBuf,
+        /// The single machine's state folder [default: .mullion/NAME]
+        #[arg(long, value_name = "DIR")]
+        state: Option<PathBuf>,
+    },
 }
 
 impl State {
@@ -48,13 +57,25 @@ impl State {
                 mullion_state::import(&file, &dir)?;
                 tracing::info!(from = ?file, to = ?dir, "imported the state");
             }
+            #[cfg(feature = "kafka")]
+            Self::Distribute { pipeline, state } => {
+                let file = crate::pipeline_file::PipelineFile { path: pipeline, state, ..Default::default() };
+                let pipeline = file.load()?;
+                let options =
+                    mullion_engine::Options { state: file.state_folder(&pipeline), ..Default::default() };
+                let tasks = mullion_cluster::distribute(&pipeline, crate::sandbox::open()?, options)?;
+                tracing::info!(tasks, "distributed the state; the members can start now");
+            }
         }
         Ok(())
     }
 }
 
 /// One row to a line. A shadow's rows follow the running version's, and are marked.
-fn print(OpenWindows { live, shadow }: OpenWindows) -> io::Result<()> {
+fn print(OpenWindows { live, shadow, member, task }: OpenWindows) -> io::Result<()> {
+    if let Some(member) = member {
+        tracing::info!(member, task, "the key is held by a member");
+    }
     let mut shadow = shadow.unwrap_or_default();
     for row in shadow.iter_mut().filter_map(|row| row.as_object_mut()) {
         row.insert("_shadow".into(), true.into());
