@@ -15,4 +15,5 @@ mod rig;
 mod settings;
 mod shadows;
 mod state;
+mod window_changes;
 mod windows;

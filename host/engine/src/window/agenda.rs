@@ -7,13 +7,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use mullion_model::operator::Fault;
+use mullion_model::pipeline::Emit;
 use mullion_model::{Bounds, Timestamp};
 use mullion_state::{PaneId, Panes, RuleId};
 use serde::{Deserialize, Serialize};
 
 use super::clock::{Clock, Timing};
 use super::refresh::changes_of;
-use super::rules::Rules;
+use super::rules::{Handover, Rules};
 
 /// What makes a window the same window, whichever rule assigns it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,11 +57,6 @@ impl Due {
             if let WindowId::Bounds { end, start } = *id { Bounds { start, end } } else { Bounds::new(0, 0) };
         Self { at, bounds, label: id.label() }
     }
-
-    /// Whether `other` is this firing or comes before it. A swap can give a window a label, or take it away.
-    pub(super) fn covers(&self, other: &Self) -> bool {
-        other <= self || (self.at, self.bounds) == (other.at, other.bounds) && self.label.is_empty()
-    }
 }
 
 /// A window as one rule assigned it.
@@ -102,6 +98,18 @@ impl Window {
         if let [Member { window, sliced: true }] = &self.members[..] { Some(window.bounds) } else { None }
     }
 
+    /// The bounds with which its rows may have come out before a swap gave it a label.
+    pub(super) fn shown_unlabelled(&self, rules: &Rules) -> Option<Bounds> {
+        let was_shown = |window: &&PaneId| {
+            let has_fired = |handover: &Handover| match rules.timing.emit {
+                Emit::OnClose => window.bounds.last() <= handover.watermark,
+                emit => emit.every().is_some(),
+            };
+            window.label.is_empty() && rules.handovers.get(&window.rule).is_some_and(has_fired)
+        };
+        self.members.iter().map(|member| &member.window).find(was_shown).map(|window| window.bounds)
+    }
+
     /// The rule that names its columns.
     pub(super) fn rule(&self) -> RuleId {
         self.members.last().map_or_else(RuleId::default, |member| member.window.rule)
@@ -129,6 +137,8 @@ pub(super) struct Agenda {
     pub(super) due: BTreeSet<Due>,
     expiries: BTreeSet<(Timestamp, Expiring)>,
     slices: BTreeMap<PaneId, Reach>,
+    /// After a swap, a window with no label goes by that of another rule's window with the same bounds.
+    labels: BTreeMap<Bounds, Arc<[u8]>>,
 }
 
 impl Agenda {
@@ -145,18 +155,28 @@ impl Agenda {
             for window in windows.into_iter().filter(|window| !sliced || window.bounds.last() > clock.horizon)
             {
                 let retired = window.rule != rules.current.id;
-                let twin = twins
-                    .entry(window.clone())
-                    .or_insert_with(|| retired.then(|| rules.current.twin_of(&window)).flatten());
-                let named = twin.as_ref().unwrap_or(&window);
-                let id = WindowId::new(named.bounds, &named.label);
-                if let Some(twin) = twin {
-                    agenda
-                        .add(&id, twin.clone(), rules.current.description.slices, rules.timing, clock)
-                        .continued_as = Some(twin.bounds);
-                }
-                agenda.add(&id, window, sliced, rules.timing, clock);
+                twins
+                    .entry(window)
+                    .or_insert_with_key(|window| retired.then(|| rules.current.twin_of(window)).flatten());
             }
+        }
+        let label_of = |window: &PaneId, twin: &Option<PaneId>| {
+            twin.iter().chain([window]).map(|named| named.label.clone()).find(|label| !label.is_empty())
+        };
+        for (window, twin) in twins.iter().filter(|_| !rules.retired.is_empty()) {
+            if let Some(label) = label_of(window, twin) {
+                let spans = twin.iter().chain([window]).map(|named| named.bounds);
+                agenda.labels.extend(spans.map(|bounds| (bounds, label.clone())));
+            }
+        }
+        for (window, twin) in twins {
+            let id = label_of(&window, &twin).map_or_else(|| agenda.id_of(&window), WindowId::Label);
+            if let Some(twin) = twin {
+                let (bounds, sliced) = (twin.bounds, rules.current.description.slices);
+                agenda.add(&id, twin, sliced, rules.timing, clock).continued_as = Some(bounds);
+            }
+            let sliced = rules.get(window.rule).description.slices;
+            agenda.add(&id, window, sliced, rules.timing, clock);
         }
         Ok(agenda)
     }
@@ -178,7 +198,7 @@ impl Agenda {
             self.note_slice(pane, &windows);
         }
         for window in windows.into_iter().filter(|window| window.kept_until.previous() > horizon) {
-            self.add(&WindowId::new(window.bounds, &window.label), window, sliced, rules.timing, clock);
+            self.add(&self.id_of(&window), window, sliced, rules.timing, clock);
         }
         Ok(Some(reach))
     }
@@ -219,16 +239,26 @@ impl Agenda {
     /// The windows of a pane of the running rule that have fired and are still open.
     pub(super) fn fired_with(&self, pane: &PaneId, clock: Clock) -> Vec<WindowId> {
         if !self.slices.contains_key(pane) {
-            return vec![WindowId::new(pane.bounds, &pane.label)];
+            return vec![self.id_of(pane)];
         }
         let later = self.windows.range(WindowId::Bounds { end: pane.bounds.end, start: Timestamp::MIN }..);
         let fired = later.take_while(
             |(id, _)| matches!(id, WindowId::Bounds { end, .. } if end.previous() <= clock.closed),
         );
-        let holds = |member: &Member| {
-            member.window.rule == pane.rule && member.window.bounds.start <= pane.bounds.start
+        let labelled = self.windows.range(WindowId::Label(Arc::default())..);
+        let holds = |Member { window, .. }: &Member| {
+            window.rule == pane.rule && window.bounds.cover(pane.bounds) == window.bounds
         };
-        fired.filter(|(_, window)| window.members.iter().any(holds)).map(|(id, _)| id.clone()).collect()
+        fired
+            .chain(labelled)
+            .filter(|(_, window)| window.members.iter().any(holds))
+            .map(|(id, _)| id.clone())
+            .collect()
+    }
+
+    fn id_of(&self, window: &PaneId) -> WindowId {
+        let given = self.labels.get(&window.bounds).filter(|_| window.label.is_empty());
+        WindowId::new(window.bounds, given.unwrap_or(&window.label))
     }
 
     /// Whether anything expires by `horizon`.

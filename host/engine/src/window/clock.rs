@@ -7,6 +7,15 @@ use mullion_model::pipeline::Emit;
 use mullion_model::time::millis;
 use serde::{Deserialize, Serialize};
 
+/// `emit` without `emit_every`, as a checkpoint holds it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum EmitMode {
+    OnClose,
+    Final,
+    Updates,
+    Complete,
+}
+
 /// When a step's windows close and expire.
 ///
 /// With every `emit` but `on-close`, a window closes only as it expires.
@@ -34,6 +43,15 @@ impl Timing {
 
     pub(super) fn watermark_that_closes(self, due: Timestamp) -> Timestamp {
         Timestamp(due.0.saturating_add(self.to_close))
+    }
+
+    pub(super) fn mode(self) -> EmitMode {
+        match self.emit {
+            Emit::OnClose => EmitMode::OnClose,
+            Emit::Final => EmitMode::Final,
+            Emit::Updates(_) => EmitMode::Updates,
+            Emit::Complete(_) => EmitMode::Complete,
+        }
     }
 
     pub(super) fn closes_on_expiry(self) -> bool {
@@ -73,8 +91,10 @@ impl Clock {
         }
     }
 
-    /// A stored clock, for a run whose `emit` may be another than the last one's.
-    pub(super) fn resumed(self, timing: Timing) -> Self {
-        if timing.closes_on_expiry() { Self { closed: self.horizon, ..self } } else { self }
+    /// A stored clock, for a run whose `emit` is another than the last one's. Every window that has not expired is
+    /// due again, which with `on-close` may be up to `keeps_for` before the horizon.
+    pub(super) fn for_another_emit(self, timing: Timing, keeps_for: Duration) -> Self {
+        let is_kept_open = !timing.closes_on_expiry() && self.horizon < Timestamp::MAX;
+        Self { closed: if is_kept_open { self.horizon.minus(keeps_for) } else { self.horizon }, ..self }
     }
 }

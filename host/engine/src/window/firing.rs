@@ -1,5 +1,6 @@
 //! Fires windows that all keys share, a few key groups at a time, so that memory does not grow with the window.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use anyhow::Result;
@@ -33,6 +34,15 @@ enum Occasion<'a> {
     Everyone,
 }
 
+/// What tells the bounds of a labelled window's earlier rows.
+struct Earlier {
+    notes: PaneId,
+    /// By row, those from before the window had a label.
+    unnoted: BTreeMap<usize, Bounds>,
+    /// More rows may follow, so these must be noted.
+    stays_open: bool,
+}
+
 impl Aligned {
     /// Whether the clock can move to `goal` only after some work.
     pub(super) fn has_work(&self, goal: Clock) -> bool {
@@ -64,7 +74,7 @@ impl Aligned {
         };
         let id = WindowId::new(due.bounds, &due.label);
         let is_done =
-            |group: &usize| self.fired.get(&KeyGroup(*group as u8)).is_some_and(|fired| fired.covers(&due));
+            |group: &usize| self.fired.get(&KeyGroup(*group as u8)).is_some_and(|fired| due <= *fired);
         let (Some(first), Some(window)) =
             (groups.clone().find(|group| !is_done(group)), self.agenda.windows.get(&id))
         else {
@@ -153,8 +163,13 @@ impl Aligned {
             rows.extend(is_its_turn.then_some(row as u32));
         }
         if !label.is_empty() {
-            let stays_open = window.expires > goal.horizon;
-            self.withdraw_old_bounds(&notes_of(id), joined, (&heads, &rows), stays_open, logic, emitter)?;
+            let mut unnoted = BTreeMap::new();
+            if let Some(shown) = window.shown_unlabelled(&logic.rules) {
+                let had_it = joined.sightings().filter(|&(_, pane)| pane_bounds[pane] == shown);
+                unnoted.extend(had_it.map(|(row, _)| (row, shown)));
+            }
+            let earlier = Earlier { notes: notes_of(id), unnoted, stays_open: window.expires > goal.horizon };
+            self.withdraw_old_bounds(&earlier, joined, (&heads, &rows), logic, emitter)?;
         }
         emitter.emit(logic, joined.keys.keys(), &heads, &joined.parts, rows)
     }
@@ -163,15 +178,14 @@ impl Aligned {
     /// that row when the next one has others.
     fn withdraw_old_bounds(
         &mut self,
-        notes: &PaneId,
+        Earlier { notes, unnoted, stays_open }: &Earlier,
         joined: &Joined,
         (heads, rows): (&Heads, &[u32]),
-        stays_open: bool,
         logic: &mut Logic,
         emitter: &mut Emitter,
     ) -> Result<()> {
         let noted = self.panes.join_keys(std::slice::from_ref(notes), &joined.keys)?;
-        if noted.keys.is_empty() && !stays_open {
+        if noted.keys.is_empty() && unnoted.is_empty() && !stays_open {
             return Ok(());
         }
         let (mut old_keys, mut old) = (Blobs::default(), Heads::default());
@@ -181,7 +195,7 @@ impl Aligned {
                 (joined.keys.hashes()[row], joined.keys.keys().get(row), heads.windows.bounds(row));
             let before =
                 noted.keys.find(hash, key).map(|row| last_note(&noted.parts, row as usize)).transpose()?;
-            if let Some(before) = before.filter(|&before| before != bounds) {
+            if let Some(before) = before.or(unnoted.get(&row).copied()).filter(|&before| before != bounds) {
                 old_keys.push(key);
                 old.push(
                     before,
@@ -190,7 +204,7 @@ impl Aligned {
                     Mark { change: Change::Withdraw, partial: false },
                 );
             }
-            if before != Some(bounds) && stays_open {
+            if before != Some(bounds) && *stays_open {
                 let (entry, _) = table.claim(hash, key, 0);
                 table.set(
                     0,
@@ -209,7 +223,7 @@ impl Aligned {
         let mut keys = KeySet::default();
         keys.insert(KeyHash::of(key), key);
         // A slice is read once, however many windows it is in.
-        let mut cells = std::collections::BTreeMap::<&PaneId, Vec<Cell>>::new();
+        let mut cells = BTreeMap::<&PaneId, Vec<Cell>>::new();
         for pane in self.panes.ids().filter(|pane| pane.rule != mullion_state::RuleId::NOTES) {
             let joined = self.panes.join_keys(std::slice::from_ref(pane), &keys)?;
             cells.extend((!joined.keys.is_empty()).then(|| (pane, joined.parts.cells(0))));

@@ -19,7 +19,6 @@ use std::sync::Arc;
 use anyhow::Result;
 use mullion_model::Timestamp;
 use mullion_model::key::{KeyGroup, KeyHash};
-use mullion_model::pipeline::Emit;
 use mullion_state::{Changes, PaneFlush, PaneUpdate, RuleId, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -31,8 +30,8 @@ use crate::step::Stateful;
 use crate::workers::Workers;
 use agenda::Due;
 pub(crate) use aggregates::{Aggregate, Aggregates, Route};
-use clock::Clock;
 pub(crate) use clock::Timing;
+use clock::{Clock, EmitMode};
 pub(crate) use own::KeyWindows;
 use rules::{Handover, Seen};
 pub(crate) use rules::{Rule, Rules};
@@ -54,8 +53,9 @@ pub(crate) struct WindowProgress {
     pub(crate) sessions: i64,
     /// Some sessions may be in older versions.
     unswept: bool,
-    /// Some changes that no row shows may not be noted as such, as with every `emit` but `updates`.
+    /// Some changes that no row shows may not be noted as such, since they came under another `emit`.
     untracked: bool,
+    emit: Option<EmitMode>,
 }
 
 impl Default for WindowProgress {
@@ -70,6 +70,7 @@ impl Default for WindowProgress {
             sessions: 0,
             unswept: false,
             untracked: false,
+            emit: None,
         }
     }
 }
@@ -106,11 +107,18 @@ impl WindowStep {
         swapped: bool,
     ) -> Result<Self> {
         progress.hand_over(&mut logic);
-        let workers = logic.len();
+        let (workers, rules) = (logic.len(), &logic[0].rules);
+        if progress.emit.is_some_and(|last| last != rules.timing.mode()) {
+            progress.clock = progress.clock.for_another_emit(rules.timing, rules.keeps_for());
+            progress.fired.clear();
+            // The sweep notes the keys that have windows of their own.
+            progress.untracked = rules.timing.emit.every().is_some();
+            progress.unswept |= progress.untracked;
+        }
         let open = |(worker, logic): (usize, Logic)| {
             let timing = logic.rules.timing;
-            let (groups, clock) = (KeyGroup::owned_by(worker, workers), progress.clock.resumed(timing));
-            let mut shard = Shard::open(id, groups, logic, clock, snapshot)?;
+            let groups = KeyGroup::owned_by(worker, workers);
+            let mut shard = Shard::open(id, groups, logic, progress.clock, snapshot)?;
             shard.refresh.untracked = progress.untracked;
             if timing.emit.every().is_none() {
                 shard.forget_changes();
@@ -213,9 +221,8 @@ impl WindowStep {
             handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
             sessions: shards().map(|shard| shard.own.opened).sum(),
             unswept: self.sweeps() || shards().any(|shard| !shard.own.stuck.is_empty()),
-            untracked: shards().any(|shard| {
-                shard.refresh.untracked || !matches!(shard.logic.rules.timing.emit, Emit::Updates(_))
-            }),
+            untracked: shards().any(|shard| shard.refresh.untracked),
+            emit: shards().next().map(|shard| shard.logic.rules.timing.mode()),
         }
     }
 
@@ -263,7 +270,7 @@ impl Stateful for WindowStep {
 
     fn sweep(&mut self) -> Result<()> {
         let shard = self.shards.iter_mut().find(|shard| shard.own.keyed.is_touring());
-        shard.map_or(Ok(()), |shard| shard.own.sweep(&mut shard.logic))
+        shard.map_or(Ok(()), Shard::sweep)
     }
 
     fn shrink_to(&mut self, budget: usize) {

@@ -94,6 +94,13 @@ impl Shard {
         }
     }
 
+    /// Visits a few more keys of a sweep, and has the next refresh look at them too.
+    pub(super) fn sweep(&mut self) -> Result<()> {
+        let keys = self.own.sweep(&mut self.logic)?;
+        self.note_own_changes(&keys, &Vec::from_iter(0..keys.hashes.len() as u32));
+        Ok(())
+    }
+
     /// Does one part of a refresh.
     pub(super) fn refresh(&mut self) -> Result<()> {
         let Self { groups, logic, clock, aligned, own, emitter, refresh, .. } = self;

@@ -1,6 +1,7 @@
 //! A step's window operators: the one that runs, and those that still have windows open after a swap.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use arrow_array::UInt32Array;
 use mullion_model::operator::{Assignment, Description, Fault, Refusal, Selection, WindowCalls};
@@ -139,10 +140,14 @@ impl Rules {
 
     /// A time below that of every first row that is still to come.
     pub(super) fn output_watermark(&self, clock: Clock) -> Timestamp {
-        let rules = self.retired.iter().chain([&self.current]);
-        let kept = rules.map(|rule| rule.description.keeps_for).max().unwrap_or_default();
         let waits = self.timing.closes_on_expiry() && clock.closed < Timestamp::MAX;
-        if waits { clock.closed.minus(kept) } else { clock.closed }
+        if waits { clock.closed.minus(self.keeps_for()) } else { clock.closed }
+    }
+
+    /// The longest that any of them keeps a window past its end.
+    pub(super) fn keeps_for(&self) -> Duration {
+        let rules = self.retired.iter().chain([&self.current]);
+        rules.map(|rule| rule.description.keeps_for).max().unwrap_or_default()
     }
 
     pub(super) fn get(&mut self, id: RuleId) -> &mut Rule {

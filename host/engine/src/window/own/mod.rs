@@ -7,7 +7,7 @@ mod tally;
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use mullion_model::key::KeyHash;
+use mullion_model::key::{KeyHash, Keys};
 use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Timestamp};
 use mullion_state::{Cell, Fold, KeySet, Keyed, Parts, Slot, StateTag};
@@ -265,8 +265,8 @@ impl Own {
         emitter.emit_all(logic, &firing)
     }
 
-    /// Brings the windows of a few more keys to the running versions.
-    pub(super) fn sweep(&mut self, logic: &mut Logic) -> Result<()> {
+    /// Brings the windows of a few more keys to the running versions. Returns those keys.
+    pub(super) fn sweep(&mut self, logic: &mut Logic) -> Result<Keys> {
         let (slots, tags) = (self.keyed.tour_on(KEYS_PER_SWEEP)?, logic.aggregates.tags());
         let mut stale = Vec::new();
         for &slot in &slots {
@@ -284,8 +284,9 @@ impl Own {
             self.stuck.extend(is_unmigrated(record, &tags).then(|| key.to_vec()));
             self.settle(slot, &logic.rules);
         }
+        let bytes: Blobs = slots.iter().map(|&slot| self.keyed.key(slot)).collect();
         slots.into_iter().for_each(|slot| self.keyed.release(slot));
-        Ok(())
+        Ok(Keys { hashes: bytes.iter().map(KeyHash::of).collect(), bytes })
     }
 
     /// Appends one key's open windows.

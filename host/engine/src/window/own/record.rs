@@ -21,6 +21,8 @@ pub(super) struct Window {
     pub(super) changed: bool,
     /// A count window that lacks some of the records between its bounds.
     pub(super) short: bool,
+    /// The ordinal after a count window's last record.
+    pub(super) next: i64,
     /// The partial accumulators of all aggregates, in merging order.
     pub(super) cells: SmallVec<[Cell; 1]>,
     /// The number under which the current update knows it.
@@ -34,7 +36,7 @@ fn unclaimed() -> u32 {
 
 impl Window {
     pub(super) fn new(bounds: Bounds, rule: RuleId, cells: SmallVec<[Cell; 1]>) -> Self {
-        Self { bounds, rule, emitted: false, changed: true, short: false, cells, claim: UNCLAIMED }
+        Self { bounds, rule, emitted: false, changed: true, short: false, next: 0, cells, claim: UNCLAIMED }
     }
 
     /// The cell that new records are added to, if it is in the running version.

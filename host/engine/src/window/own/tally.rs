@@ -62,11 +62,15 @@ impl Own {
             for bounds in bounds.filter(|bounds| !counts || before.records < bounds.end.0) {
                 let index = record.place_of(bounds);
                 if record.windows.get(index).is_none_or(|window| window.bounds != bounds) {
-                    let short = counts && !rules.retired.is_empty() && bounds.start.0 < before.records;
-                    let window =
-                        Window { short, ..Window::new(bounds, rules.current.id, Default::default()) };
+                    let window = Window::new(bounds, rules.current.id, Default::default());
                     record.windows.insert(index, window);
                     update.undo.push((slot, index, Undo::Created));
+                }
+                if counts {
+                    let window = &mut record.windows[index];
+                    window.short |=
+                        !rules.retired.is_empty() && window.next.max(bounds.start.0) < before.records;
+                    window.next = before.records + 1;
                 }
                 update.picks.push(row);
                 update.places.push((slot, bounds));
