@@ -86,10 +86,7 @@ impl Control {
         let lineup = lineup.read_file(&self.0.pipeline, member.sandbox(), dropped)?;
         let first_source_partitions = match base {
             Some(base) => base.decree.first_source_partitions,
-            None => {
-                let mut retry = Retry::new(member.brokers().source().title(), member.link().clone());
-                member.brokers().count_source_partitions(&mut retry)?
-            }
+            None => self.count_source_partitions()?,
         };
         let claim = Claim { number: base.map_or(1, |base| base.number + 1), nonce: nonce() };
         let (known, mut records) = (Vec::from_iter(base.map(|base| &base.decree.lineup)), Vec::new());

@@ -128,6 +128,8 @@ impl Control {
 
     /// Makes the two topics, and starts to read them.
     fn connect(&self) -> Result<Retry> {
+        // It soon tells of brokers that do not answer, and a mistyped source leaves no topics behind.
+        self.count_source_partitions()?;
         let (control, messages) = (&self.0.book.endpoint, &self.0.post.endpoint);
         let mut retry = Retry::new(control.title(), self.0.member.link().clone());
         let talk = TopicSpec {
@@ -157,6 +159,12 @@ impl Control {
         let listener = self.clone();
         thread("listen").spawn(move || listener.listen(&consumer))?;
         Ok(retry)
+    }
+
+    fn count_source_partitions(&self) -> Result<usize> {
+        let brokers = self.0.member.brokers();
+        brokers
+            .count_source_partitions(&mut Retry::new(brokers.source().title(), self.0.member.link().clone()))
     }
 
     fn listen(&self, consumer: &Consumer) {

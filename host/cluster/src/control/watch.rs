@@ -139,6 +139,9 @@ impl Control {
                 format!("Member `{}` waits for {trouble}.", member.id()),
             ));
         }
+        if !self.is_admitted() {
+            share.consider(Verdict::new(Health::Waiting, "This member is joining the cluster.".into()));
+        }
         let (process, admin) = (self.0.process, self.0.admin.get().cloned());
         Report { process, id: member.id().into(), admin, tasks, share, is_last: false }
     }
