@@ -1,6 +1,10 @@
 //! Several daemons that share one pipeline, on a real Kafka broker. They need `eval "$(scripts/services up)"`.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
-#![allow(missing_docs, reason = "the borrowed rigs are public only so that parts of them may go unused")]
+#![allow(
+    missing_docs,
+    clippy::new_without_default,
+    reason = "the borrowed rigs are public only so that parts of them may go unused"
+)]
 
 #[path = "../iceberg"]
 pub mod iceberg {

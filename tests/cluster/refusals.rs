@@ -57,6 +57,6 @@ fn a_member_whose_state_folder_was_copied_gives_way_to_the_copy() {
     first.wait_for_log("task started");
     team.scratch.write("copy/cluster/member", team.scratch.read("a/cluster/member"));
     team.start(&["copy"]);
-    first.wait().exited(1, &["another process has joined as this member"]);
+    first.wait().exited(1, &["which joins again", "another process has joined as this member"]);
     finish(&mut team, &output, &tumbling(&ticks(0..15)));
 }

@@ -167,11 +167,13 @@ impl Drop for Team {
     }
 }
 
-/// The running tasks of each member that a status has heard from.
+/// The tasks of each member that a status has heard from. One that is not running has a question mark.
 fn shares_in(status: &Value) -> BTreeSet<BTreeSet<String>> {
     let share = |member: &Value| {
-        let running = member["tasks"].as_array().unwrap().iter().filter(|task| task["phase"] == "running");
-        running.map(|task| task["name"].as_str().unwrap().to_owned()).collect()
+        let name = |task: &Value| {
+            format!("{}{}", task["name"].as_str().unwrap(), if task["phase"] == "running" { "" } else { "?" })
+        };
+        member["tasks"].as_array().unwrap().iter().map(name).collect()
     };
     status["members"]
         .as_array()

@@ -4,7 +4,7 @@
 //! A group evens out only the number of tasks, and the stages' tasks are not equally heavy. So each stage has a group
 //! of its own, but for those with one task, which share one lest they all go to the same member.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use mullion_connectors::kafka::access::Listener;
@@ -15,11 +15,17 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
 use crate::member::{Admitted, Member};
-use crate::topology::{Stage, TaskId};
+use crate::topology::TaskId;
+
+/// After an outage, a member's own stray request can fence it. Only another process does so twice within this span.
+const RIVALRY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Membership {
     consumer: BaseConsumer<Assignee>,
     retry: Retry,
+    /// Those whose tasks it assigns.
+    stages: Vec<usize>,
+    fenced_at: Option<Instant>,
 }
 
 struct Assignee {
@@ -32,21 +38,19 @@ struct Assignee {
 
 impl Membership {
     pub(crate) fn join_all(member: &Member, admitted: &Admitted) -> Result<Vec<Self>> {
-        let (source, later) = member.topology().stages.split_at(1);
-        let (single, split): (Vec<_>, Vec<_>) =
-            later.iter().partition(|stage| stage.hop.as_ref().is_some_and(|hop| hop.partitions == 1));
-        let teams = [&source[0]].into_iter().chain(split).map(|stage| vec![stage]).chain([single]);
-        teams
-            .filter(|stages| !stages.is_empty())
-            .map(|stages| Self::join(member, &stages, admitted.clone()))
-            .collect()
+        let stages = &member.topology().stages;
+        let is_single = |&stage: &usize| stages[stage].hop.as_ref().is_some_and(|hop| hop.partitions == 1);
+        let (single, split): (Vec<_>, Vec<_>) = (0..stages.len()).partition(is_single);
+        let teams = split.into_iter().map(|stage| vec![stage]).chain([single]);
+        teams.filter(|team| !team.is_empty()).map(|team| Self::join(member, team, admitted.clone())).collect()
     }
 
-    fn join(member: &Member, stages: &[&Stage], admitted: Admitted) -> Result<Self> {
+    fn join(member: &Member, stages: Vec<usize>, admitted: Admitted) -> Result<Self> {
         let (brokers, topology) = (member.brokers(), member.topology());
         // A static member that comes back with another subscription causes no rebalance, so the name has the stages.
-        let group = match Vec::from_iter(stages.iter().map(|stage| stage.name.as_str())).join("+") {
-            _ if stages[0].hop.is_none() => brokers.members_group(),
+        let group = match Vec::from_iter(stages.iter().map(|&stage| &*topology.stages[stage].name)).join("+")
+        {
+            _ if stages == [0] => brokers.members_group(),
             names => format!("{}.{names}", brokers.members_group()),
         };
         let session = topology.settings.session_timeout.as_millis();
@@ -62,15 +66,14 @@ impl Membership {
             ("topic.metadata.refresh.interval.ms", "3000"),
             ("enable.auto.commit", "false"),
         ];
-        let changelogs_of = |stage| brokers.changelog(stage);
-        let changelogs = Vec::from_iter(topology.stages.iter().map(changelogs_of));
-        let topics = Vec::from_iter(stages.iter().copied().map(changelogs_of));
+        let changelogs = Vec::from_iter(topology.stages.iter().map(|stage| brokers.changelog(stage)));
+        let topics = Vec::from_iter(stages.iter().map(|&stage| changelogs[stage].clone()));
         let title = format!("Kafka group `{group}`");
         let assignee = |listener| Assignee { listener, member: member.clone(), admitted, changelogs };
         let consumer: BaseConsumer<Assignee> =
             brokers.source().client_with(&[], &fixed, assignee).map_err(|fault| fault.stop(&title))?;
         consumer.subscribe(&Vec::from_iter(topics.iter().map(String::as_str)))?;
-        Ok(Self { consumer, retry: Retry::new(title, member.link().clone()) })
+        Ok(Self { consumer, retry: Retry::new(title, member.link().clone()), stages, fenced_at: None })
     }
 
     /// Starts and stops tasks as the group says, for about this long.
@@ -78,6 +81,16 @@ impl Membership {
         let error = self.consumer.poll(span).and_then(Result::err);
         match (self.consumer.client().fatal_error(), error.as_ref().and_then(KafkaError::rdkafka_error_code))
         {
+            (Some((Code::FencedInstanceId, _)), _)
+                if self.fenced_at.is_none_or(|at| at.elapsed() > RIVALRY) =>
+            {
+                let Assignee { member, admitted, .. } = &**self.consumer.context();
+                tracing::warn!(member = member.id(), "the group has fenced this member, which joins again");
+                member.tasks().stop(|task| self.stages.contains(&task.stage));
+                let again = Self::join(member, self.stages.clone(), admitted.clone())?;
+                *self = Self { fenced_at: Some(Instant::now()), ..again };
+                Ok(())
+            }
             (Some((Code::FencedInstanceId, _)), _) => bail!(
                 "another process has joined as this member\n  help: give each member a state folder of its own, and \
                  copy none"

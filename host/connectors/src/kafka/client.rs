@@ -268,6 +268,7 @@ impl ClientContext for Listener {
             ["Disconnected", "transport failure", "Timed out"].iter().any(|sign| reason.contains(sign));
         let cause = match error.rdkafka_error_code() {
             Some(Code::AllBrokersDown) => return self.heard.lock().all_down_at = Some(Instant::now()),
+            Some(Code::PartitionEOF) => return,
             Some(Code::Authentication) if !is_cut_short => Fault::Refused(format!(
                 "the credentials were refused: {reason}\n  help: check `sasl.mechanism`, `sasl.username` and \
                  `sasl.password` in `properties`"
