@@ -122,6 +122,8 @@ fn every_metric_that_is_named_is_exported() {
     let mut daemon = start(&scratch, &format!("{SOURCE}{SUMS}{CHECKED}"));
     daemon.feed(events(&[("a", 1, 1.0), ("a", 11, 1.0)]));
     daemon.wait_for_records(2);
+    // Partitions are posted a moment after their records.
+    wait_until("the partition's watermark", || scrape(&daemon).contains("\nmullion_partition_watermark"));
     // Only a source of messages, such as the demo's, has a consumer lag.
     let demo = scratch.mullion(["demo", "--keep"]).daemon();
     wait_until("the demo's lag", || scrape(&demo).contains("\nmullion_consumer_lag_messages"));
