@@ -15,7 +15,7 @@ from bench.process import Run
 from bench.queries import literal
 from bench.report import Table, duration, rate, say, size, times
 from bench.rig import Rig, logged
-from bench.suites.kafka import TOPIC, broker_with
+from bench.suites.kafka import TOPIC, broker_with, from_topic
 from bench.workloads import CALENDAR, PIPELINES, Workload
 
 PARTITIONS = 2
@@ -82,12 +82,6 @@ def measure(rig: Rig) -> list[Table]:
         takeovers.add(title, duration(takeover.seconds), size(takeover.bytes))
     speed = Table.of_columns([passage.column(title, alone) for title, passage in passages.items()])
     return [speed, takeovers, estimate(two, from_changelog)]
-
-
-def from_topic(pipeline: Path, name: str, brokers: str, topic: str) -> str:
-    source = f'type = "kafka"\nbrokers = "{brokers}"\ntopic = "{topic}"'
-    text = re.sub(r'type = "file"\npath = .*', source, pipeline.read_text())
-    return re.sub(r"^name = .*", f'name = "{name}"', text)
 
 
 def result_of(status: Json, figure: str) -> int:

@@ -65,13 +65,19 @@ def measure(rig: Rig) -> list[Table]:
     return [speed, memory]
 
 
+def from_topic(pipeline: Path, name: str, brokers: str, topic: str) -> str:
+    """The text of a pipeline over files, under this name and with a topic as its source."""
+    source = f'type = "kafka"\nbrokers = "{brokers}"\ntopic = "{topic}"'
+    text = re.sub(r'type = "file"\npath = .*', source, pipeline.read_text())
+    return re.sub(r"^name = .*", f'name = "{name}"', text)
+
+
 def run_mullion(rig: Rig, workload: Workload, brokers: str, count: int) -> Run:
     say(f"Mullion: {workload.name} from Kafka")
     rig.compile(workload.pipeline, workload.events)
     with rig.scratch() as scratch:
         pipeline = scratch / "pipeline.toml"
-        source = f'type = "kafka"\nbrokers = "{brokers}"\ntopic = "{TOPIC}"'
-        pipeline.write_text(re.sub(r'type = "file"\npath = .*', source, workload.pipeline.read_text()))
+        pipeline.write_text(from_topic(workload.pipeline, workload.name, brokers, TOPIC))
         with daemon.started(rig, pipeline, scratch / "state", "--output", scratch / "out") as mullion:
             mullion.wait_for_records(count)
             run = mullion.stop()
