@@ -1,4 +1,4 @@
-//! Whole pipelines, against results that are worked out by hand or by a plain loop.
+//! Whole pipelines, against results that are written out from the rules or worked out by a plain loop.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod property;

@@ -1,4 +1,4 @@
-//! The steps of docs/windows.md, against rows that are worked out by hand.
+//! The steps of docs/windows.md, against rows that are written out from the rules.
 
 use std::collections::BTreeSet;
 
