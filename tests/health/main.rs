@@ -1,6 +1,7 @@
 //! The health example, and Avro from another library. The tests on Kafka need `eval "$(scripts/services up)"`.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
+mod apicurio;
 mod avro;
 mod calendars;
 mod python;

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
+mod catalogs;
 mod crashes;
 mod health;
 mod health_tables;

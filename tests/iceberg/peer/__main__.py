@@ -30,6 +30,8 @@ CALLS: list[Callable[..., Any]] = [
     servers.list_s3,
     servers.start_rest,
     servers.steer_rest,
+    servers.start_reference_catalog,
+    servers.start_postgres,
 ]
 
 

@@ -1,7 +1,9 @@
-"""S3 and REST catalogs on loopback."""
+"""S3 and catalogs on loopback."""
 
 import logging
+import subprocess
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import boto3
@@ -11,6 +13,15 @@ from tables import Lake
 
 KEYS = {"s3.access-key-id": "testing", "s3.secret-access-key": "s3-hunter2", "s3.region": "us-east-1"}
 CATALOGS: dict[str, RestCatalog] = {}
+HERE = Path(__file__).resolve().parent
+REFERENCE_JARS = [
+    "org.apache.iceberg:iceberg-core:1.11.0",
+    "org.apache.iceberg:iceberg-core:1.11.0:jar:tests",
+    "org.eclipse.jetty.ee10:jetty-ee10-servlet:12.1.5",
+    "org.xerial:sqlite-jdbc:3.50.3.0",
+]
+# Each ends when its standard input closes, and so with this process.
+CHILDREN: list[subprocess.Popen[str]] = []
 
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
@@ -47,3 +58,23 @@ def start_rest(lake: Lake, vended: dict[str, str]) -> str:
 
 def steer_rest(url: str, order: str) -> Any:
     return CATALOGS[url].steer(order)
+
+
+def start_reference_catalog(warehouse: str) -> str:
+    """Starts Apache Iceberg's own REST server, and gives the address."""
+    jars = subprocess.check_output([HERE.parents[2] / "scripts/jars", *REFERENCE_JARS], text=True).strip()
+    return start(["java", "-cp", f"{jars}/*", str(HERE / "ReferenceCatalog.java"), warehouse])
+
+
+def start_postgres() -> str:
+    """Starts PostgreSQL with an empty database, and gives the address."""
+    announce = 'echo "postgresql://$PGUSER:$PGPASSWORD@127.0.0.1:$PGPORT/$PGDATABASE" >&3; cat'
+    # It would fail to clean up if it reported that to a reader who has gone.
+    return start(["sh", "-c", 'exec pg_virtualenv -t sh -c "$0" 3>&1 >/dev/null', announce])
+
+
+def start(command: list[str]) -> str:
+    """Gives the first line that it prints."""
+    child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    CHILDREN.append(child)
+    return next(iter(child.stdout or [])).strip()

@@ -8,6 +8,7 @@ use iceberg::spec::TableMetadata;
 use iceberg::{TableRequirement, TableUpdate};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::iceberg::IcebergTable;
+use percent_encoding::percent_decode_str;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use reqwest::{RequestBuilder, StatusCode, Url};
 use serde::Deserialize;
@@ -55,6 +56,16 @@ struct Grant {
 struct Session {
     namespaces: Url,
     properties: Properties,
+}
+
+impl Session {
+    /// The address of a namespace, or of something in it.
+    fn url(&self, levels: &[String], rest: &[&str]) -> Url {
+        // It comes encoded. Some servers refuse the default in a path, and so name another.
+        let separator = self.properties.get("namespace-separator").map_or("%1F", String::as_str);
+        let namespace = levels.join(&percent_decode_str(separator).decode_utf8_lossy());
+        under(&under(&self.namespaces, &[&namespace]), rest)
+    }
 }
 
 pub(crate) struct Client {
@@ -106,8 +117,8 @@ impl Client {
     }
 
     pub(super) async fn load(&mut self) -> Result<Option<Version>> {
-        let Session { namespaces, mut properties } = self.session().await?;
-        let answer = self.call(self.table_url(&namespaces), None).await?;
+        let session = self.session().await?;
+        let answer = self.call(self.table_url(&session), None).await?;
         if answer.status == StatusCode::NOT_FOUND {
             return Ok(None);
         }
@@ -115,6 +126,7 @@ impl Client {
         let credentials = storage_credentials.into_iter().flatten();
         let credentials = credentials
             .filter(|credentials| metadata.location().starts_with(credentials.prefix.trim_end_matches('/')));
+        let mut properties = session.properties;
         properties.extend(config.unwrap_or_default());
         properties
             .extend(credentials.max_by_key(|one| one.prefix.len()).map(|one| one.config).unwrap_or_default());
@@ -130,14 +142,12 @@ impl Client {
         &mut self,
         Blueprint { schema, spec, mut properties }: Blueprint,
     ) -> Result<()> {
-        let namespaces = self.session().await?.namespaces;
+        let session = self.session().await?;
         for depth in 1..=self.namespace.len() {
             let levels = self.namespace[..depth].to_vec();
             // A user who may create a table need not be allowed to create its namespace.
-            if self.call(under(&namespaces, &[&levels.join("\u{1f}")]), None).await?.status
-                == StatusCode::NOT_FOUND
-            {
-                self.call(namespaces.clone(), Some(&json!({ "namespace": levels })))
+            if self.call(session.url(&levels, &[]), None).await?.status == StatusCode::NOT_FOUND {
+                self.call(session.namespaces.clone(), Some(&json!({ "namespace": levels })))
                     .await?
                     .done_or_there()?;
             }
@@ -145,7 +155,7 @@ impl Client {
         properties.insert("format-version".into(), "2".into());
         let table =
             json!({ "name": self.name, "schema": schema, "partition-spec": spec, "properties": properties });
-        let tables = under(&namespaces, &[&self.namespace.join("\u{1f}"), "tables"]);
+        let tables = session.url(&self.namespace, &["tables"]);
         self.call(tables, Some(&table)).await?.done_or_there()
     }
 
@@ -155,10 +165,10 @@ impl Client {
         requirements: &[TableRequirement],
         updates: &[TableUpdate],
     ) -> Result<Version> {
-        let namespaces = self.session().await?.namespaces;
+        let session = self.session().await?;
         let identifier = json!({ "namespace": self.namespace, "name": self.name });
         let commit = json!({ "identifier": identifier, "requirements": requirements, "updates": updates });
-        let answer = self.call(self.table_url(&namespaces), Some(&commit)).await?;
+        let answer = self.call(self.table_url(&session), Some(&commit)).await?;
         // A commit to another branch takes the sequence number, which some servers call a bad request.
         let has_moved_on =
             |now: Version| now.metadata.last_sequence_number() != base.metadata.last_sequence_number();
@@ -172,8 +182,8 @@ impl Client {
         Ok(Version { metadata: Arc::new(metadata), location, io: base.io.clone() })
     }
 
-    fn table_url(&self, namespaces: &Url) -> Url {
-        under(namespaces, &[&self.namespace.join("\u{1f}"), "tables", &self.name])
+    fn table_url(&self, session: &Session) -> Url {
+        session.url(&self.namespace, &["tables", &self.name])
     }
 
     async fn session(&mut self) -> Result<Session> {
