@@ -1,6 +1,6 @@
 //! Making librdkafka clients, and making sense of their errors.
 
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext, Message as _};
 
+use super::native;
 use super::properties::Properties;
 use crate::retry::Fault;
 
@@ -89,6 +90,10 @@ impl Endpoint {
             ("socket.keepalive.enable", "true"),
         ];
         let mut config = ClientConfig::new();
+        // A consumer makes no call that could fail, so only its statistics show that it is adrift.
+        if fixed.iter().any(|(name, _)| *name == "group.id") {
+            config.set("statistics.interval.ms", "10000");
+        }
         let layers =
             shared.iter().chain(defaults).copied().chain(self.properties.iter()).chain(fixed.iter().copied());
         for (name, value) in layers {
@@ -97,6 +102,8 @@ impl Endpoint {
         let is_debugging = self.properties.get("debug").is_some();
         config.set_log_level(if is_debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
         let listener = Listener {
+            brokers: self.brokers.clone(),
+            is_adrift: AtomicBool::new(false),
             watched: Default::default(),
             properties: self.properties.clone(),
             heard: Mutex::default(),
@@ -157,6 +164,7 @@ impl Listened for Consumer {
 
     fn serve_event(&self) {
         _ = self.poll(Duration::ZERO);
+        self.listener().keep_in_touch(self.client());
     }
 }
 
@@ -167,11 +175,15 @@ impl Listened for Producer {
 
     fn serve_event(&self) {
         self.poll(Duration::ZERO);
+        self.listener().keep_in_touch(self.client());
     }
 }
 
 /// Takes a client's events. A call that fails mostly says just "timed out": the cause arrives here.
 pub struct Listener {
+    brokers: String,
+    /// The client may know of no broker at all.
+    is_adrift: AtomicBool,
     /// A topic, and the offset after the last message that was delivered there.
     watched: (OnceLock<String>, AtomicI64),
     properties: Arc<Properties>,
@@ -212,8 +224,19 @@ impl Listener {
                 | Code::TimedOutQueue
                 | Code::BrokerTransportFailure
                 | Code::AllBrokersDown,
-            ) => self.heard.lock().cause.take().unwrap_or_else(|| Fault::Passing("no broker answers".into())),
+            ) => self.heard.lock().cause.take().unwrap_or_else(|| {
+                self.is_adrift.store(true, Ordering::Relaxed);
+                Fault::Passing("no broker answers".into())
+            }),
             _ => Fault::Passing(text),
+        }
+    }
+
+    /// To be called after each poll. The last broker to shut down may list no brokers, upon which librdkafka
+    /// forgets all addresses, the first ones too, and never connects again.
+    pub fn keep_in_touch<C: ClientContext>(&self, client: &Client<C>) {
+        if self.is_adrift.swap(false, Ordering::Relaxed) {
+            native::add_brokers(client, &self.brokers);
         }
     }
 
@@ -256,8 +279,12 @@ impl ClientContext for Listener {
         }
     }
 
-    fn stats_raw(&self, _: &[u8]) {
+    fn stats_raw(&self, statistics: &[u8]) {
         self.count_event();
+        let has = |broker: &[u8]| memchr::memmem::find(statistics, broker).is_some();
+        if !has(br#""source":"learned""#) && !has(br#""source":"configured""#) {
+            self.is_adrift.store(true, Ordering::Relaxed);
+        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

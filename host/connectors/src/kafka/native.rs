@@ -1,5 +1,5 @@
 //! The calls of librdkafka that the `rdkafka` crate does not wrap: taking messages in batches, the offset at
-//! which a partition ended, and a topic's id.
+//! which a partition ended, a topic's id, and adding brokers.
 #![allow(unsafe_code, reason = "these calls exist only in the C interface")]
 
 use std::collections::VecDeque;
@@ -7,7 +7,9 @@ use std::ffi::{CStr, CString};
 use std::sync::Arc;
 use std::{ptr, slice};
 
+use rdkafka::ClientContext;
 use rdkafka::bindings as sys;
+use rdkafka::client::Client;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::consumer::base_consumer::PartitionQueue;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
@@ -31,6 +33,14 @@ impl<T> Drop for Owned<T> {
 
 // SAFETY: librdkafka's objects are not tied to the thread that made them.
 unsafe impl<T> Send for Owned<T> {}
+
+/// Gives a client these addresses, where it does not have them.
+pub(super) fn add_brokers<C: ClientContext>(client: &Client<C>, brokers: &str) {
+    if let Ok(brokers) = CString::new(brokers) {
+        // SAFETY: the client is borrowed for the call, which copies the text.
+        unsafe { sys::rd_kafka_brokers_add(client.native_ptr(), brokers.as_ptr()) };
+    }
+}
 
 /// What a partition's queue holds.
 pub(super) enum Item<'a> {
