@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use mullion_harness::{Signal, assert_same_table, final_table};
 use serde_json::json;
 
-use crate::services::events::{traffic, tumbling};
+use crate::services::events::{ticks, traffic, tumbling};
 use crate::windows::{finish, windows};
 
 #[test]
@@ -48,4 +48,21 @@ fn a_process_step_and_two_windows_with_three_keys_lose_nothing_to_a_kill() {
     let rows = totals.rows();
     assert_same_table(&final_table(&rows, &[]), &sums.into_iter().map(total).collect());
     assert_eq!(rows.len(), 3);
+}
+
+#[test]
+fn windows_close_after_a_stage_with_fewer_tasks_has_taken_the_place_of_the_source() {
+    let ((mut team, output), events) = (windows(4), ticks(0..40));
+    let kept = "[steps.kept]\ntransform = { use = 'filter', field = 'value', min = 0 }\n";
+    team.edit("[steps.windows]", &format!("{kept}[steps.windows]\ninput = 'kept'"));
+    team.input.spread(&events[..20]);
+    team.start(&["a"]);
+    team.wait_for_rows(&output, 1);
+    team.stop();
+
+    let once = "[steps.once]\nkey = ['ts']\nprocess = { use = 'dedupe', within = '1m' }\n";
+    team.edit(kept, &format!("{once}{kept}input = 'once'\n"));
+    team.input.spread(&events[20..]);
+    team.start(&["a"]);
+    finish(&mut team, &output, &tumbling(&events));
 }

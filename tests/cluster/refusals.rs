@@ -60,3 +60,15 @@ fn a_member_whose_state_folder_was_copied_gives_way_to_the_copy() {
     first.wait().exited(1, &["which joins again", "another process has joined as this member"]);
     finish(&mut team, &output, &tumbling(&ticks(0..15)));
 }
+
+#[test]
+fn a_changelog_that_a_newer_release_has_written_is_refused() {
+    let (mut team, _) = windows(1);
+    team.start(&["a"]);
+    team.settle();
+    team.stop();
+    let producer = team.made("source.changelog").producer(&[]);
+    producer.keyed("\x02\0\0\x01\0");
+    producer.flush();
+    team.command("a").run().exited(1, &["source.changelog", "format 256, which is newer"]);
+}

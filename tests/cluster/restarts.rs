@@ -23,7 +23,7 @@ fn restart(team: &mut Team, change: impl FnOnce(&Team)) -> u64 {
 #[test]
 fn a_restarted_member_keeps_its_tasks_and_reads_only_what_its_disk_lacks() {
     let (mut team, output) = windows(2);
-    team.edit("'6s'", "'3m'");
+    team.edit("'6s'", "'10m'");
     let events = Vec::from_iter((0..6600).map(|number| Event::new(&format!("k{number}"), 5000, number)));
     team.start(&["a", "b"]);
     team.settle();

@@ -74,12 +74,31 @@ fn check(source: &str, steps: &str) -> mullion_harness::Ended {
     scratch.mullion(["check", "p.toml"]).run()
 }
 
-#[test]
-fn a_global_window_on_a_topic_must_emit_and_stay_bounded() {
-    let topic = SOURCE.replace(
+fn topic() -> String {
+    SOURCE.replace(
         "type = \"file\"\npath = \"in.jsonl\"",
         "type = 'kafka'\nbrokers = '127.0.0.1:1'\ntopic = 't'",
-    );
+    )
+}
+
+#[test]
+fn check_warns_of_state_that_only_grows_on_a_topic() {
+    let warnings = |source: &str, more: &str| {
+        let ended = check(source, &format!("[steps.all]\naggregate = {{ use = 'stats' }}\n{more}"));
+        ended.succeeded();
+        ended.stderr.clone()
+    };
+    let complete = "window = { use = 'tumbling', size = '1s' }\nemit = 'complete'";
+    let counted = "window = { use = 'count', size = 3 }\nkey = ['key']";
+    assert!(warnings(&topic(), complete).contains("step `all` keeps every window for ever"));
+    assert!(warnings(&topic(), counted).contains("step `all` keeps state for every key"));
+    assert!(!warnings(&topic(), &format!("{counted}\nttl = '1d'")).contains("keeps"));
+    assert!(!warnings(SOURCE, complete).contains("keeps"));
+}
+
+#[test]
+fn a_global_window_on_a_topic_must_emit_and_stay_bounded() {
+    let topic = topic();
     let step = |aggregate: &str, more: &str| {
         format!(
             "[steps.all]\nwindow = {{ use = 'global' }}\naggregate = {{ field = 'value', {aggregate} }}\n{more}"

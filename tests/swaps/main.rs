@@ -7,6 +7,7 @@ mod crashes;
 mod examples;
 mod guards;
 mod inspect;
+mod leftovers;
 mod load;
 mod pauses;
 mod refusals;

@@ -3,11 +3,14 @@
 use mullion_harness::{Daemon, SOURCE, Scratch, Signal, final_table};
 use serde_json::json;
 
-use crate::rig::resume;
+use crate::rig::{RUN, resume};
 
 const HOUR: i64 = 3_600_000;
 const UTC_DAYS: &str = "use = 'tumbling', size = '1d'";
 const OWN_DAYS: &str = "use = 'calendar', unit = 'day', zone_field = 'zone'";
+const ROLLING_DAYS: &str = "use = 'sliding', size = '1d', slide = '6h'";
+/// Its dates run from hour 8 to hour 32.
+const WEST: &str = "America/Los_Angeles";
 
 fn write_step(scratch: &Scratch, window: &str, more: &str) {
     let source = SOURCE.replace("value = \"float\"", "value = \"float\"\nzone = \"string\"");
@@ -48,6 +51,9 @@ fn a_window_that_two_rules_share_stays_whole_under_a_third() {
     for emit in ["", "emit = 'final'", "emit = 'updates'", "emit = 'complete'"] {
         let (scratch, mut daemon) = start(UTC_DAYS, emit);
         send(&mut daemon, "a", 1, 1.0, "UTC");
+        if emit.contains("updates") || emit.contains("complete") {
+            daemon.wait_until("a row to withdraw", |_| !scratch.rows_so_far("out/sums.jsonl").is_empty());
+        }
         swap(&daemon, "calendar --set unit=day");
         send(&mut daemon, "a", 2, 2.0, "UTC");
         swap(&daemon, "--set zone=Asia/Seoul");
@@ -74,6 +80,82 @@ fn a_row_from_before_its_window_had_a_label_is_withdrawn_when_its_bounds_grow() 
     swap(&daemon, "calendar --set unit=day --set zone_field=zone");
     send(&mut daemon, "a", 2, 2.0, "Asia/Seoul");
     assert_eq!(table(&scratch, daemon), [(-9, 24, 3.0)]);
+}
+
+/// Goes on in a new run, with another number of workers.
+fn restart(scratch: &Scratch, mut daemon: Daemon) -> Daemon {
+    daemon.end_with(Signal::TERM).succeeded();
+    scratch.mullion(RUN).args(["--state", "state", "--workers", "3"]).daemon()
+}
+
+#[test]
+fn a_sliding_window_keeps_its_slices_while_the_date_that_shares_it_is_open() {
+    for (emit, restarts) in [("", false), ("", true), ("emit = 'final'", false), ("emit = 'final'", true)] {
+        let (scratch, mut daemon) = start(ROLLING_DAYS, emit);
+        send(&mut daemon, "a", 1, 1.0, "UTC");
+        swap(&daemon, "calendar --set unit=day --set zone_field=zone");
+        send(&mut daemon, "a", 9, 2.0, WEST);
+        send(&mut daemon, "b", 26, 0.0, "UTC");
+        let daemon = if restarts { restart(&scratch, daemon) } else { daemon };
+        let expected = [(-18, 6, 1.0), (-12, 12, 1.0), (-6, 18, 1.0), (0, 32, 3.0)];
+        assert_eq!(table(&scratch, daemon), expected, "{emit}, restarts: {restarts}");
+    }
+}
+
+#[test]
+fn a_date_keeps_the_slices_of_the_sliding_window_that_goes_on_with_it() {
+    for (emit, restarts) in [("", false), ("", true), ("emit = 'final'", false), ("emit = 'final'", true)] {
+        let (scratch, mut daemon) = start(OWN_DAYS, emit);
+        send(&mut daemon, "a", 1, 1.0, "UTC");
+        swap(&daemon, "sliding --set size=1d --set slide=12h");
+        send(&mut daemon, "a", 2, 2.0, "UTC");
+        send(&mut daemon, "a", 13, 4.0, "UTC");
+        send(&mut daemon, "b", 26, 0.0, "UTC");
+        let mut daemon = if restarts { restart(&scratch, daemon) } else { daemon };
+        send(&mut daemon, "a", 14, 8.0, "UTC");
+        let expected = [(-12, 12, 2.0), (0, 24, 15.0), (12, 36, 12.0)];
+        assert_eq!(table(&scratch, daemon), expected, "{emit}, restarts: {restarts}");
+    }
+}
+
+#[test]
+fn a_sliding_window_that_has_expired_is_not_opened_again_by_a_date() {
+    let (scratch, mut daemon) = start(ROLLING_DAYS, "emit = 'final'");
+    send(&mut daemon, "a", 1, 1.0, "UTC");
+    send(&mut daemon, "a", 20, 2.0, "UTC");
+    send(&mut daemon, "b", 26, 0.0, "UTC");
+    swap(&daemon, "calendar --set unit=day --set zone_field=zone");
+    assert!(table(&scratch, restart(&scratch, daemon)).contains(&(0, 24, 3.0)));
+}
+
+#[test]
+fn a_window_whose_firing_a_swap_put_off_is_not_lost_by_a_rollback() {
+    let cases = [
+        ("use = 'calendar', unit = 'day'", "", format!("--set zone={WEST}")),
+        (UTC_DAYS, "emit = 'final'", "calendar --set unit=day --set zone_field=zone".into()),
+    ];
+    for ((window, emit, later), restarts) in cases.iter().flat_map(|case| [(case, false), (case, true)]) {
+        let (scratch, mut daemon) = start(window, emit);
+        send(&mut daemon, "a", 1, 1.0, "UTC");
+        swap(&daemon, later);
+        send(&mut daemon, "b", 26, 0.0, "Asia/Seoul");
+        daemon.ask(["rollback", "sums"]).succeeded();
+        let daemon = if restarts { restart(&scratch, daemon) } else { daemon };
+        assert_eq!(table(&scratch, daemon), [(0, 24, 1.0)], "{later}, restarts: {restarts}");
+    }
+}
+
+#[test]
+fn a_date_that_the_old_rule_had_closed_is_partial_under_the_new() {
+    let (scratch, mut daemon) = start("use = 'calendar', unit = 'day'", "");
+    send(&mut daemon, "a", 9, 1.0, "UTC");
+    send(&mut daemon, "b", 26, 0.0, "UTC");
+    swap(&daemon, &format!("--set zone={WEST}"));
+    send(&mut daemon, "a", 27, 2.0, "UTC");
+    daemon.finish().succeeded();
+    let of_a = scratch.rows("out/sums.jsonl").into_iter().filter(|row| row["key"] == "a");
+    let shown = of_a.map(|row| json!([row["sum_value"], row["_partial"]]));
+    assert_eq!(Vec::from_iter(shown), [json!([1.0, null]), json!([2.0, true])]);
 }
 
 #[test]

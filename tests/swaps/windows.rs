@@ -64,6 +64,23 @@ fn a_window_that_both_rules_produce_comes_once_with_the_records_of_both() {
 }
 
 #[test]
+fn sliding_windows_that_two_rules_slice_differently_count_each_record_once() {
+    assert_swap(
+        r#"{ use = "sliding", size = "20s", slide = "10s" }"#,
+        &[("a", 1, 1.0), ("a", 12, 2.0)],
+        "--set slide=15s",
+        &[("a", 13, 4.0), ("a", 17, 8.0), ("a", 31, 16.0)],
+        &[
+            (-10, 10, 1.0, false),
+            (0, 20, 15.0, false),
+            (10, 30, 2.0, true),
+            (15, 35, 24.0, false),
+            (30, 50, 16.0, false),
+        ],
+    );
+}
+
+#[test]
 fn a_window_with_the_same_label_comes_once_and_spans_both() {
     const HOUR: i64 = 3600;
     assert_swap(

@@ -2,13 +2,14 @@
 //!
 //! A key is the byte 0 and the entry's address. A value is the number of further parts, as 4 bytes big-endian, and the
 //! entry's first part. Each further part comes before it, under the byte 1, its number likewise, and the address.
+//! Each owner first writes a stamp, whose key is the byte 2 and the state's format version, likewise.
 //! This is part of the stored format.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use mullion_model::Timestamp;
-use mullion_state::Changelog;
+use mullion_state::{Changelog, FORMAT_VERSION};
 use rdkafka::producer::BaseRecord;
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +17,8 @@ use crate::transaction::{Outbox, Transactions};
 
 /// Well within Kafka's default limit on a message.
 const PART_BYTES: usize = 512 << 10;
+/// An entry of the store has less than 4 GiB.
+const MOST_PARTS: u32 = u32::MAX / PART_BYTES as u32;
 
 /// How far a local store has followed the changelog. The store keeps it, with each checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,7 +44,7 @@ impl Bookmark {
     }
 
     /// Gives `send` the messages that set or remove an entry.
-    fn messages(
+    pub(crate) fn messages(
         &mut self,
         address: &[u8],
         value: Option<&[u8]>,
@@ -55,6 +58,14 @@ impl Bookmark {
         send(&[&[0], address].concat(), head.as_deref())?;
         (further..self.note_parts(address, further)).try_for_each(|number| send(&part_key(number), None))
     }
+}
+
+/// Commits a stamp, and returns the offset after it. All that earlier owners have committed comes before it.
+pub(crate) fn stamp(transactions: &mut Transactions, topic: &str, partition: usize) -> Result<i64> {
+    let key = [&[2][..], &FORMAT_VERSION.to_be_bytes()].concat();
+    transactions
+        .send(BaseRecord::to(topic).partition(partition as i32).key(&key[..]).payload(&b"stamp"[..]))?;
+    transactions.commit()
 }
 
 /// Commits a task's checkpoints, together with what its sinks have prepared.
@@ -88,11 +99,19 @@ pub(crate) struct Reader {
     pub(crate) bookmark: Bookmark,
     /// The further parts whose entry is still to come.
     parts: BTreeMap<Vec<u8>, BTreeMap<u32, Vec<u8>>>,
+    /// The entries whose last message lacked parts.
+    incomplete: BTreeSet<Vec<u8>>,
 }
 
 impl Reader {
     pub(crate) fn from(bookmark: Bookmark) -> Self {
-        Self { bookmark, parts: BTreeMap::new() }
+        Self { bookmark, parts: BTreeMap::new(), incomplete: BTreeSet::new() }
+    }
+
+    /// At the changelog's end.
+    pub(crate) fn finish(self) -> Result<Bookmark> {
+        ensure!(self.incomplete.is_empty(), "parts of a large entry are missing");
+        Ok(self.bookmark)
     }
 
     /// Takes one message, and gives `apply` the entry that it completes.
@@ -115,12 +134,16 @@ impl Reader {
             ([0, address @ ..], None) => {
                 self.bookmark.note_parts(address, 0);
                 self.parts.remove(address);
+                self.incomplete.remove(address);
                 apply(address, None)
             }
-            ([0, address @ ..], Some(Some((further, first)))) => {
+            ([0, address @ ..], Some(Some((further, first))))
+                if u32::from_be_bytes(*further) <= MOST_PARTS =>
+            {
                 let (further, parts) =
                     (u32::from_be_bytes(*further), self.parts.remove(address).unwrap_or_default());
                 self.bookmark.note_parts(address, further);
+                self.incomplete.remove(address);
                 match parts.range(..further).count() {
                     0 if further == 0 => apply(address, Some(first)),
                     found if found == further as usize => {
@@ -128,8 +151,20 @@ impl Reader {
                         apply(address, Some(&Vec::from_iter([first].into_iter().chain(rest)).concat()))
                     }
                     // Compaction has taken parts, so a later message has this entry anew.
-                    _ => Ok(()),
+                    _ => {
+                        self.incomplete.insert(address.into());
+                        Ok(())
+                    }
                 }
+            }
+            ([2, a, b, c, d], _) => {
+                let version = u32::from_be_bytes([*a, *b, *c, *d]);
+                ensure!(
+                    version <= FORMAT_VERSION,
+                    "it has format {version}, which is newer than this release's format {FORMAT_VERSION}\n  \
+                     help: run the release that wrote it, or a later one"
+                );
+                Ok(())
             }
             _ => bail!("it has a message that this release did not write"),
         }
@@ -175,5 +210,26 @@ mod tests {
         }
         assert!(entries == [(b"empty".to_vec(), Some(vec![])), (b"shrinks".to_vec(), large(1))]);
         assert_eq!(reader.bookmark.split, bookmark.split);
+    }
+
+    fn read(messages: &[(&[u8], Option<&[u8]>)]) -> Result<Bookmark> {
+        let mut reader = Reader::from(Bookmark::at_start());
+        messages.iter().try_for_each(|&(key, value)| reader.read(key, value, |_, _| Ok(())))?;
+        reader.finish()
+    }
+
+    #[test]
+    fn an_entry_that_lacks_a_part_is_an_error_unless_it_comes_anew() {
+        let first_of_two = (&b"\0a"[..], Some(&b"\0\0\0\x01first"[..]));
+        assert!(read(&[first_of_two]).unwrap_err().to_string().contains("missing"));
+        read(&[first_of_two, (b"\0a", None)]).unwrap();
+        read(&[first_of_two, (b"\x01\0\0\0\0a", Some(b"second")), first_of_two]).unwrap();
+    }
+
+    #[test]
+    fn a_newer_format_is_refused() {
+        read(&[(b"\x02\0\0\0\x01", Some(b"stamp"))]).unwrap();
+        let error = read(&[(b"\x02\0\0\x01\0", Some(b"stamp"))]).unwrap_err();
+        assert!(error.to_string().contains("format 256, which is newer"), "{error}");
     }
 }

@@ -10,6 +10,8 @@ mod brokers;
 mod changelog;
 mod control;
 mod distribute;
+#[doc(hidden)]
+pub mod fuzzing;
 mod member;
 mod membership;
 mod outputs;
@@ -24,4 +26,4 @@ mod transaction;
 pub use control::Control;
 pub use distribute::distribute;
 pub use outputs::keep_leftovers;
-pub use topology::{Stage, TaskId, Topology};
+pub use topology::{Stage, Topology};

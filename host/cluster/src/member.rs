@@ -21,6 +21,7 @@ use mullion_sandbox::Sandbox;
 use crate::brokers::Brokers;
 use crate::distribute::DISTRIBUTED;
 use crate::membership::Membership;
+use crate::restore::discard;
 use crate::tasks::Tasks;
 use crate::topics::{Inspector, TopicSpec};
 use crate::topology::Topology;
@@ -32,11 +33,11 @@ const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
 
 /// What the group has settled about the pipeline.
 #[derive(Clone)]
-pub struct Admitted {
+pub(crate) struct Admitted {
     /// The source's partitions when the cluster first ran. `start` holds for these, and others are read whole.
-    pub first_source_partitions: usize,
+    pub(crate) first_source_partitions: usize,
     /// Gives the operators that a task is to start with, unless the group has moved on to another pipeline.
-    pub lineup: Arc<dyn Fn() -> Result<Lineup> + Send + Sync>,
+    pub(crate) lineup: Arc<dyn Fn() -> Result<Lineup> + Send + Sync>,
 }
 
 struct Shared {
@@ -55,11 +56,11 @@ struct Shared {
 
 /// Runs its share of a pipeline's tasks.
 #[derive(Clone)]
-pub struct Member(Arc<Shared>);
+pub(crate) struct Member(Arc<Shared>);
 
 impl Member {
     /// Checks the pipeline and locks the state folder. It connects to nothing.
-    pub fn prepare(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
+    pub(crate) fn prepare(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
         let folder = options.state.as_deref().context("a member needs a state folder")?;
         if folder.join("format").exists() && !folder.join(DISTRIBUTED).exists() {
             bail!(
@@ -99,23 +100,23 @@ impl Member {
     }
 
     /// Its name in the group. It lasts as long as its state folder, so a quick restart moves no task.
-    pub fn id(&self) -> &str {
+    pub(crate) fn id(&self) -> &str {
         &self.0.id
     }
 
     /// The pipeline's stages.
-    pub fn topology(&self) -> &Topology {
+    pub(crate) fn topology(&self) -> &Topology {
         &self.0.topology
     }
 
     /// Has every task take a last checkpoint, and [`Member::run`] return.
-    pub fn stop(&self) {
+    pub(crate) fn stop(&self) {
         self.0.is_stopping.store(true, Ordering::Relaxed);
         self.0.link.give_up_after(Duration::ZERO);
     }
 
     /// Joins the groups, and runs the tasks that it is given until it is stopped or one fails.
-    pub fn run(&self, admitted: Admitted) -> Result<()> {
+    pub(crate) fn run(&self, admitted: Admitted) -> Result<()> {
         match self.make_topics() {
             Err(error) if error.is::<Abandoned>() => return Ok(()),
             other => other?,
@@ -176,8 +177,11 @@ impl Member {
                 .filter(|store| !self.tasks().may_use(store))
                 .map(|store| (store.clone(), since(&store)))
                 .collect();
-            for (store, _) in unused_since.iter().filter(|(_, since)| since.elapsed() > KEEP_STORES_FOR) {
-                drop(fs::remove_dir_all(store));
+            for (store, since) in &unused_since {
+                // A task may have come back while the last one was being removed.
+                if since.elapsed() > KEEP_STORES_FOR && !self.tasks().may_use(store) {
+                    drop(discard(store));
+                }
             }
         }
     }

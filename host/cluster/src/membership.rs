@@ -19,6 +19,8 @@ use crate::topology::TaskId;
 
 /// After an outage, a member's own stray request can fence it. Only another process does so twice within this span.
 const RIVALRY: Duration = Duration::from_secs(30);
+/// How long the group waits for a member that is alive and has stopped following it.
+const POLL_INTERVAL: Duration = Duration::from_secs(300);
 
 pub(crate) struct Membership {
     consumer: BaseConsumer<Assignee>,
@@ -54,6 +56,8 @@ impl Membership {
             names => format!("{}.{names}", brokers.members_group()),
         };
         let session = topology.settings.session_timeout.as_millis();
+        // librdkafka refuses one that is shorter than the session's.
+        let poll_interval = session.max(POLL_INTERVAL.as_millis()).to_string();
         let (session, heartbeat) = (session.to_string(), (session / 6).min(1000).to_string());
         let fixed = [
             ("group.id", group.as_str()),
@@ -61,6 +65,7 @@ impl Membership {
             ("client.id", member.id()),
             ("partition.assignment.strategy", "cooperative-sticky"),
             ("session.timeout.ms", &session),
+            ("max.poll.interval.ms", &poll_interval),
             ("heartbeat.interval.ms", &heartbeat),
             // That is how it learns of the tasks for new partitions of the source.
             ("topic.metadata.refresh.interval.ms", "3000"),
@@ -79,6 +84,7 @@ impl Membership {
     /// Starts and stops tasks as the group says, for about this long.
     pub(crate) fn follow(&mut self, span: Duration) -> Result<()> {
         let error = self.consumer.poll(span).and_then(Result::err);
+        self.consumer.context().listener.keep_in_touch(self.consumer.client());
         match (self.consumer.client().fatal_error(), error.as_ref().and_then(KafkaError::rdkafka_error_code))
         {
             (Some((Code::FencedInstanceId, _)), _)
@@ -122,6 +128,10 @@ impl Assignee {
 impl ClientContext for Assignee {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.listener.log(level, facility, message);
+    }
+
+    fn stats_raw(&self, statistics: &[u8]) {
+        self.listener.stats_raw(statistics);
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

@@ -1,9 +1,10 @@
 //! Takes over a task's state: fences its last owner, and brings the local store up to the changelog's end.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened};
 use mullion_model::Timestamp;
 use mullion_model::retry::{Fault, Retry};
@@ -14,7 +15,7 @@ use rdkafka::error::KafkaError;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use crate::brokers::Brokers;
-use crate::changelog::{Bookmark, Reader, Writer};
+use crate::changelog::{Bookmark, Reader, Writer, stamp};
 use crate::topics::{Inspector, TOMBSTONE_LIFE};
 use crate::topology::Stage;
 use crate::transaction::{Outbox, Transactions};
@@ -80,7 +81,9 @@ impl Takeover<'_> {
         let inspector = retry.until(|| Inspector::new(self.brokers))?;
         let (topic_id, _) = retry.until(|| inspector.describe(&topic))?;
         let id = format!("{topic}-{partition}");
-        let transactions = retry.until(|| Transactions::start(&endpoint, &id, self.transaction_timeout))?;
+        let mut transactions =
+            retry.until(|| Transactions::start(&endpoint, &id, self.transaction_timeout))?;
+        let end = stamp(&mut transactions, &topic, partition)?;
 
         // A store of an earlier topic with this name is in another folder.
         let folder = self.stores.join(format!(
@@ -90,9 +93,11 @@ impl Takeover<'_> {
         let (store, bookmark) = self.open_local(&folder)?;
         let from = if bookmark.next == 0 { Offset::Beginning } else { Offset::Offset(bookmark.next) };
         let consumer = retry.until(|| consumer_of(&endpoint, &topic, partition, from))?;
+        let mut is_ahead = bookmark.next >= end;
         let (mut reader, started) = (Reader::from(bookmark), Timestamp::now());
         let (mut entries, mut bytes, mut checked_at) = (0, 0, Instant::now());
-        loop {
+        while !is_ahead {
+            consumer.context().keep_in_touch(consumer.client());
             match consumer.poll(POLL) {
                 Some(Ok(message)) => {
                     let (key, value) = (message.key().unwrap_or_default(), message.payload());
@@ -102,15 +107,10 @@ impl Takeover<'_> {
                     reader.bookmark.next = message.offset() + 1;
                     (entries, bytes) = (entries + 1, bytes + (key.len() + message.payload_len()) as u64);
                 }
-                Some(Err(KafkaError::PartitionEOF(_))) => break,
-                Some(Err(error)) if is_gone(&error) => {
-                    drop(store);
-                    std::fs::remove_dir_all(&folder)?;
-                    anyhow::bail!(
-                        "{}: partition {partition} is shorter than it was, so checkpoints are lost",
-                        endpoint.title()
-                    );
-                }
+                Some(Err(KafkaError::PartitionEOF(_))) if reader.bookmark.next >= end => break,
+                // A follower, or a leader that has just been elected, can report an end that is too early.
+                Some(Err(KafkaError::PartitionEOF(_))) => {}
+                Some(Err(error)) if is_gone(&error) => is_ahead = true,
                 Some(Err(error)) => drop(retry.note::<()>(Err(consumer.listener().cause_of(&error)))?),
                 None => {}
             }
@@ -119,8 +119,16 @@ impl Takeover<'_> {
                 checked_at = Instant::now();
             }
         }
+        if is_ahead {
+            drop(store);
+            discard(&folder)?;
+            bail!(
+                "{}: partition {partition} is shorter than it was, so checkpoints are lost",
+                endpoint.title()
+            );
+        }
         retry.note(Ok(()))?;
-        let (mut bookmark, outbox) = (reader.bookmark, Outbox::default());
+        let (mut bookmark, outbox) = (reader.finish().context(endpoint.title())?, Outbox::default());
         bookmark.time = started;
         store.end_replay(&postcard::to_stdvec(&bookmark)?)?;
         let writer = Writer { transactions, outbox: outbox.clone(), topic, partition, bookmark };
@@ -144,10 +152,19 @@ impl Takeover<'_> {
                 }
                 Err(error) => return Err(error),
             }
-            std::fs::remove_dir_all(folder).with_context(|| format!("cannot remove {}", folder.display()))?;
+            discard(folder)?;
         }
         Ok((Store::open(folder, self.cache_bytes)?, Bookmark::at_start()))
     }
+}
+
+/// Removes a local store. It is renamed first, since what a crash leaves of one could pass for all of it.
+pub(crate) fn discard(store: &Path) -> Result<()> {
+    let mut doomed = store.as_os_str().to_owned();
+    doomed.push(".discarded");
+    drop(fs::remove_dir_all(&doomed));
+    (fs::rename(store, &doomed).and_then(|()| fs::remove_dir_all(&doomed)))
+        .with_context(|| format!("cannot remove {}", store.display()))
 }
 
 /// Whether the brokers no longer have the offset that was asked for.

@@ -12,13 +12,13 @@ use mullion_model::source::Source;
 
 use crate::member::{Admitted, Member};
 use crate::outputs;
-use crate::relay::{RelaySink, RelaySource};
+use crate::relay::{Feeder, RelaySink, RelaySource, Sender};
 use crate::restore::{Restored, Takeover};
 use crate::topology::TaskId;
 use crate::transaction::Outbox;
 
-/// Rows reach the next stage only with a commit, and a stage with no state has little else in one.
-const STATELESS_COMMIT_EVERY: Duration = Duration::from_millis(250);
+/// Rows reach the next stage only with a commit, and the source's stage has no state to put in one.
+const SOURCE_COMMIT_EVERY: Duration = Duration::from_millis(250);
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
 const LEAST_MEMORY: u64 = 64 << 10;
 
@@ -52,11 +52,13 @@ impl Member {
         let engine = Engine::open_on(Some(store), &stage.pipeline, self.sandbox(), options)?;
         let source: Box<dyn Source> = match &stage.hop {
             Some(hop) => {
-                let (endpoint, senders) = (
-                    self.brokers().endpoint(&self.brokers().repartition(stage)),
-                    self.task_counts()[hop.from],
-                );
-                Box::new(RelaySource::new(endpoint, self.brokers().topic("hops"), task.partition, senders))
+                let endpoint = self.brokers().endpoint(&self.brokers().repartition(stage));
+                let feeder = Feeder {
+                    stage: self.topology().stages[hop.from].name.clone(),
+                    tasks: self.task_counts()[hop.from],
+                };
+                let (group, schema) = (self.brokers().topic("hops"), stage.pipeline.source.schema());
+                Box::new(RelaySource::new(endpoint, group, task.partition, feeder, schema))
             }
             None => {
                 let was_added = has_run || task.partition >= admitted.first_source_partitions;
@@ -75,12 +77,11 @@ impl Member {
         let stage = &stages[task.stage];
         let holders: usize =
             stages.iter().filter_map(|stage| stage.hop.as_ref()).map(|hop| hop.partitions).sum();
-        let only_relays = !stage.has_state() && stage.hop.is_none();
         Options {
             workers: 1,
             memory: (whole.memory / holders.max(1) as u64).max(LEAST_MEMORY),
-            checkpoint_every: if only_relays {
-                whole.checkpoint_every.min(STATELESS_COMMIT_EVERY)
+            checkpoint_every: if stage.hop.is_none() {
+                whole.checkpoint_every.min(SOURCE_COMMIT_EVERY)
             } else {
                 whole.checkpoint_every
             },
@@ -98,7 +99,9 @@ impl Member {
         for next in stages {
             if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
                 let (topic, schema) = (self.brokers().repartition(next), next.pipeline.source.schema());
-                let sink = Box::new(RelaySink::new(topic, hop, schema, task.partition, outbox.clone()));
+                let sender =
+                    Sender { stage: stages[task.stage].name.clone(), partition: task.partition as u16 };
+                let sink = Box::new(RelaySink::new(topic, hop, schema, sender, outbox.clone()));
                 sinks.push(NamedSink { name: format!("hop.{}", next.name), input: hop.stream.clone(), sink });
             }
         }

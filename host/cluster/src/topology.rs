@@ -8,12 +8,12 @@ use mullion_model::{Diagnostic, Shape};
 use crate::brokers::legal;
 
 /// One partition of a stage.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TaskId {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct TaskId {
     /// Its position in [`Topology::stages`].
-    pub stage: usize,
+    pub(crate) stage: usize,
     /// Its partition of the stage's topics.
-    pub partition: usize,
+    pub(crate) partition: usize,
 }
 
 /// The way into a stage, through its repartition topic.
@@ -42,10 +42,6 @@ impl Stage {
     /// The number of its tasks, unless it has one for each partition of the source.
     pub fn tasks(&self) -> Option<usize> {
         self.hop.as_ref().map(|hop| hop.partitions)
-    }
-
-    pub(crate) fn has_state(&self) -> bool {
-        self.pipeline.steps.iter().any(|step| key_of(step).is_some())
     }
 
     fn has_step(&self, name: &str) -> bool {
@@ -96,18 +92,18 @@ impl Topology {
     }
 
     /// The stage that runs a step.
-    pub fn stage_of(&self, step: &str) -> Option<usize> {
+    pub(crate) fn stage_of(&self, step: &str) -> Option<usize> {
         self.stages.iter().position(|stage| stage.has_step(step))
     }
 
     /// The task of a keyed stage that owns a key.
-    pub fn task_for(&self, stage: usize, key: KeyHash) -> TaskId {
+    pub(crate) fn task_for(&self, stage: usize, key: KeyHash) -> TaskId {
         let partitions = self.stages[stage].hop.as_ref().map_or(1, |hop| hop.partitions);
         TaskId { stage, partition: key.group().owner(partitions) }
     }
 
     /// A task's name, such as `source/3`.
-    pub fn name_of(&self, task: TaskId) -> String {
+    pub(crate) fn name_of(&self, task: TaskId) -> String {
         format!("{}/{}", self.stages[task.stage].name, task.partition)
     }
 

@@ -8,6 +8,15 @@ mod output;
 #[cfg(feature = "redis")]
 mod redis;
 
+#[doc(hidden)]
+pub mod fuzzing {
+    pub use crate::input::fuzzing::*;
+    #[cfg(feature = "kafka")]
+    pub use crate::kafka::fuzzing::*;
+    #[cfg(feature = "redis")]
+    pub use crate::redis::fuzzing::*;
+}
+
 use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec};
 #[cfg(any(feature = "kafka", feature = "redis"))]
 use mullion_model::retry;

@@ -13,6 +13,7 @@ mod running;
 mod sandbox;
 mod terminal;
 mod text_table;
+mod user_folders;
 
 use std::process::ExitCode;
 

@@ -1,15 +1,16 @@
 //! The sandbox, with its compile cache in the user's cache folder.
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::Code;
 use mullion_sandbox::{Component, Sandbox, built_in, built_in_names, read_component};
 
+use crate::user_folders;
+
 /// A sandbox. The cache only saves time, so a user who cannot have one goes without.
 pub fn open() -> Result<Sandbox> {
-    Sandbox::new(cache_folder().as_deref()).or_else(|error| {
+    let cache = user_folders::cache().map(|caches| caches.join("mullion/compiled"));
+    Sandbox::new(cache.as_deref()).or_else(|error| {
         tracing::debug!("going without a compile cache: {error:#}");
         Sandbox::new(None)
     })
@@ -24,10 +25,4 @@ pub fn load(sandbox: &Sandbox, code: &Code) -> Result<Component, Diagnostic> {
         Code::File(path) => read_component(path)?,
         Code::BuiltIn(name) => built_in(name).ok_or_else(|| unknown(name))?.into(),
     })
-}
-
-fn cache_folder() -> Option<PathBuf> {
-    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let caches = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")))?;
-    Some(caches.join("mullion/compiled"))
 }

@@ -104,7 +104,7 @@ pub(crate) struct SinkPost {
 
 pub(crate) struct Board {
     pub(crate) figures: Mutex<Figures>,
-    pub(crate) program: Mutex<Arc<Program>>,
+    program: Mutex<Arc<Program>>,
     pub(crate) source_link: Link,
     pub(crate) recent: Recent,
     pub(crate) passages: Passages,

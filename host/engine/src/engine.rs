@@ -17,7 +17,7 @@ use mullion_sandbox::Sandbox;
 use mullion_state::{Address, Changes, Snapshot, Store};
 use rayon::ThreadPool;
 
-use crate::board::{Board, StateFigures};
+use crate::board::Board;
 use crate::checkpoint::Manifest;
 use crate::driver::{Checkpoints, Command, Driver, Interrupted};
 use crate::feed::{Feed, FeedLines};
@@ -88,7 +88,7 @@ impl Options {
         self.memory / 8
     }
 
-    pub(crate) fn sink_cache_bytes(&self) -> usize {
+    fn sink_cache_bytes(&self) -> usize {
         (self.memory / 16) as usize
     }
 
@@ -158,7 +158,7 @@ impl Engine {
         let mut situation = Situation {
             sandbox,
             pipeline: Arc::new(pipeline.clone()),
-            figures: vec![StateFigures::default(); roster.steps.len()],
+            figures: roster.steps.iter().map(|step| progress.figures(&step.name)).collect(),
             roster,
             assets,
             running: None,

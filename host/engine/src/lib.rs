@@ -11,6 +11,8 @@ mod checkpoint;
 mod driver;
 mod engine;
 mod feed;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handle;
 mod lineup;
 mod outlet;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use mullion_model::Timestamp;
-use mullion_state::Snapshot;
+use mullion_state::{RuleId, Snapshot};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -49,6 +49,29 @@ impl Progress {
     pub(crate) fn forget(&mut self, step: &str) {
         self.windows.remove(step);
         self.processes.remove(step);
+    }
+
+    /// As much of a step's figures as a swap goes by, for those at the start of a run.
+    pub(crate) fn figures(&self, step: &str) -> StateFigures {
+        let of_windows = self.windows.get(step).map(|progress| &progress.remains);
+        let remains = of_windows.or_else(|| self.processes.get(step).map(|progress| &progress.remains));
+        let Remains { unmigrated, set_aside, spent_rules } = remains.cloned().unwrap_or_default();
+        StateFigures { stale_in_panes: unmigrated, stuck: set_aside, spent_rules, ..StateFigures::default() }
+    }
+}
+
+/// What a step's state still needs of earlier operators. The counts may be too high, and are never too low.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Remains {
+    unmigrated: u64,
+    set_aside: u64,
+    spent_rules: Vec<RuleId>,
+}
+
+impl Remains {
+    pub(crate) fn of(figures: &StateFigures) -> Self {
+        let spent_rules = figures.spent_rules.clone();
+        Self { unmigrated: figures.unmigrated(), set_aside: figures.set_aside(), spent_rules }
     }
 }
 

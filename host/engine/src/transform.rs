@@ -29,6 +29,13 @@ struct Job {
     output: Output,
 }
 
+impl Job {
+    fn new(batch: &Arc<Batch>) -> Self {
+        let list = Worklist::new((0..batch.rows.len as u32).collect());
+        Self { batch: batch.clone(), list, output: Output::default() }
+    }
+}
+
 pub(crate) struct TransformStep {
     logic: Vec<TransformLogic>,
     /// In the order of the stream, which the output keeps.
@@ -42,16 +49,13 @@ impl TransformStep {
 
     /// Returns the old instances, for another thread to drop.
     pub(crate) fn switch(&mut self, logic: Vec<TransformLogic>) -> Vec<TransformLogic> {
-        self.jobs.iter_mut().for_each(|job| job.output.stall = None);
+        // Other workers went on past the row that paused the stream. None of that is out, so it is done again.
+        self.jobs.iter_mut().skip(1).for_each(|job| *job = Job::new(&job.batch));
         std::mem::replace(&mut self.logic, logic)
     }
 
     pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
-        self.jobs.extend(batches.iter().map(|batch| Job {
-            batch: batch.clone(),
-            list: Worklist::new((0..batch.rows.len as u32).collect()),
-            output: Output::default(),
-        }));
+        self.jobs.extend(batches.iter().map(Job::new));
     }
 
     pub(crate) fn has_rows(&self) -> bool {
@@ -93,7 +97,9 @@ impl TransformLogic {
                 .copied()
                 .filter(|&row| batch.rows.mark(row as usize).change != Change::Withdraw)
                 .collect();
-            match self.calls.apply(batch.select(&picks)) {
+            let reply =
+                if picks.is_empty() { Ok(self.nothing()) } else { self.calls.apply(batch.select(&picks)) };
+            match reply {
                 Ok(mut transformed) => {
                     for rejection in transformed.rejections.drain(..) {
                         output.dead.push(batch.dead_letter(
@@ -110,14 +116,18 @@ impl TransformLogic {
                     let (row, dead) = (piece[0], output.dead.len());
                     self.policy.fault(blame(&self.name, fault), batch, list, output);
                     if output.dead.len() > dead {
-                        let written = Rows::nulls(self.written.iter().cloned().collect(), 0).columns;
-                        let nothing = Transformed { parents: Vec::new(), written, rejections: Vec::new() };
-                        output.batches.extend(self.assemble(batch, &[row], &[], nothing)?);
+                        output.batches.extend(self.assemble(batch, &[row], &[], self.nothing())?);
                     }
                 }
             }
         }
         Ok(())
+    }
+
+    /// A reply with no rows.
+    fn nothing(&self) -> Transformed {
+        let written = Rows::nulls(self.written.iter().cloned().collect(), 0).columns;
+        Transformed { parents: Vec::new(), written, rejections: Vec::new() }
     }
 
     /// Puts the written columns beside the kept ones, and the withdrawals back in their places.

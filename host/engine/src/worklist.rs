@@ -59,7 +59,7 @@ impl Worklist {
             }
         }
         self.suspects = self.suspects.saturating_sub(kept - self.next);
-        self.next = kept;
+        (self.next, self.timed_out) = (kept, false);
         // A guest that names one row at a time would otherwise cost a whole piece for each.
         if std::mem::replace(&mut self.rejected_last, true) {
             self.stride = len.div_ceil(2).max(1);
@@ -71,8 +71,8 @@ impl Worklist {
         let piece = self.piece()?;
         let (first, len) = (piece[0], piece.len());
         (self.suspects, self.stride) = (len, 1);
-        let first_time_out = len == 1 && fault.timed_out && !std::mem::replace(&mut self.timed_out, true);
-        (len == 1 && !first_time_out).then_some(first)
+        self.timed_out = len == 1 && fault.timed_out && !self.timed_out;
+        (len == 1 && !self.timed_out).then_some(first)
     }
 
     /// Passes over the row that was blamed.
@@ -153,6 +153,12 @@ mod tests {
         let mut once = Some(time_out());
         assert_eq!(work(1, |_| once.take()), (vec![0], vec![], 2));
         assert_eq!(work(1, |_| Some(time_out())), (vec![], vec![0], 2));
+    }
+
+    #[test]
+    fn a_row_that_stays_through_a_pause_gets_two_tries_again() {
+        let (mut list, time_out) = (Worklist::new(vec![7]), Fault { reason: String::new(), timed_out: true });
+        assert_eq!([(); 4].map(|()| list.trace(&time_out)), [None, Some(7), None, Some(7)]);
     }
 
     #[test]

@@ -50,12 +50,6 @@ impl Column {
         }
     }
 
-    /// Wraps an array, unless it is of another type.
-    pub fn of_array(data_type: DataType, array: &dyn Array) -> Option<Self> {
-        let model = Self::nulls(data_type, 0);
-        (model.array().data_type() == array.data_type()).then(|| model.like(array))
-    }
-
     /// Wraps the result of an Arrow kernel that kept this column's type.
     fn like(&self, array: &dyn Array) -> Self {
         match self {

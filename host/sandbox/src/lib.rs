@@ -8,6 +8,8 @@ mod built_in;
 mod component;
 mod description;
 mod exports;
+#[doc(hidden)]
+pub mod fuzzing;
 mod gather;
 mod guest;
 mod imports;

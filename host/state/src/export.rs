@@ -67,13 +67,18 @@ pub fn import(file: &Path, folder: &Path) -> Result<()> {
         let folder = Folder::claim(folder).context("cannot use the folder")?;
         ensure!(!folder.store().exists(), "the folder already holds state\n  help: import into a new folder");
         folder.create_store(|draft| {
-            fill(&Spaces::open(draft, CACHE_BYTES)?, zstd::Decoder::with_buffer(input)?)
+            let spaces = Spaces::open(draft, CACHE_BYTES)?;
+            read_entries(zstd::Decoder::with_buffer(input)?, |address, value| spaces.put(address, value))?;
+            spaces.sync()
         })
     };
     read().with_context(|| format!("cannot import {} into {}", file.display(), folder.display()))
 }
 
-fn fill(spaces: &Spaces, mut input: impl Read) -> Result<()> {
+pub(crate) fn read_entries(
+    mut input: impl Read,
+    mut put: impl FnMut(Address, &[u8]) -> Result<()>,
+) -> Result<()> {
     let damaged = |error: io::Error| anyhow!("the file is damaged or cut short ({error})");
     loop {
         let address = Address(read_item(&mut input).map_err(damaged)?);
@@ -89,11 +94,11 @@ fn fill(spaces: &Spaces, mut input: impl Read) -> Result<()> {
                 ..Header::fresh()?
             })?;
         }
-        spaces.put(address, &value)?;
+        put(address, &value)?;
     }
     // The checksum is verified at the frame's end.
     ensure!(input.read(&mut [0]).map_err(damaged)? == 0, "the file goes on past its end");
-    spaces.sync()
+    Ok(())
 }
 
 fn write_item(out: &mut impl Write, item: &[u8]) -> io::Result<()> {

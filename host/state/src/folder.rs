@@ -9,8 +9,8 @@ use mullion_model::sink::CheckpointId;
 
 use crate::Damaged;
 
-/// The version of everything that a state folder or an export holds.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The version of everything that a state folder, an export or a changelog holds.
+pub const FORMAT_VERSION: u32 = 1;
 const FORMAT_PREFIX: &str = "mullion state ";
 
 /// A state folder that this process alone may use.

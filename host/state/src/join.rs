@@ -8,6 +8,9 @@ use crate::run::Loaded;
 use crate::table::order_by;
 use crate::{KeySet, Parts, PartsColumn, StateTag, Table};
 
+/// The number of keys to expect may come from the disk, so it is not trusted with more memory than this.
+const MOST_RESERVED: usize = 1 << 20;
+
 pub(crate) enum Entries<'a> {
     Memory(&'a Table),
     Disk(Arc<[StateTag]>, Loaded),
@@ -51,6 +54,7 @@ pub(crate) struct Join<'a> {
 
 impl<'a> Join<'a> {
     pub(crate) fn new(tags: &'a [StateTag], wanted: Option<&'a KeySet>, expected: usize) -> Self {
+        let expected = expected.min(MOST_RESERVED);
         let (keys, found) = (KeySet::with_capacity(expected), Vec::with_capacity(expected));
         Self { tags, wanted, keys, sources: Vec::new(), found }
     }

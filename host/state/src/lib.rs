@@ -12,6 +12,8 @@ mod cells;
 mod export;
 mod flush;
 mod folder;
+#[doc(hidden)]
+pub mod fuzzing;
 mod join;
 mod keyed;
 mod panes;
@@ -23,6 +25,7 @@ mod table;
 pub use address::{Address, StepId};
 pub use export::{export, import};
 pub use flush::{Fold, Folded, PaneFlush, PaneUpdate, sample_panes};
+pub use folder::FORMAT_VERSION;
 pub use join::Joined;
 pub use keyed::{Annex, Keyed, Record, Slot, sample_records};
 pub use panes::{Census, PaneId, Panes, RuleId};

@@ -120,6 +120,7 @@ impl Panes {
             retry_stuck: false,
         };
         for run in runs {
+            run.check_sizes()?;
             opened.panes.entry(run.place.pane.clone()).or_default();
             opened.add_run(Arc::new(run));
         }

@@ -53,6 +53,12 @@ pub(crate) struct Loaded {
 }
 
 impl Run {
+    /// Refuses sizes that its pages cannot have, since they are added up unchecked. A page has less than 4 GiB.
+    pub(crate) fn check_sizes(&self) -> Result<(), Damaged> {
+        let fit = self.entries <= self.bytes && self.bytes >> 32 < self.fences.len() as u64;
+        fit.then_some(()).ok_or_else(|| Damaged::new("a run of accumulators has an impossible size"))
+    }
+
     /// Reads every page, or with `wanted`, which is sorted, those that may hold one of these hashes.
     pub(crate) fn load(&self, snapshot: &Snapshot, wanted: Option<&[KeyHash]>) -> Result<Loaded> {
         let mut loaded = Loaded { keys: Blobs::default(), columns: vec![Blobs::default(); self.tags.len()] };

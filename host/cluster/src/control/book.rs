@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _};
 
-use super::ledger::{Claim, Decree, Ledger, Parcel, Record, Standing};
+use super::ledger::{Claim, Decree, Ledger, Newer, Parcel, Record, Standing};
 use super::nonce;
 
 /// How long a write may take, from the first byte to its coming back.
@@ -27,7 +27,7 @@ struct Pages {
     /// The latest decree that could be read.
     standing: Option<Standing>,
     /// Why a later one could not.
-    damage: Option<String>,
+    damage: Option<anyhow::Error>,
     /// The keys that close this member's writes, until they come back.
     marks: BTreeSet<String>,
 }
@@ -62,7 +62,7 @@ impl Book {
             match pages.ledger.standing(&pages.lineup()) {
                 Ok(standing) => (pages.standing, pages.damage) = (standing, None),
                 // On the way through the topic, that is a decree whose assets have since been deleted.
-                Err(error) => pages.damage = Some(format!("{error:#}")),
+                Err(error) => pages.damage = Some(error),
             }
         }
         self.turned.notify_all();
@@ -78,14 +78,22 @@ impl Book {
 
     /// The decree in force, as far as the topic has been read.
     pub(super) fn standing(&self) -> Result<Option<Standing>> {
+        self.check_format()?;
         let pages = self.pages.lock();
         let damaged = |damage| {
             anyhow!(
-                "{}: {damage}\n  help: stop all members and delete this topic; the cluster then goes by the pipeline file",
+                "{}: {damage:#}\n  help: stop all members and delete this topic; the cluster then goes by the pipeline file",
                 self.endpoint.title()
             )
         };
         pages.damage.as_ref().map_or_else(|| Ok(pages.standing.clone()), |damage| Err(damaged(damage)))
+    }
+
+    /// Fails where the decree in force takes a newer release.
+    pub(super) fn check_format(&self) -> Result<()> {
+        let newer =
+            self.pages.lock().damage.as_ref().and_then(|damage| damage.downcast_ref::<Newer>().copied());
+        newer.map_or(Ok(()), |newer| Err(anyhow!("{}: {newer}", self.endpoint.title())))
     }
 
     /// Whether some claim to this number has won.
@@ -119,6 +127,7 @@ impl Book {
 
     /// Claims a number for a decree whose assets have been written. Returns whether it won.
     pub(super) fn enact(&self, claim: Claim, decree: &Decree) -> Result<bool, Fault> {
+        self.pages.lock().ledger.sent = Some(claim);
         self.write(&[decree.record(claim).map_err(|error| Fault::Lasting(error.to_string()))?])?;
         Ok(self.pages.lock().ledger.has_won(claim))
     }
@@ -178,4 +187,23 @@ impl Book {
 pub(super) fn producer(endpoint: &Endpoint) -> Result<Producer, Fault> {
     let fixed = [("enable.idempotence", "true"), ("linger.ms", "1"), ("message.timeout.ms", "30000")];
     endpoint.client(&[("compression.type", "zstd")], &fixed)
+}
+
+#[cfg(test)]
+mod tests {
+    use mullion_model::pipeline::KafkaTopic;
+
+    use super::*;
+
+    #[test]
+    fn a_newer_decree_is_not_taken_for_damage() {
+        let topic = KafkaTopic { brokers: "here:9092".into(), topic: "t".into(), properties: [].into() };
+        let book = Book::new(Endpoint::new(&topic).unwrap(), Link::default());
+        let complaint = || book.standing().err().unwrap().to_string();
+        book.read(("decree/1/0000000000000001".into(), Some(b"\x01{}".into())));
+        assert!(book.check_format().is_ok() && complaint().contains("delete this topic"));
+        book.read(("decree/2/0000000000000001".into(), Some(b"\x02{}".into())));
+        assert!(book.check_format().is_err() && complaint().contains("format 2, which is newer"));
+        assert!(!complaint().contains("delete"));
+    }
 }

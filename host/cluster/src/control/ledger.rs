@@ -4,11 +4,13 @@
 //! the next number. Of several claims to one number the first in the topic wins. Each claim has keys of its own, so
 //! compaction cannot change which that was. A decree names only assets of its own claim and those of the decree before
 //! it, so whatever the latest does not name, up to its number, is never needed again and anyone may delete it.
+//!
+//! A decree's value is the byte 1 and then JSON. That version covers its assets too. This is part of the stored format.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use mullion_engine::Lineup;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -17,6 +19,18 @@ use super::definition::Definition;
 
 /// Half of what a broker takes in one message by default.
 pub(super) const CHUNK_BYTES: usize = 512 << 10;
+/// An asset is an entry of each task's store, and so has less than 4 GiB.
+const MOST_CHUNKS: usize = (4 << 30) / CHUNK_BYTES;
+
+const VERSION: u8 = 1;
+
+/// The latest decree has a version that this release does not know.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error(
+    "it has format {0}, which is newer than this release's format {VERSION}\n  \
+     help: run the release that wrote it, or a later one"
+)]
+pub(super) struct Newer(u8);
 
 /// A key, and a value or a tombstone.
 pub(super) type Record = (String, Option<Vec<u8>>);
@@ -51,7 +65,8 @@ struct Upload {
 
 impl Upload {
     fn keys(self, sha256: &str) -> impl Iterator<Item = String> {
-        (0..self.chunks).map(move |chunk| format!("{}/{sha256}/{chunk}", self.claim.key("asset")))
+        (0..self.chunks.min(MOST_CHUNKS))
+            .map(move |chunk| format!("{}/{sha256}/{chunk}", self.claim.key("asset")))
     }
 }
 
@@ -104,7 +119,7 @@ pub(super) struct Decree {
 
 impl Decree {
     pub(super) fn record(&self, claim: Claim) -> Result<Record> {
-        Ok((claim.key("decree"), Some(serde_json::to_vec(self)?)))
+        Ok((claim.key("decree"), Some([vec![VERSION], serde_json::to_vec(self)?].concat())))
     }
 }
 
@@ -122,6 +137,8 @@ pub(super) struct Ledger {
     records: BTreeMap<String, Vec<u8>>,
     /// The first claim to each number.
     winners: BTreeMap<u64, Claim>,
+    /// This member's last claim whose decree was sent. That can arrive even after its write has failed.
+    pub(super) sent: Option<Claim>,
 }
 
 impl Ledger {
@@ -129,8 +146,9 @@ impl Ledger {
     pub(super) fn apply(&mut self, (key, value): Record) {
         let Some(claim) = Claim::of_key(&key) else { return };
         let Some(value) = value else { return drop(self.records.remove(&key)) };
-        if key == claim.key("decree") {
-            self.winners.entry(claim.number).or_insert(claim);
+        // A number below the latest has had its winner, even if compaction has taken that.
+        if key == claim.key("decree") && self.latest().is_none_or(|latest| latest.number < claim.number) {
+            self.winners.insert(claim.number, claim);
         }
         self.records.insert(key, value);
     }
@@ -168,15 +186,21 @@ impl Ledger {
     pub(super) fn garbage(&self, ended: Claim) -> Result<Vec<Record>> {
         let Some(latest) = self.latest() else { return Ok(Vec::new()) };
         let needed = Vec::from_iter(self.decree(latest)?.lineup.keys().chain([latest.key("decree")]));
-        let is_over =
-            |key: &&String| Claim::of_key(key).is_some_and(|it| it.number <= latest.number || it == ended);
+        let is_withdrawn = |claim| claim == ended && self.sent != Some(claim);
+        let is_over = |key: &&String| {
+            Claim::of_key(key).is_some_and(|it| it.number <= latest.number || is_withdrawn(it))
+        };
         let garbage = self.records.keys().filter(is_over).filter(|key| !needed.contains(key));
         Ok(garbage.map(|key| (key.clone(), None)).collect())
     }
 
     fn decree(&self, claim: Claim) -> Result<Decree> {
         let bytes = self.records.get(&claim.key("decree")).context("its latest decree has been deleted")?;
-        serde_json::from_slice(bytes).context("its latest decree is unreadable")
+        match &bytes[..] {
+            [VERSION, json @ ..] => serde_json::from_slice(json).context("its latest decree is unreadable"),
+            [version, ..] if *version > VERSION => bail!(Newer(*version)),
+            _ => bail!("its latest decree is unreadable"),
+        }
     }
 
     fn join(&self, sha256: &str, upload: Upload) -> Result<Arc<[u8]>> {
@@ -266,5 +290,28 @@ mod tests {
         append(&mut ledger, &records[..1]);
         assert_eq!(ledger.garbage(Claim { nonce: 4, ..pending }).unwrap(), []);
         assert_eq!(ledger.garbage(pending).unwrap(), [(records[0].0.clone(), None)]);
+    }
+
+    #[test]
+    fn a_decree_in_doubt_keeps_its_assets() {
+        let mut ledger = Ledger::default();
+        let (_, first) = claim(&ledger, 1, &[b"old"]);
+        append(&mut ledger, &first);
+        let (doubted, records) = claim(&ledger, 2, &[b"new"]);
+        let (uploads, decree) = records.split_at(records.len() - 1);
+        append(&mut ledger, uploads);
+        ledger.sent = Some(doubted);
+        let garbage = ledger.garbage(doubted).unwrap();
+        append(&mut ledger, &[decree, &garbage].concat());
+        assert_eq!(assets(&ledger), [b"new"]);
+    }
+
+    #[test]
+    fn a_late_claim_loses_even_where_the_winner_has_been_compacted_away() {
+        let mut ledger = Ledger::default();
+        let (late, records) = claim(&ledger, 1, &[]);
+        ledger.apply((Claim { number: 2, nonce: 7 }.key("decree"), Some(Vec::new())));
+        append(&mut ledger, &records);
+        assert!(!ledger.has_won(late));
     }
 }

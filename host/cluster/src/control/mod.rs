@@ -11,6 +11,7 @@ mod changes;
 mod definition;
 #[cfg(test)]
 mod fixture;
+pub(crate) mod fuzzing;
 mod ledger;
 mod post;
 mod roll;
@@ -170,6 +171,7 @@ impl Control {
     fn listen(&self, consumer: &Consumer) {
         let mut inbox = Inbox::default();
         while !self.0.member.is_stopping() {
+            consumer.context().keep_in_touch(consumer.client());
             // The client mends its own connections, and whoever waits for a record notices if it does not.
             let Some(Ok(record)) = consumer.poll(POLL) else { continue };
             let key = String::from_utf8_lossy(record.key().unwrap_or_default()).into_owned();
@@ -208,8 +210,9 @@ impl Control {
         }
     }
 
-    /// Fails on a member that was cut off while the cluster adopted another pipeline.
+    /// Fails on a member that was cut off while the cluster adopted another pipeline, or whose release is too old.
     fn lineup_to_follow(&self) -> Result<Lineup> {
+        self.0.book.check_format()?;
         let standing = self.0.book.last_readable().context("the cluster has no decree")?;
         admission::refuse_differences(&self.0.definition.differing_settings(&standing.decree.definition))?;
         Ok(standing.lineup)

@@ -5,17 +5,15 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use arrow_array::cast::AsArray;
-use arrow_array::types::{Int64Type, UInt8Type, UInt64Type};
-use arrow_array::{
-    ArrayRef, ArrowPrimitiveType, Int64Array, RecordBatch, UInt8Array, UInt64Array, make_array,
-};
-use arrow_ipc::reader::StreamReader;
+use anyhow::{Context, Result, bail};
+use arrow_array::{ArrayRef, Int64Array, RecordBatch, UInt8Array, UInt64Array, make_array};
 use arrow_ipc::writer::StreamWriter;
 use mullion_model::relay::{Reached, TimedRows};
 use mullion_model::{Change, Column, Mark, Rows, Schema};
 use serde::{Deserialize, Serialize};
+
+use super::columns::Columns;
+use super::senders::Sender;
 
 const VERSION: u8 = 1;
 const CHANGES: [Change; 3] = [Change::Insert, Change::Replace, Change::Withdraw];
@@ -23,8 +21,7 @@ const PARTIAL: u8 = 0x80;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Head {
-    /// The partition of the task that sent it.
-    pub(super) sender: u16,
+    pub(super) sender: Sender,
     /// How far that had come after these rows.
     pub(super) reached: Reached,
     schema: Schema,
@@ -33,7 +30,8 @@ pub(super) struct Head {
 }
 
 /// `pieces` have one schema and one origin.
-pub(super) fn encode(sender: u16, reached: Reached, pieces: &[TimedRows]) -> Result<Vec<u8>> {
+pub(super) fn encode(sender: &Sender, reached: Reached, pieces: &[TimedRows]) -> Result<Vec<u8>> {
+    let sender = sender.clone();
     let Some((first, others)) = pieces.split_first() else {
         return Ok(postcard::to_extend(
             &Head { sender, reached, schema: Schema::default(), origin: None },
@@ -82,32 +80,33 @@ pub(super) fn decode(head: Head, body: &[u8]) -> Result<TimedRows> {
             origin: None,
         });
     }
-    let batch = StreamReader::try_new(body, None)?.next().context("a message has no rows")??;
-    let fields = head.schema.fields();
-    ensure!(batch.num_columns() == fields.len() + 4, "a message lacks columns");
-    let (columns, extras) = batch.columns().split_at(fields.len());
-    let columns = fields.iter().zip(columns).map(|(field, array)| Column::of_array(field.data_type, array));
-    let columns = columns.collect::<Option<_>>().context("a message has a column of another type")?;
-    let mut rows = Rows::new(head.schema.clone(), columns, batch.num_rows());
-    let marks = values::<UInt8Type>(&extras[3])?;
+    decode_rows(head, body).context("a message is damaged")
+}
+
+fn decode_rows(head: Head, body: &[u8]) -> Option<TimedRows> {
+    let mut stream = Columns::of(body)?;
+    let columns = head.schema.fields().iter().map(|field| stream.column(field.data_type));
+    let columns = columns.collect::<Option<_>>()?;
+    let mut rows = Rows::new(head.schema, columns, stream.rows);
+    let (times, watermarks) = (stream.numbers::<i64>()?, stream.numbers::<i64>()?);
+    let (offsets, marks) = (stream.numbers::<u64>()?, stream.numbers::<u8>()?);
     if marks.iter().any(|&mark| mark != 0) {
         let mark = |byte: u8| {
             Some(Mark { change: *CHANGES.get(usize::from(byte & !PARTIAL))?, partial: byte & PARTIAL != 0 })
         };
-        rows.marks =
-            marks.into_iter().map(mark).collect::<Option<_>>().context("a message has an unknown mark")?;
+        rows.marks = marks.into_iter().map(mark).collect::<Option<_>>()?;
     }
-    let (times, watermarks) = (values::<Int64Type>(&extras[0])?, values::<Int64Type>(&extras[1])?);
-    Ok(TimedRows {
-        rows,
-        times,
-        watermarks,
-        origin: head.origin.zip(Some(values::<UInt64Type>(&extras[2])?)),
-    })
+    stream.is_done().then_some(TimedRows { rows, times, watermarks, origin: head.origin.zip(Some(offsets)) })
 }
 
-fn values<T: ArrowPrimitiveType>(array: &ArrayRef) -> Result<Vec<T::Native>> {
-    Ok(array.as_primitive_opt::<T>().context("a message has a column of another type")?.values().to_vec())
+/// Gives rows that were sent under an earlier pipeline nulls for the columns that it lacked.
+pub(super) fn widen(rows: &mut Rows, planned: &Schema) {
+    for field in planned.fields() {
+        if rows.schema.index_of(&field.name).is_none() {
+            rows.schema = rows.schema.fields().iter().chain([field]).cloned().collect();
+            rows.columns.push(Column::nulls(field.data_type, rows.len));
+        }
+    }
 }
 
 #[cfg(test)]
@@ -133,11 +132,12 @@ mod tests {
         let withdrawn = Mark { change: Change::Withdraw, partial: true };
         let pieces = [piece(Some("é"), -0.0, Mark::default(), 5), piece(None, f64::INFINITY, withdrawn, 6)];
         let reached = Reached { watermark: Timestamp(-2), is_idle: true };
-        let message = encode(3, reached, &pieces).unwrap();
-        assert!(message.starts_with(&[1, 3, 3, 1]));
+        let sender = Sender { stage: "source".into(), partition: 3 };
+        let message = encode(&sender, reached, &pieces).unwrap();
+        assert!(message.starts_with(b"\x01\x06source\x03\x03\x01"));
 
         let (head, body) = open(&message).unwrap();
-        assert_eq!((head.sender, head.reached), (3, reached));
+        assert_eq!((&head.sender, head.reached), (&sender, reached));
         let got = decode(head, body).unwrap();
         assert_eq!(
             got.rows.columns,
@@ -149,5 +149,39 @@ mod tests {
             (vec![5, 6], vec![-4, -3], Some(("t/0".into(), vec![5, 6])))
         );
         assert!(open(&message[..message.len() / 2]).and_then(|(head, body)| decode(head, body)).is_err());
+    }
+
+    #[test]
+    fn any_part_of_a_column_of_any_type_comes_back() {
+        let present = || (0..20).map(|number| (number % 3 > 0).then_some(number));
+        let texts = || present().map(|number| number.map(|number: i32| "é".repeat(number as usize)));
+        let columns = [
+            Column::String(texts().collect()),
+            Column::Int(present().map(|number| number.map(i64::from)).collect()),
+            Column::Float(present().map(|number| number.map(f64::from)).collect()),
+            Column::Bool(present().map(|number| number.map(|number| number % 2 == 0)).collect()),
+            Column::Timestamp(present().map(|number| number.map(i64::from)).collect()),
+            Column::Date(present().collect()),
+            Column::Bytes(texts().collect()),
+        ];
+        let schema: Schema = DataType::ALL.into_iter().map(|it| Field::new(it.name(), it)).collect();
+        let sender = Sender { stage: "source".into(), partition: 0 };
+        for (start, len) in [(0, 20), (3, 11), (1, 2), (5, 0)] {
+            let columns = columns.iter().map(|column| column.slice(start, len)).collect();
+            let (rows, times) = (Rows::new(schema.clone(), columns, len), vec![0; len]);
+            let sent = TimedRows { rows, watermarks: times.clone(), times, origin: None };
+            let message = encode(&sender, Reached::NOTHING, std::slice::from_ref(&sent)).unwrap();
+            assert_eq!(open(&message).and_then(|(head, body)| decode(head, body)).unwrap().rows, sent.rows);
+        }
+    }
+
+    #[test]
+    fn rows_from_before_a_column_was_added_have_nulls_there() {
+        let fields = [Field::new("added", DataType::Int), Field::new("key", DataType::String)];
+        let keys = Column::String(vec!["a", "b"].into());
+        let mut rows = Rows::new(fields[1..].iter().cloned().collect(), vec![keys.clone()], 2);
+        widen(&mut rows, &fields.into_iter().collect());
+        assert_eq!(Vec::from_iter(rows.schema.names()), ["key", "added"]);
+        assert_eq!(rows.columns, [keys, Column::Int(vec![None, None].into())]);
     }
 }

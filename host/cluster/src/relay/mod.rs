@@ -3,6 +3,8 @@
 //! A [`sender`] splits its rows by key, and after them tells every partition how far it has come. A [`receiver`]'s
 //! watermark is the least over the [`senders`], so one that is slow or has no owner makes nothing late.
 
+mod columns;
+pub(crate) mod fuzzing;
 mod message;
 mod receiver;
 mod sender;
@@ -10,3 +12,4 @@ mod senders;
 
 pub(crate) use receiver::RelaySource;
 pub(crate) use sender::RelaySink;
+pub(crate) use senders::{Feeder, Sender};

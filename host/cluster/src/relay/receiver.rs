@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened};
+use mullion_model::Schema;
 use mullion_model::relay::RelayedChunk;
 use mullion_model::retry::Retry;
 use mullion_model::service::Link;
@@ -14,7 +15,7 @@ use rdkafka::{Message as _, Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
 use super::message;
-use super::senders::Senders;
+use super::senders::{Feeder, Senders};
 use crate::restore::{consumer_of, is_gone};
 use crate::topics::{Admin, patient};
 
@@ -33,8 +34,9 @@ pub(crate) struct RelaySource {
     group: String,
     partition: usize,
     names: [String; 1],
-    /// The tasks that feed it, as far as is known at its start.
-    expected_senders: usize,
+    feeder: Feeder,
+    /// The columns that its stage was planned with.
+    schema: Schema,
     position: Position,
     /// A message that came while it waited.
     arrived: Option<(i64, Vec<u8>)>,
@@ -51,14 +53,21 @@ struct Open {
 }
 
 impl RelaySource {
-    pub(crate) fn new(endpoint: Endpoint, group: String, partition: usize, expected_senders: usize) -> Self {
+    pub(crate) fn new(
+        endpoint: Endpoint,
+        group: String,
+        partition: usize,
+        feeder: Feeder,
+        schema: Schema,
+    ) -> Self {
         let (names, position) =
             ([format!("{}/{partition}", endpoint.topic)], Position { next: 0, senders: Senders::new() });
-        Self { endpoint, group, partition, names, expected_senders, position, arrived: None, open: None }
+        Self { endpoint, group, partition, names, feeder, schema, position, arrived: None, open: None }
     }
 
     fn poll(&mut self, timeout: Duration) -> Result<()> {
         let Some(open) = self.open.as_mut().filter(|_| self.arrived.is_none()) else { return Ok(()) };
+        open.consumer.listener().keep_in_touch(open.consumer.client());
         let outcome = match open.consumer.poll(timeout) {
             None => return Ok(()),
             Some(Ok(message)) => {
@@ -109,7 +118,6 @@ impl Source for RelaySource {
         if let Some(stored) = resume.and_then(|positions| self.stored(positions)) {
             self.position = stored?;
         }
-        self.position.senders.expect(self.expected_senders);
         let (mut retry, from) = (Retry::new(self.endpoint.title(), link), Offset::Offset(self.position.next));
         let consumer = retry.until(|| consumer_of(&self.endpoint, &self.group, self.partition, from))?;
         let admin = retry.until(|| self.endpoint.client(&[], &[]))?;
@@ -127,10 +135,12 @@ impl Source for RelaySource {
         let place = format!("{}, partition {}, offset {offset}", self.endpoint.title(), self.partition);
         let (head, body) = message::open(&message).context(place.clone())?;
         let body_start = message.len() - body.len();
-        let restamp = self.position.senders.hear(head.sender.into(), head.reached);
+        let restamp = self.position.senders.hear(&self.feeder, &head.sender, head.reached);
         self.position.next = offset + 1;
+        let schema = self.schema.clone();
         let decode = Box::new(move || {
             let mut rows = message::decode(head, &message[body_start..]).context(place)?;
+            message::widen(&mut rows.rows, &schema);
             restamp.apply(&mut rows.watermarks);
             Ok(rows)
         });

@@ -8,6 +8,7 @@ use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Rows, Schema, Timestamp};
 
 use super::message;
+use super::senders::Sender;
 use crate::topology::Hop;
 use crate::transaction::{Consignment, Outbox};
 
@@ -28,7 +29,7 @@ pub(crate) struct RelaySink {
     key: Vec<String>,
     /// The columns that the next stage was planned with.
     schema: Schema,
-    sender: u16,
+    sender: Sender,
     drafts: Vec<Draft>,
     /// Since the last checkpoint.
     messages: Vec<(usize, Vec<u8>)>,
@@ -40,12 +41,12 @@ pub(crate) struct RelaySink {
 }
 
 impl RelaySink {
-    pub(crate) fn new(topic: String, hop: &Hop, schema: Schema, sender: usize, outbox: Outbox) -> Self {
+    pub(crate) fn new(topic: String, hop: &Hop, schema: Schema, sender: Sender, outbox: Outbox) -> Self {
         Self {
             topic,
             key: hop.key.clone(),
             schema,
-            sender: sender as u16,
+            sender,
             drafts: (0..hop.partitions).map(|_| Draft::default()).collect(),
             messages: Vec::new(),
             message_bytes: 0,
@@ -80,7 +81,7 @@ impl RelaySink {
 
     fn close(&mut self, partition: usize, reached: Reached) -> Result<()> {
         let message =
-            message::encode(self.sender, reached, &std::mem::take(&mut self.drafts[partition]).pieces)?;
+            message::encode(&self.sender, reached, &std::mem::take(&mut self.drafts[partition]).pieces)?;
         self.message_bytes += message.len();
         self.messages.push((partition, message));
         self.told[partition] = Some(reached);

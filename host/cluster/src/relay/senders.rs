@@ -4,8 +4,24 @@ use mullion_model::Timestamp;
 use mullion_model::relay::Reached;
 use serde::{Deserialize, Serialize};
 
+/// The task that sent a message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sender {
+    pub(crate) stage: String,
+    pub(crate) partition: u16,
+}
+
+/// The stage that feeds a task under the present pipeline.
+pub(crate) struct Feeder {
+    pub(crate) stage: String,
+    /// As far as is known at the task's start.
+    pub(crate) tasks: usize,
+}
+
+#[derive(Serialize, Deserialize)]
 pub(super) struct Senders {
+    /// The stage whose tasks these are.
+    stage: String,
     reached: Vec<Reached>,
     /// It never falls.
     pub(super) watermark: Timestamp,
@@ -29,17 +45,26 @@ impl Restamp {
 
 impl Senders {
     pub(super) fn new() -> Self {
-        Self { reached: Vec::new(), watermark: Timestamp::MIN }
+        Self { stage: String::new(), reached: Vec::new(), watermark: Timestamp::MIN }
     }
 
     /// One that has not been heard yet holds time back.
-    pub(super) fn expect(&mut self, count: usize) {
+    fn expect(&mut self, count: usize) {
         self.reached.resize(self.reached.len().max(count), Reached::NOTHING);
     }
 
     /// Takes in one message.
-    pub(super) fn hear(&mut self, sender: usize, reached: Reached) -> Restamp {
-        self.expect(sender + 1);
+    pub(super) fn hear(&mut self, feeder: &Feeder, sender: &Sender, reached: Reached) -> Restamp {
+        // A changed pipeline can have another stage feed this one. The tasks of the last will never speak again, so
+        // they neither hold time back nor move it.
+        if sender.stage != feeder.stage {
+            return Restamp { floor: self.watermark, others: Timestamp::MIN };
+        }
+        if self.stage != feeder.stage {
+            (self.stage, self.reached) = (feeder.stage.clone(), Vec::new());
+        }
+        let sender = usize::from(sender.partition);
+        self.expect(feeder.tasks.max(sender + 1));
         let holding =
             self.reached.iter().enumerate().filter(|&(other, state)| other != sender && !state.is_idle);
         let others = holding.map(|(_, state)| state.watermark).min();
@@ -60,19 +85,20 @@ mod tests {
 
     fn hear(
         senders: &mut Senders,
-        sender: usize,
+        partition: u16,
         mut rows: Vec<i64>,
         watermark: i64,
         is_idle: bool,
     ) -> (Vec<i64>, i64) {
-        senders.hear(sender, Reached { watermark: Timestamp(watermark), is_idle }).apply(&mut rows);
+        let (feeder, sender) =
+            (Feeder { stage: "source".into(), tasks: 2 }, Sender { stage: "source".into(), partition });
+        senders.hear(&feeder, &sender, Reached { watermark: Timestamp(watermark), is_idle }).apply(&mut rows);
         (rows, senders.watermark.0)
     }
 
     #[test]
     fn the_slowest_sender_holds_time_until_it_is_idle() {
         let mut senders = Senders::new();
-        senders.expect(2);
         assert_eq!(hear(&mut senders, 0, vec![10, 90], 100, false), (vec![i64::MIN; 2], i64::MIN));
         assert_eq!(hear(&mut senders, 1, vec![5, 40, 120], 130, false), (vec![5, 40, 100], 100));
         assert_eq!(hear(&mut senders, 0, vec![], 100, true), (vec![], 130));
@@ -80,5 +106,23 @@ mod tests {
         assert_eq!(hear(&mut senders, 0, vec![100], 110, false), (vec![130], 130));
         assert_eq!(hear(&mut senders, 1, vec![], 500, true), (vec![], 130));
         assert_eq!(hear(&mut senders, 0, vec![], 110, true), (vec![], 500));
+    }
+
+    #[test]
+    fn the_tasks_of_a_stage_that_feeds_it_no_more_neither_hold_time_nor_move_it() {
+        let mut senders = Senders::new();
+        (0..2).for_each(|partition| drop(hear(&mut senders, partition, vec![], 100, false)));
+
+        let feeder = Feeder { stage: "source.by".into(), tasks: 1 };
+        let mut hear_from = |stage: &str, watermark| {
+            let (sender, mut rows) = (Sender { stage: stage.into(), partition: 0 }, [watermark]);
+            let reached = Reached { watermark: Timestamp(watermark), is_idle: false };
+            senders.hear(&feeder, &sender, reached).apply(&mut rows);
+            (rows[0], senders.watermark.0)
+        };
+        assert_eq!(hear_from("source", 900), (100, 100));
+        assert_eq!(hear_from("source.by", 200), (200, 200));
+        assert_eq!(hear_from("source", 950), (200, 200));
+        assert_eq!(hear_from("source.by", 300), (300, 300));
     }
 }

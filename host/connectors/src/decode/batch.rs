@@ -215,9 +215,7 @@ impl<'a> Batch<'a> {
     /// The rows as Arrow columns.
     pub fn finish(self) -> Decoded {
         let finish = |(column, reader): (ColumnBuffer, &super::field::FieldReader)| {
-            if let (Some(&first), true) = (column.cells.first(), column.null_rows.first() != Some(&0)) {
-                reader.warn_if_implausible(first);
-            }
+            reader.warn_if_implausible(&column.cells);
             column.finish(reader.data_type)
         };
         let columns = self.columns.into_iter().zip(&self.fields.readers).map(finish).collect();

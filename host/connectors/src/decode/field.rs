@@ -154,12 +154,28 @@ impl FieldReader {
         Ok(number)
     }
 
-    /// Warns, once, of a timestamp that is valid but was hardly meant.
-    pub fn warn_if_implausible(&self, value: i64) {
-        if self.data_type == DataType::Timestamp
-            && let Some(hint) = self.time.likelier_reading(value)
+    /// Warns, once, of a cell such as `1.234` in a file whose semicolons suggest decimal commas.
+    pub fn warn_if_point_may_group(&self, cell: &[u8]) {
+        if self.decimal.is_none()
+            && matches!(self.data_type, DataType::Int | DataType::Float)
+            && separators::point_may_group(cell.trim_ascii())
         {
-            self.warned.call_once(|| tracing::warn!("{self} holds the time {}; {hint}", Timestamp(value)));
+            self.warned.call_once(|| {
+                let cell = cell.trim_ascii().escape_ascii();
+                tracing::warn!(
+                    r#"{self} holds {cell} in a file with semicolons, and its point is read as a decimal mark; set `decimal = ","` if it separates thousands, and otherwise `decimal = "."`"#
+                );
+            });
+        }
+    }
+
+    /// Warns, once, of a timestamp that is valid but was hardly meant. A null's cell is zero.
+    pub fn warn_if_implausible(&self, cells: &[i64]) {
+        if self.data_type == DataType::Timestamp
+            && let Some((time, hint)) =
+                self.time.likelier_reading(cells.iter().copied().filter(|&cell| cell != 0))
+        {
+            self.warned.call_once(|| tracing::warn!("{self} holds the time {}; {hint}", Timestamp(time)));
         }
     }
 }

@@ -9,6 +9,16 @@ use super::field::Problem;
 /// What only ever stands between groups of digits.
 const GROUP_MARKS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
 
+/// Whether this is a number such as `1.234`, which is a thousand times as much where commas are the decimal mark.
+pub fn point_may_group(text: &[u8]) -> bool {
+    match text.strip_prefix(b"-").or(text.strip_prefix(b"+")).unwrap_or(text) {
+        [b'1'..=b'9', more @ .., b'.', b'0'..=b'9', b'0'..=b'9', b'0'..=b'9'] => {
+            more.len() <= 2 && more.iter().all(u8::is_ascii_digit)
+        }
+        _ => false,
+    }
+}
+
 /// The number with an ASCII sign, a decimal point and no groups. What is no number is left for its parser.
 pub fn plain(text: &str, mark: Option<DecimalMark>) -> Result<Cow<'_, str>, Problem> {
     let is_ordinary = |byte| byte != b',' && byte != b' ' && byte != b'\'' && u8::is_ascii(&byte);

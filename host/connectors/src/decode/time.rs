@@ -16,6 +16,9 @@ use super::number;
 
 /// The years 1954 to 2119, as spreadsheets count days. As milliseconds they would all be in one minute of 1970.
 const SERIAL_DAYS: Range<i128> = 20_000..80_000;
+const COUNT_OF_DAYS: &str = "looks like a spreadsheet's count of days; export the column as ISO 8601";
+/// The years 1985 to 2096 in seconds. As milliseconds they would all be in the first weeks of 1970.
+const EPOCH_SECONDS: Range<i64> = 500_000_000..4_000_000_000;
 
 type Pattern = Vec<Item<'static>>;
 
@@ -103,7 +106,7 @@ impl TimeReader {
             return Err("has lost digits in a spreadsheet; export the column as text".into());
         }
         if self.unit == TimeUnit::Millis && !count.exact && SERIAL_DAYS.contains(&count.value) {
-            return Err("looks like a spreadsheet's count of days; export the column as ISO 8601".into());
+            return Err(COUNT_OF_DAYS.into());
         }
         count.value.try_into().ok().map(Timestamp).filter(|time| time.is_valid()).ok_or_else(|| {
             format!(r#"is outside the years 1 to 9999 as {unit}; set `unit` to "s", "ms", "us" or "ns""#)
@@ -127,21 +130,32 @@ impl TimeReader {
         Ok(millis.div_euclid(DAY_MILLIS))
     }
 
-    /// What to set, where a time makes more sense had its number not been taken for milliseconds.
-    pub fn likelier_reading(&self, millis: i64) -> Option<&'static str> {
+    /// One of `times` that makes more sense had its number not been taken for milliseconds, and what to do about it.
+    pub fn likelier_reading(
+        &self,
+        mut times: impl Iterator<Item = i64> + Clone,
+    ) -> Option<(i64, &'static str)> {
+        if self.unit != TimeUnit::Millis || !self.has_shortcuts() {
+            return None;
+        }
+        // Among many producers just one may count seconds. The other mistakes are those of a whole column.
+        if let Some(time) = times.clone().find(|time| EPOCH_SECONDS.contains(time)) {
+            return Some((time, r#"if the input counts seconds, set `unit = "s"`"#));
+        }
         let is_recent_date =
             |digits| (19_700_101..21_000_101).contains(&digits) && compact_date(digits).is_some();
-        if self.unit != TimeUnit::Millis || !self.has_shortcuts() {
-            None
-        } else if (500_000_000..4_000_000_000).contains(&millis) {
-            Some(r#"if the input counts seconds, set `unit = "s"`"#)
-        } else if is_recent_date(millis) {
-            Some(r#"if the input's digits spell a date, set `format = "%Y%m%d"`"#)
-        } else if is_recent_date(millis / 1_000_000) {
-            Some(r#"if the input's digits spell a date and time, set `format = "%Y%m%d%H%M%S"`"#)
+        let first = times.next()?;
+        let hint = if is_recent_date(first) {
+            r#"if the input's digits spell a date, set `format = "%Y%m%d"`"#
+        } else if is_recent_date(first / 1_000_000) {
+            r#"if the input's digits spell a date and time, set `format = "%Y%m%d%H%M%S"`"#
+        } else if first % 1000 != 0 && times.chain([first]).all(|time| SERIAL_DAYS.contains(&time.into())) {
+            // Whole seconds are far more often made-up times that start from zero.
+            "if that is a spreadsheet's count of days, export the column as ISO 8601"
         } else {
-            None
-        }
+            return None;
+        };
+        Some((first, hint))
     }
 
     #[inline]
@@ -248,6 +262,9 @@ fn compact_date(digits: i64) -> Option<i32> {
 }
 
 fn unreadable(text: &str) -> Problem {
+    if number::floor(text, 0).is_some_and(|count| SERIAL_DAYS.contains(&count.value)) {
+        return COUNT_OF_DAYS.into();
+    }
     let date = text.split(' ').next().unwrap_or(text);
     let is_short_number = |part: &str| part.len() <= 2 && part.parse::<u8>().is_ok();
     match ['/', '.', '-']

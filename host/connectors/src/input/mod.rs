@@ -8,6 +8,7 @@ mod encoding;
 mod file_bytes;
 mod files;
 mod framing;
+pub(crate) mod fuzzing;
 mod partition;
 mod position;
 mod preamble;

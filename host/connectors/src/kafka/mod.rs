@@ -8,6 +8,7 @@ pub mod access;
 mod client;
 mod feed;
 mod fetcher;
+pub(crate) mod fuzzing;
 mod group;
 mod messages;
 mod native;

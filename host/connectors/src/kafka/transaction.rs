@@ -3,6 +3,9 @@
 //! A receipt is the metadata of an offset, in a group that is used for nothing else. It is committed with
 //! the messages or not at all, so it tells afterwards whether they were delivered.
 
+use std::sync::Arc;
+use std::sync::mpsc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use mullion_model::sink::{CheckpointId, CommitId, Lineage};
@@ -27,11 +30,11 @@ pub(super) struct Receipt {
 
 impl Receipt {
     /// The first word is the version of this form.
-    fn text(self) -> String {
+    pub(super) fn text(self) -> String {
         format!("1 {:016x} {} {}", self.writer, self.commit.lineage, self.commit.checkpoint.0)
     }
 
-    fn parse(text: &str) -> Option<Self> {
+    pub(super) fn parse(text: &str) -> Option<Self> {
         let ["1", writer, lineage, checkpoint] = *text.split(' ').collect::<Vec<_>>() else { return None };
         let hex = |text| u64::from_str_radix(text, 16).ok();
         let commit =
@@ -71,8 +74,8 @@ impl Receipt {
 /// A producer that has fenced all earlier ones with its id. After a fault it must be dropped.
 pub(super) struct Session {
     endpoint: Endpoint,
-    producer: Producer,
-    group: ConsumerGroupMetadata,
+    producer: Arc<Producer>,
+    group: Arc<ConsumerGroupMetadata>,
 }
 
 impl Session {
@@ -84,7 +87,7 @@ impl Session {
             .and_then(|_| producer.init_transactions(PATIENCE))
             .map_err(|error| producer.explain(&error))?;
         let (receipt, group) = Receipt::read(endpoint, id, "read_committed")?;
-        Ok((Self { endpoint: endpoint.clone(), producer, group }, receipt))
+        Ok((Self { endpoint: endpoint.clone(), producer: producer.into(), group: group.into() }, receipt))
     }
 
     /// Begins a transaction and sends all that belongs to it. No reader sees any of it yet.
@@ -108,12 +111,21 @@ impl Session {
         self.producer.serve_events();
     }
 
+    /// librdkafka's call can outlast its time-out for ever when a broker restarts, so it gets a thread that can be
+    /// left behind. The next producer fences this one.
     fn send_receipt(&self, receipt: Receipt) -> KafkaResult<()> {
         let mut offsets = TopicPartitionList::new();
         let mut entry = offsets.add_partition(&self.endpoint.topic, 0);
         entry.set_offset(Offset::Offset(0))?;
         entry.set_metadata(receipt.text());
-        self.producer.send_offsets_to_transaction(&offsets, &self.group, PATIENCE)
+        let (producer, group, (answer, answered)) =
+            (self.producer.clone(), self.group.clone(), mpsc::channel());
+        let call = move || _ = answer.send(producer.send_offsets_to_transaction(&offsets, &group, PATIENCE));
+        let caller = thread::Builder::new().name("kafka-receipt".into());
+        caller.spawn(call).map_err(|_| KafkaError::Global(Code::CriticalSystemResource))?;
+        answered
+            .recv_timeout(PATIENCE + QUERY_TIMEOUT)
+            .unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)))
     }
 
     /// Says why the parcel was not sent, and aborts the transaction where no other producer will follow.

@@ -1,5 +1,6 @@
 //! The Redis sink: one hash for each row, written at once and at least once.
 
+pub(crate) mod fuzzing;
 mod server;
 mod template;
 mod text;

@@ -5,7 +5,7 @@ use apache_avro::{Codec, Decimal, DeflateSettings, Schema, Uuid, Writer, Zstanda
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::folder::{Folder, TEXT, Yield, assert_says, decode};
+use crate::folder::{Folder, TEXT, Yield, assert_says, decode, decode_with};
 
 const MARKER: [u8; 16] = *b"0123456789abcdef";
 
@@ -182,6 +182,16 @@ fn a_bad_value_costs_its_record_and_a_damaged_block_only_itself() {
         (9, "the file ends within it"),
     ]);
     assert_eq!(read.dead[0].record, record("x"));
+}
+
+#[test]
+fn elements_that_take_no_bytes_make_no_rows() {
+    // Each record could otherwise claim a row for every byte that is left in its block.
+    let records = [long(0), long(3), long(0)].concat().repeat(2);
+    let content = handmade(&schema(json!({"type": "array", "items": "null"})), "null", &[(2, records)]);
+    let read = decode_with("explode = 'v'", "in.avro", content, "v = { type = 'int', optional = true }");
+    assert!(read.rows.is_empty());
+    read.assert_dead(&[(1, "holds nothing"), (2, "holds nothing")]);
 }
 
 #[test]

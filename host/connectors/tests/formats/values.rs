@@ -213,6 +213,7 @@ fn a_date_never_drops_a_time_of_day_unasked() {
     );
     assert_dead("type = 'date'", &["2024-03-05T14:07:00Z"], "time of day");
     assert_dead("type = 'date'", &["19787"], "`format`");
+    assert_dead("type = 'date'", &["45292"], "spreadsheet");
     assert_read("type = 'date', format = '%d.%m.%Y %H:%M'", &["05.03.2024 14:07"], json!("2024-03-05"));
 }
 

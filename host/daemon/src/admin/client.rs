@@ -159,7 +159,6 @@ impl Client {
         })
     }
 
-    /// Text only: a broken pipe among an error's causes would count as a reader who has seen enough.
     fn unanswered(&self, error: &ureq::Error) -> anyhow::Error {
         let address = &self.authority;
         match error {

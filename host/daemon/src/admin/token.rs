@@ -12,6 +12,8 @@ use mullion_model::Diagnostic;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
+use crate::user_folders;
+
 /// A secret, so it has no `Debug`.
 #[derive(Clone)]
 pub(super) struct Token(Arc<str>);
@@ -90,8 +92,7 @@ impl Drop for TokenFile {
 
 /// Not under `XDG_RUNTIME_DIR`, which a service and a login of the same user do not share.
 fn folder() -> PathBuf {
-    let absolute = |variable| std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    match absolute("XDG_STATE_HOME").or_else(|| Some(absolute("HOME")?.join(".local/state"))) {
+    match user_folders::state() {
         Some(states) => states.join("mullion/tokens"),
         None => std::env::temp_dir().join(format!("mullion-tokens-{}", rustix::process::geteuid().as_raw())),
     }

@@ -26,6 +26,7 @@ impl Check {
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
         }
+        plan.warnings(&pipeline).iter().for_each(|warning| tracing::warn!("{warning}"));
         let mut text = describe(&pipeline, &plan)?;
         #[cfg(feature = "kafka")]
         if pipeline.cluster.is_some() {

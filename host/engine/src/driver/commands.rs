@@ -66,7 +66,7 @@ impl Driver {
 
     pub(super) fn between_rounds(&mut self) -> Result<()> {
         loop {
-            self.switch_if_asked();
+            self.switch_if_asked(None);
             if !self.scratch.unsettled {
                 break;
             }
@@ -84,8 +84,8 @@ impl Driver {
     }
 
     /// Serves commands until some step has been swapped.
-    pub(super) fn wait_for_swap(&mut self) -> Result<()> {
-        while !self.switch_if_asked() {
+    pub(super) fn wait_for_swap(&mut self, paused: usize) -> Result<()> {
+        while !self.switch_if_asked(Some(paused)) {
             if self.board.is_stopping() {
                 return Err(Interrupted.into());
             }
@@ -102,15 +102,26 @@ impl Driver {
     }
 
     /// Returns whether some step got new instances.
-    fn switch_if_asked(&mut self) -> bool {
+    fn switch_if_asked(&mut self, paused: Option<usize>) -> bool {
         let mut switched = false;
         while let Some(Command::Switch { program, logic, reply }) = self.scratch.deferred.pop_front() {
             let changes_steps = !logic.is_empty();
-            let result = self.switch(program, logic);
+            let result = self.check_waiting_rows(&program, paused).and_then(|()| self.switch(program, logic));
             switched |= changes_steps && result.is_ok();
             drop(reply.send(result));
         }
         switched
+    }
+
+    /// Rows that wait behind a pause have the columns that the running operators gave them.
+    fn check_waiting_rows(&self, next: &Program, paused: Option<usize>) -> Result<()> {
+        let reshaped = |step| self.program.plan.reshaped_up_to(&next.plan, &next.pipeline, step);
+        if let Some(name) = paused.filter(|_| self.scratch.delivering > 0).and_then(reshaped) {
+            bail!(
+                "the pipeline is paused with rows on their way into step `{name}`, whose columns would change\n  help: first swap the operator that fails"
+            );
+        }
+        Ok(())
     }
 
     /// Every worker switches here, between two calls, so each record meets exactly one version.

@@ -265,13 +265,13 @@ impl Driver {
         windows.iter().for_each(|batch| self.scratch.figures[step].windows.note(batch, &self.board.passages));
         match stall {
             // A later step's pause may have seen this one swapped.
-            Some((reason, program)) if !program.differs(&self.program, step) => self.pause(reason),
+            Some((reason, program)) if !program.differs(&self.program, step) => self.pause(step, reason),
             _ => Ok(()),
         }
     }
 
     /// Waits for a swap.
-    fn pause(&mut self, reason: String) -> Result<()> {
+    fn pause(&mut self, step: usize, reason: String) -> Result<()> {
         self.publish(0);
         if !self.can_pause {
             bail!(
@@ -280,7 +280,7 @@ impl Driver {
         }
         tracing::error!(reason = ?reason, "paused until an operator is swapped");
         self.board.figures.lock().pause_reason = Some(reason);
-        let resumed = self.wait_for_swap();
+        let resumed = self.wait_for_swap(step);
         self.board.figures.lock().pause_reason = None;
         resumed.inspect(|()| tracing::info!("resumed"))
     }

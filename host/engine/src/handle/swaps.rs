@@ -221,7 +221,15 @@ impl Handle {
     }
 
     pub(super) fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {
+        let paused = || {
+            let paused = Diagnostic::new("a paused pipeline has no rows to compare");
+            RequestError::Refused(paused.help("swap without --shadow"))
+        };
         let proposal = self.propose(edit, &assets)?;
+        // Before the entry is noted as tried, which would keep the pipeline file from mending the pause with it.
+        if self.0.board.figures.lock().pause_reason.is_some() {
+            return Err(paused());
+        }
         let report = report(&self.0.board.program(), &proposal, edit, Effect::Shadowing);
         let (operator, version, sha256) =
             (report.operator.clone(), report.version.clone(), report.sha256.clone());
@@ -231,9 +239,7 @@ impl Handle {
         );
         let stored = self.note_tried(edit, Some(tap.clone()))?;
         if !stored.is_current {
-            return Err(RequestError::Refused(
-                Diagnostic::new("a paused pipeline has no rows to compare").help("swap without --shadow"),
-            ));
+            return Err(paused());
         }
         inbox.start(&proposal.program, edit.step, &stored.snapshot).map_err(failed)?;
         self.forget_shadow(edit.step);

@@ -5,7 +5,7 @@ mod windows;
 use std::sync::Arc;
 
 use mullion_model::operator::{Kind, Limits};
-use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream};
+use mullion_model::pipeline::{Code, Input, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Diagnostic, Field, Place, Schema, Shape};
 use mullion_sandbox::{Operator, Sandbox};
@@ -99,7 +99,7 @@ impl Loader<'_> {
 }
 
 /// Puts what an error is about before it.
-pub(crate) fn within(subject: &str, error: Diagnostic) -> Diagnostic {
+fn within(subject: &str, error: Diagnostic) -> Diagnostic {
     Diagnostic { message: format!("{subject}: {}", error.message), ..error }
 }
 
@@ -127,6 +127,17 @@ impl Plan {
         let (mut roster, mut assets) = (Roster::default(), Assets::default());
         roster.align(pipeline, &[], &mut assets)?;
         Self::of(pipeline, &roster, &mut Loader { sandbox, assets: &assets, known: Vec::new() })
+    }
+
+    /// A sentence for each step that is allowed, but whose state only grows while a topic is read.
+    pub fn warnings(&self, pipeline: &Pipeline) -> Vec<String> {
+        let is_endless = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        let warning = |(step, plan): (&Step, &StepPlan)| {
+            let StepKind::Window(window) = &step.kind else { return None };
+            let growth = windows::growth(step, window, &plan.operators[0])?;
+            Some(format!("step `{}` {growth}", step.name))
+        };
+        pipeline.steps.iter().zip(&self.steps).filter(|_| is_endless).filter_map(warning).collect()
     }
 
     /// The same for the operators of `roster`, which swaps may have made others than the file's.
@@ -159,6 +170,18 @@ impl Plan {
             plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
         }
         Ok(plan)
+    }
+
+    /// The step nearest to `step`, itself or one before it, whose input has other columns in `other`.
+    pub(crate) fn reshaped_up_to(&self, other: &Self, pipeline: &Pipeline, step: usize) -> Option<&str> {
+        let maker = |&step: &usize| match &pipeline.steps[step].input.value {
+            Stream::Step(name) => self.steps.iter().position(|maker| maker.name == *name),
+            _ => None,
+        };
+        let mut steps = std::iter::successors(Some(step), maker);
+        steps
+            .find(|&step| self.steps[step].input != other.steps[step].input)
+            .map(|step| &*self.steps[step].name)
     }
 
     /// What the rows of a stream are like. One that does not exist has no columns.

@@ -75,6 +75,18 @@ pub(super) fn output(
     Ok(Shape { schema, window_key, replaceable, ..Shape::default() })
 }
 
+/// Says why a step's state would never shrink on an input with no end, where that may still be what the user wants.
+pub(super) fn growth(step: &Step, window: &WindowStep, operator: &Configured) -> Option<&'static str> {
+    match (WindowMeasure::of(operator), window.emit) {
+        (WindowMeasure::Time, Emit::Complete(_)) => {
+            Some("keeps every window for ever; emit = \"updates\" lets them expire")
+        }
+        (WindowMeasure::Time, _) => None,
+        _ if step.ttl.is_some() || step.key().is_none_or(<[_]>::is_empty) => None,
+        _ => Some("keeps state for every key that it has ever seen; a `ttl` lets keys go"),
+    }
+}
+
 /// A global window on a topic closes only by its `ttl`.
 fn check_endless(step: &Step, window: &WindowStep, operators: &[Arc<Configured>]) -> Result<(), Diagnostic> {
     let keeps_rows = operators.iter().any(|configured| configured.operator.description().whole_window);

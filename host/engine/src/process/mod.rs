@@ -31,7 +31,7 @@ use self::shard::Shard;
 use crate::batch::Batch;
 use crate::board::StateFigures;
 use crate::output::Output;
-use crate::step::Stateful;
+use crate::step::{Remains, Stateful};
 use crate::workers::Workers;
 
 /// `state get` shows this many of a key's timers.
@@ -59,11 +59,12 @@ pub(crate) struct ProcessProgress {
     ttl: Option<Duration>,
     /// Each schema that its input has had, since held rows outlast swaps.
     layouts: Vec<Schema>,
+    pub(crate) remains: Remains,
 }
 
 impl Default for ProcessProgress {
     fn default() -> Self {
-        let (rows, term, keys, stuck, unswept, ttl, layouts) = Default::default();
+        let (rows, term, keys, stuck, unswept, ttl, layouts, remains) = Default::default();
         Self {
             watermark: Timestamp::MIN,
             latest_time: Timestamp::MIN,
@@ -74,6 +75,7 @@ impl Default for ProcessProgress {
             unswept,
             ttl,
             layouts,
+            remains,
         }
     }
 }
@@ -236,6 +238,7 @@ impl ProcessStep {
             stuck: self.count(|shard| shard.stuck) as i64,
             unswept: self.sweeps(),
             ttl: self.shards[0].logic.ttl,
+            remains: Remains::of(&self.figures()),
             ..self.progress.clone()
         })
     }

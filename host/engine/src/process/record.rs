@@ -4,11 +4,11 @@ use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use mullion_model::Timestamp;
 use mullion_model::dead_letter::Origin;
 use mullion_model::process::{Clock, KeyState};
-use mullion_state::{Annex, Changes, Record, Snapshot, StateTag};
+use mullion_state::{Annex, Changes, Damaged, Record, Snapshot, StateTag};
 use serde::{Deserialize, Serialize};
 
 use super::map_log::MapLog;
@@ -120,6 +120,9 @@ impl Record for KeyRecord {
     }
 
     fn read_annex(&mut self, annex: Annex<'_>, snapshot: &Snapshot) -> Result<()> {
+        if self.held_bytes != self.held.iter().map(|row| row.0.bytes.len()).sum::<usize>() {
+            bail!(Damaged::new("a key's waiting rows do not have the size that it notes"));
+        }
         self.map_log.read(&mut self.state.map, annex, snapshot)
     }
 }

@@ -89,7 +89,7 @@ impl Tap {
     fn send(&self, message: Message, batches: &[Arc<Batch>]) -> bool {
         let bytes = MESSAGE_BYTES + batches.iter().map(|batch| batch.bytes()).sum::<usize>();
         if self.shared.queued_bytes.fetch_add(bytes, Ordering::Relaxed) > self.shared.limit_bytes {
-            self.shared.drop_because("it fell too far behind the stream");
+            self.drop_because("it fell too far behind the stream");
         }
         !self.shared.is_dropped() && self.queue.send((message, bytes)).is_ok()
     }
@@ -146,11 +146,17 @@ impl Inbox {
                 Message::Input(batches) => step.feed(&batches),
                 Message::LiveOutput(batches) => batches.iter().for_each(|batch| comparison.add_live(batch)),
                 Message::Peek(key, reply) => {
+                    // A stream that is idle settles nothing, however often it is queried.
+                    shared.queued_bytes.fetch_sub(bytes, Ordering::Relaxed);
+                    taken_bytes -= bytes;
                     drop(reply.send(step.stateful_mut().map_or(Ok(Vec::new()), |step| step.peek(&key))))
                 }
                 Message::Settle(watermark, now) => {
                     step.tick(now);
                     while !step.is_settled(watermark) {
+                        if shared.is_dropped() {
+                            return Ok(());
+                        }
                         let output = step.work(&Workers::default(), watermark)?;
                         ensure!(
                             output.stall.is_none(),
@@ -177,5 +183,37 @@ impl Inbox {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread::JoinHandle;
+
+    use super::*;
+    use crate::transform::TransformStep;
+
+    /// A shadow with no operator, whose queue holds a few messages.
+    fn start() -> (Tap, JoinHandle<Result<()>>) {
+        let (tap, inbox) = Tap::new(ShadowStatus::default(), 4 * MESSAGE_BYTES);
+        let step = || Step::Transform(TransformStep::new(Vec::new()));
+        (tap, std::thread::spawn(move || inbox.follow(step(), Comparison::new(None))))
+    }
+
+    #[test]
+    fn queries_do_not_fill_the_queue() {
+        let (tap, _thread) = start();
+        assert!((0..100).all(|_| tap.peek(Vec::new()).is_some()));
+    }
+
+    #[test]
+    fn one_that_is_dropped_while_it_waits_for_a_round_s_end_lets_go_of_its_state() {
+        let (tap, thread) = start();
+        while tap.input(&[]) {
+            while !tap.queue.is_empty() {
+                std::thread::yield_now();
+            }
+        }
+        thread.join().unwrap().unwrap();
     }
 }

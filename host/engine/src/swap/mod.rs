@@ -145,8 +145,11 @@ impl Situation<'_> {
             }
         }
         let program = Program::new(self.pipeline.clone(), roster, plan, &mut loader)?;
-        for (edit, _) in edits.iter().zip(&fates).filter(|(_, fate)| **fate == StateFate::Migrated) {
-            self.vet_migration(&program, edit, &mut warnings)?;
+        for (edit, &fate) in edits.iter().zip(&fates) {
+            self.check_older_states(&program, edit, &mut warnings)?;
+            if fate == StateFate::Migrated {
+                self.try_migration(&program, edit)?;
+            }
         }
         Ok(Proposal { program, fates, warnings })
     }

@@ -51,7 +51,7 @@ impl Situation<'_> {
             return Ok(if reset { StateFate::Reset } else { StateFate::TakenOver });
         };
         let figures = &self.figures[index];
-        if self.running.is_some() && figures.unmigrated() + figures.set_aside() == 0 {
+        if figures.unmigrated() + figures.set_aside() == 0 {
             state.older.clear();
         }
         if state.id == new {
@@ -99,8 +99,9 @@ impl Situation<'_> {
         Ok(StateFate::Migrated)
     }
 
-    /// Checks that a migrating swap can read every version that is still stored, and tries it on some of the state.
-    pub(super) fn vet_migration(
+    /// Checks that the new operator can read every version that is still stored. One that takes over the running
+    /// version may lack the migration that led there.
+    pub(super) fn check_older_states(
         &self,
         program: &Program,
         edit: &Edit,
@@ -108,8 +109,13 @@ impl Situation<'_> {
     ) -> Result<(), Obstacle> {
         let step = &program.roster.steps[edit.step];
         let Some(state) = &step.slots[edit.slot].state else { return Ok(()) };
-        for older in state.older.iter().filter(|older| !program.can_read(edit.step, edit.slot, older)) {
-            if self.running.is_none() || self.figures[edit.step].unmigrated() > 0 {
+        // Stored bytes carry only their version, so two layouts of one cannot be told apart.
+        let is_readable = |older: &OlderState| {
+            older.id.version != state.id.version && program.can_read(edit.step, edit.slot, older)
+        };
+        for older in state.older.iter().filter(|older| !is_readable(older)) {
+            let is_being_swept = self.running.is_none_or(|it| it.can_read(edit.step, edit.slot, older));
+            if is_being_swept && self.figures[edit.step].unmigrated() > 0 {
                 return Err(Obstacle::Sweeping);
             }
             if older.id.version == state.id.version {
@@ -122,7 +128,13 @@ impl Situation<'_> {
                 older.id
             ));
         }
+        Ok(())
+    }
 
+    /// Tries a swap's migration on some of the state.
+    pub(super) fn try_migration(&self, program: &Program, edit: &Edit) -> Result<(), Obstacle> {
+        let step = &program.roster.steps[edit.step];
+        let Some(state) = &step.slots[edit.slot].state else { return Ok(()) };
         let Some(outgoing) = state.older.last() else { return Ok(()) };
         if step.kind() == Some(Kind::Process) {
             return self.try_on_keys(

@@ -69,7 +69,7 @@ pub(super) struct Window {
     /// Oldest rule first.
     pub(super) members: Vec<Member>,
     pub(super) expires: Timestamp,
-    /// After a swap, the running rule's bounds for it. No key's row comes before their end.
+    /// After a swap, the latest bounds that later rules give it. No key's row comes before their end.
     pub(super) continued_as: Option<Bounds>,
 }
 
@@ -144,36 +144,39 @@ pub(super) struct Agenda {
 impl Agenda {
     /// The agenda for the panes that exist.
     pub(super) fn of(panes: &Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
-        let mut agenda = Self::default();
-        let mut twins = BTreeMap::new();
+        let (mut agenda, mut kept) = (Self::default(), BTreeMap::new());
         for pane in panes.ids().filter(|pane| pane.rule != RuleId::NOTES) {
             let rule = rules.get(pane.rule);
-            let (windows, sliced) = (rule.windows_of(pane)?, rule.description.slices);
+            let (mut windows, sliced) = (rule.windows_of(pane)?, rule.description.slices);
+            for window in &mut windows {
+                window.kept_until = *kept.entry(window.clone()).or_insert_with_key(|it| rules.kept_until(it));
+            }
             if sliced {
                 agenda.note_slice(pane, &windows);
             }
-            for window in windows.into_iter().filter(|window| !sliced || window.bounds.last() > clock.horizon)
-            {
-                let retired = window.rule != rules.current.id;
-                twins
-                    .entry(window)
-                    .or_insert_with_key(|window| retired.then(|| rules.current.twin_of(window)).flatten());
+        }
+        let mut open = Vec::new();
+        for (window, kept_until) in kept {
+            if !rules.get(window.rule).description.slices || kept_until.previous() > clock.horizon {
+                open.push((rules.successors(&window), PaneId { kept_until, ..window }));
             }
         }
-        let label_of = |window: &PaneId, twin: &Option<PaneId>| {
-            twin.iter().chain([window]).map(|named| named.label.clone()).find(|label| !label.is_empty())
+        let label_of = |window: &PaneId, twins: &[PaneId]| {
+            let newest_first = twins.iter().rev().chain([window]);
+            newest_first.map(|named| named.label.clone()).find(|label| !label.is_empty())
         };
-        for (window, twin) in twins.iter().filter(|_| !rules.retired.is_empty()) {
-            if let Some(label) = label_of(window, twin) {
-                let spans = twin.iter().chain([window]).map(|named| named.bounds);
+        for (twins, window) in open.iter().filter(|_| !rules.retired.is_empty()) {
+            if let Some(label) = label_of(window, twins) {
+                let spans = twins.iter().chain([window]).map(|named| named.bounds);
                 agenda.labels.extend(spans.map(|bounds| (bounds, label.clone())));
             }
         }
-        for (window, twin) in twins {
-            let id = label_of(&window, &twin).map_or_else(|| agenda.id_of(&window), WindowId::Label);
-            if let Some(twin) = twin {
-                let (bounds, sliced) = (twin.bounds, rules.current.description.slices);
-                agenda.add(&id, twin, sliced, rules.timing, clock).continued_as = Some(bounds);
+        for (twins, window) in open {
+            let id = label_of(&window, &twins).map_or_else(|| agenda.id_of(&window), WindowId::Label);
+            for twin in twins {
+                let (bounds, sliced) = (twin.bounds, rules.get(twin.rule).description.slices);
+                let continued = &mut agenda.add(&id, twin, sliced, rules.timing, clock).continued_as;
+                *continued = continued.iter().copied().chain([bounds]).max_by_key(|it| (it.end, it.start));
             }
             let sliced = rules.get(window.rule).description.slices;
             agenda.add(&id, window, sliced, rules.timing, clock);
@@ -192,7 +195,8 @@ impl Agenda {
         if let Some(&reach) = self.slices.get(pane) {
             return Ok(Some(reach));
         }
-        let (windows, sliced) = (rules.current.windows_of(pane)?, rules.current.description.slices);
+        let (mut windows, sliced) = (rules.current.windows_of(pane)?, rules.current.description.slices);
+        windows.iter_mut().for_each(|window| window.kept_until = rules.kept_until(window));
         let Some(reach) = reach_of(&windows) else { return Ok(None) };
         if sliced && reach.expires > horizon {
             self.note_slice(pane, &windows);
@@ -219,7 +223,15 @@ impl Agenda {
     ) -> &mut Window {
         let empty = || Window { members: Vec::new(), expires: Timestamp::MIN, continued_as: None };
         let window = self.windows.entry(id.clone()).or_insert_with(empty);
-        if let Err(at) = window.members.binary_search_by(|known| known.window.cmp(&member)) {
+        // Two members that take the same slices would count them twice.
+        let order = |Member { window: known, .. }: &Member| {
+            if sliced {
+                (known.rule, known.bounds).cmp(&(member.rule, member.bounds))
+            } else {
+                known.cmp(&member)
+            }
+        };
+        if let Err(at) = window.members.binary_search_by(order) {
             let expires = window.expires.max(member.kept_until.previous());
             let due = if timing.closes_on_expiry() {
                 self.due.remove(&Due::on_expiry(id, window.expires));
@@ -254,6 +266,12 @@ impl Agenda {
             .filter(|(_, window)| window.members.iter().any(holds))
             .map(|(id, _)| id.clone())
             .collect()
+    }
+
+    /// What a window of the agenda before a swap goes by in this one.
+    pub(super) fn renamed(&self, id: WindowId) -> WindowId {
+        let WindowId::Bounds { end, start } = id else { return id };
+        self.labels.get(&Bounds { start, end }).cloned().map_or(id, WindowId::Label)
     }
 
     fn id_of(&self, window: &PaneId) -> WindowId {

@@ -58,6 +58,17 @@ impl Aligned {
         })
     }
 
+    /// Goes on under another rule's agenda. During a pause, some late rows may not have been shown yet.
+    pub(super) fn switch(&mut self, agenda: Agenda) {
+        for (id, keys) in std::mem::take(&mut self.retouched) {
+            let renamed = self.retouched.entry(agenda.renamed(id)).or_default();
+            for (&hash, key) in keys.hashes().iter().zip(keys.keys().iter()) {
+                renamed.insert(hash, key);
+            }
+        }
+        self.agenda = agenda;
+    }
+
     /// Adds the rows, or as many as can be added before the watermark has to be advanced. On an error it adds none.
     pub(super) fn add(
         &mut self,

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use mullion_model::operator::Fault;
+use mullion_model::pipeline::OnError;
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Blobs, Bounds, Change, Column, DataType, Field, Mark, Rows, Timestamp, Windows, key};
 use mullion_state::{Parts, RuleId};
@@ -138,6 +139,30 @@ impl Emitter {
         parts: &Parts,
         rows: Vec<u32>,
     ) -> Result<()> {
+        self.try_rows(logic, (keys, heads, parts), rows, true);
+        Ok(())
+    }
+
+    /// `may_pause` says that their faults count towards a pause.
+    fn try_rows(
+        &mut self,
+        logic: &mut Logic,
+        (keys, heads, parts): (&Blobs, &Heads, &Parts),
+        rows: Vec<u32>,
+        may_pause: bool,
+    ) {
+        let unfinished = |row: usize, reason: &str, blamed| Unfinished {
+            key: keys.get(row).to_vec(),
+            bounds: heads.windows.bounds(row),
+            label: heads.windows.label(row).to_vec(),
+            time: Timestamp(heads.times[row]),
+            rule: heads.rules[row],
+            replaces: heads.marks[row].change == Change::Replace,
+            partial: heads.marks[row].partial,
+            cells: parts.cells(row),
+            reason: reason.to_owned(),
+            blamed,
+        };
         for rows in heads.by_rule(rows) {
             let mut list = worklist_for(parts, rows);
             while let Some(piece) = list.piece().filter(|_| self.output.stall.is_none()) {
@@ -150,16 +175,23 @@ impl Emitter {
                     Err(fault) => {
                         let Some(row) = list.trace(&fault) else { continue };
                         self.output.faults += 1;
-                        self.output.stall = self.breaker.failed(logic.policy.on_error, &fault);
-                        self.put_aside(keys, heads, parts, row as usize, &fault.reason);
+                        if may_pause {
+                            self.output.stall = self.breaker.failed(logic.policy.on_error, &fault);
+                        }
+                        self.set_aside.insert(unfinished(row as usize, &fault.reason, true));
                         list.skip();
                     }
                 }
             }
             let reason = self.output.stall.clone().unwrap_or_default();
-            list.rest().iter().for_each(|&row| self.put_aside(keys, heads, parts, row as usize, &reason));
+            list.rest()
+                .iter()
+                .for_each(|&row| self.set_aside.insert(unfinished(row as usize, &reason, false)));
         }
-        Ok(())
+        // A swap of any step ends a pause, and must not take the stream past these.
+        if self.output.stall.is_some() {
+            self.set_aside.retry_all();
+        }
     }
 
     pub(super) fn emit_all(
@@ -188,31 +220,21 @@ impl Emitter {
         self.output.batches.push(Batch::new(finished, times, self.watermark, None));
     }
 
-    fn put_aside(&mut self, keys: &Blobs, heads: &Heads, parts: &Parts, row: usize, reason: &str) {
-        self.set_aside.insert(Unfinished {
-            key: keys.get(row).to_vec(),
-            bounds: heads.windows.bounds(row),
-            label: heads.windows.label(row).to_vec(),
-            time: Timestamp(heads.times[row]),
-            rule: heads.rules[row],
-            replaces: heads.marks[row].change == Change::Replace,
-            partial: heads.marks[row].partial,
-            cells: parts.cells(row),
-            reason: reason.to_owned(),
-        });
-    }
-
     /// Tries some of the windows that were set aside before the last swap. Returns whether there were any.
     pub(super) fn retry(&mut self, logic: &mut Logic) -> Result<bool> {
         let waiting = self.set_aside.take_for_retry();
-        let mut firing = Firing::new(logic);
-        for window in waiting.iter().filter(|window| firing.parts.push_row(&window.cells)) {
-            let change = if window.replaces { Change::Replace } else { Change::Insert };
-            let mark = Mark { change, partial: window.partial };
-            firing.keys.push(&window.key);
-            firing.heads.push_at(window.time, window.bounds, &window.label, window.rule, mark);
+        for blamed in [true, false] {
+            let Firing { mut keys, mut heads, mut parts } = Firing::new(logic);
+            for window in waiting.iter().filter(|it| it.blamed == blamed && parts.push_row(&it.cells)) {
+                let change = if window.replaces { Change::Replace } else { Change::Insert };
+                let mark = Mark { change, partial: window.partial };
+                keys.push(&window.key);
+                heads.push_at(window.time, window.bounds, &window.label, window.rule, mark);
+            }
+            // Windows that failed far apart fail in a row here, which says nothing about the operator.
+            let may_pause = !blamed || logic.policy.on_error == OnError::Pause;
+            self.try_rows(logic, (&keys, &heads, &parts), (0..keys.len() as u32).collect(), may_pause);
         }
-        self.emit_all(logic, &firing)?;
         Ok(!waiting.is_empty())
     }
 }

@@ -278,9 +278,10 @@ fn is_cut_short(window: &Window, span: Bounds, rules: &mut Rules) -> bool {
     let panes = || window.members.iter().map(|member| &member.window);
     let Some(own) = panes().max_by_key(|pane| !pane.label.is_empty()) else { return false };
     let own = PaneId { bounds: span, ..own.clone() };
-    rules.cut_short(span, |rule| {
+    rules.cut_short(span, |rule, horizon| {
+        // A twin that had expired by the swap took its records with it.
         panes().any(|pane| pane.rule == rule.id && (pane.bounds == span || !pane.label.is_empty()))
-            || rule.twin_of(&own).is_some()
+            || rule.twin_of(&own).is_some_and(|twin| twin.kept_until.previous() > horizon)
     })
 }
 

@@ -17,8 +17,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use mullion_model::Timestamp;
 use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::{Bounds, Timestamp};
 use mullion_state::{Changes, PaneFlush, PaneUpdate, RuleId, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -26,7 +26,7 @@ use serde_json::Value;
 use crate::batch::Batch;
 use crate::board::StateFigures;
 use crate::output::Output;
-use crate::step::Stateful;
+use crate::step::{Remains, Stateful};
 use crate::workers::Workers;
 use agenda::Due;
 pub(crate) use aggregates::{Aggregate, Aggregates, Route};
@@ -56,6 +56,7 @@ pub(crate) struct WindowProgress {
     /// Some changes that no row shows may not be noted as such, since they came under another `emit`.
     untracked: bool,
     emit: Option<EmitMode>,
+    pub(crate) remains: Remains,
 }
 
 impl Default for WindowProgress {
@@ -71,6 +72,7 @@ impl Default for WindowProgress {
             unswept: false,
             untracked: false,
             emit: None,
+            remains: Remains::default(),
         }
     }
 }
@@ -85,6 +87,7 @@ impl WindowProgress {
             let watermark = self.goal.unwrap_or(self.clock.watermark);
             self.handovers.entry(id).or_insert_with(|| Handover {
                 watermark,
+                horizon: self.clock.at(watermark, logic[0].rules.timing).horizon,
                 seen: std::mem::replace(&mut self.seen, Seen::NOTHING),
             });
         }
@@ -223,7 +226,25 @@ impl WindowStep {
             unswept: self.sweeps() || shards().any(|shard| !shard.own.stuck.is_empty()),
             untracked: shards().any(|shard| shard.refresh.untracked),
             emit: shards().next().map(|shard| shard.logic.rules.timing.mode()),
+            remains: Remains::of(&self.figures()),
         }
+    }
+
+    /// The oldest retired rules, as far as nothing needs them any more.
+    fn spent_rules(&self) -> Vec<RuleId> {
+        let shards = || self.shards.iter();
+        let is_over = |&(&id, handover): &(&RuleId, &Handover)| {
+            shards().all(|shard| {
+                handover.seen.latest_end.previous() <= shard.clock.horizon
+                    && shard.aligned.panes.within(id, Bounds::new(i64::MIN, i64::MAX)).next().is_none()
+            })
+        };
+        let handovers = shards().take(1).flat_map(|shard| &shard.logic.rules.handovers);
+        let over: Vec<_> = handovers.take_while(is_over).collect();
+        // The last of them, and the one with the latest record, tell which later windows are partial.
+        let latest = over.iter().max_by_key(|(_, handover)| handover.seen.latest_time).map(|(id, _)| **id);
+        let is_needed = |id| Some(id) == latest || shards().any(|shard| shard.emitter.set_aside.needs(id));
+        over.iter().rev().skip(1).map(|(id, _)| **id).filter(|&id| !is_needed(id)).collect()
     }
 
     /// Hands over what changed. [`WindowStep::install`] must come before the next call.
@@ -286,8 +307,6 @@ impl Stateful for WindowStep {
         let sessions = self.shards.iter().map(|shard| shard.own.opened).sum::<i64>().max(0) as u64;
         let stuck = sum(|shard| shard.aligned.panes.census().stuck + shard.own.stuck.len() as u64);
         let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
-        let first = self.shards.first().map(|shard| &shard.logic.rules.handovers);
-        let horizon = self.shards.iter().map(|shard| shard.clock.horizon).min().unwrap_or(Timestamp::MIN);
         StateFigures {
             accumulators: sum(|shard| shard.aligned.panes.entries()) + sessions,
             stale_in_panes: sum(|shard| shard.aligned.panes.census().stale),
@@ -300,7 +319,7 @@ impl Stateful for WindowStep {
             unwritten_bytes: sum(|shard| {
                 (shard.aligned.panes.unwritten_bytes() + shard.own.keyed.unwritten_bytes()) as u64
             }),
-            spent_rules: first.map(|handovers| spent_rules(handovers, horizon)).unwrap_or_default(),
+            spent_rules: self.spent_rules(),
         }
     }
 
@@ -315,11 +334,4 @@ impl Stateful for WindowStep {
 pub(crate) struct Switch {
     logic: Vec<Logic>,
     agendas: Vec<Option<agenda::Agenda>>,
-}
-
-/// The oldest retired rules, whose windows have all expired, as have those that the next rule began.
-fn spent_rules(handovers: &BTreeMap<RuleId, Handover>, horizon: Timestamp) -> Vec<RuleId> {
-    let over: Vec<_> =
-        handovers.iter().take_while(|(_, handover)| handover.seen.latest_end.previous() <= horizon).collect();
-    over.iter().rev().skip(1).map(|(id, _)| **id).collect()
 }

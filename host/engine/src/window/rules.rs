@@ -121,6 +121,8 @@ impl Seen {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Handover {
     pub(crate) watermark: Timestamp,
+    /// The windows that were kept until this or less had expired.
+    pub(crate) horizon: Timestamp,
     pub(crate) seen: Seen,
 }
 
@@ -154,19 +156,70 @@ impl Rules {
         self.retired.iter_mut().find(|rule| rule.id == id).unwrap_or(&mut self.current)
     }
 
-    /// Whether records that belong in `window` may have gone to a rule that does not produce it.
-    pub(super) fn cut_short(&mut self, window: Bounds, mut produces: impl FnMut(&mut Rule) -> bool) -> bool {
+    /// The same window under the later rules that decide when it closes, oldest first: the running one, and those
+    /// that ran until after its end, and so may have put off its firing.
+    pub(super) fn successors(&mut self, window: &PaneId) -> Vec<PaneId> {
+        let Self { current, retired, handovers, .. } = self;
+        let ran_past = |id| handovers.get(&id).is_some_and(|it| window.bounds.last() <= it.watermark);
+        let rules = retired.iter_mut().filter(|rule| ran_past(rule.id)).chain([current]);
+        let twins: Vec<PaneId> =
+            rules.filter(|rule| rule.id > window.rule).filter_map(|rule| rule.twin_of(window)).collect();
+        twins.into_iter().map(|twin| PaneId { kept_until: self.kept_until(&twin), ..twin }).collect()
+    }
+
+    /// Slices go when their own windows expire. So such a window is kept for as long as another rule's that it is
+    /// shared with, such as a local date that is still open in some zone.
+    pub(super) fn kept_until(&mut self, window: &PaneId) -> Timestamp {
+        if self.retired.is_empty() || !self.get(window.rule).description.slices {
+            return window.kept_until;
+        }
+        let mut twins = self.sharers(window, window);
+        if let Some(labelled) = twins.iter().find(|twin| !twin.label.is_empty()).cloned() {
+            twins.extend(self.sharers(window, &labelled));
+        }
+        twins.iter().map(|twin| twin.kept_until).fold(window.kept_until, Ord::max)
+    }
+
+    /// The twins of `like` under the rules without slices that can have had records for `window` while it was open.
+    /// It goes by the handovers alone, so that every worker and every restart finds the same.
+    fn sharers(&mut self, window: &PaneId, like: &PaneId) -> Vec<PaneId> {
+        let (mut twins, mut horizon) = (Vec::new(), Timestamp::MIN);
+        for rule in self.retired.iter_mut().chain([&mut self.current]) {
+            let handover = self.handovers.get(&rule.id);
+            let latest_end = match handover {
+                Some(handover) if rule.id < window.rule => handover.seen.latest_end,
+                _ if horizon < window.bounds.last() => Timestamp::MAX,
+                _ => break,
+            };
+            if !rule.description.slices && window.bounds.end <= latest_end {
+                twins.extend(rule.twin_of(like).filter(|twin| twin.kept_until <= latest_end));
+            }
+            horizon = handover.map_or(horizon, |handover| handover.horizon);
+        }
+        twins
+    }
+
+    /// Whether records that belong in `window` may have gone to a rule that does not produce it. `produces` also
+    /// gets the horizon at which the rule was swapped out.
+    pub(super) fn cut_short(
+        &mut self,
+        window: Bounds,
+        mut produces: impl FnMut(&mut Rule, Timestamp) -> bool,
+    ) -> bool {
         let mut since = Timestamp::MIN;
         for rule in &mut self.retired {
             let Some(handover) = self.handovers.get(&rule.id) else { continue };
             let latest = handover.seen.latest_time;
             let mut joins = || !rule.description.merging && self.current.reaches(latest, window);
-            if since < window.last() && (window.start <= latest || joins()) && !produces(rule) {
+            if since < window.last()
+                && (window.start <= latest || joins())
+                && !produces(rule, handover.horizon)
+            {
                 return true;
             }
             since = handover.watermark;
         }
-        !self.retired.is_empty() && since < window.last() && !produces(&mut self.current)
+        !self.retired.is_empty() && since < window.last() && !produces(&mut self.current, Timestamp::MIN)
     }
 
     /// The columns of windows that the rule `id` made. Those that only the running rule has are null.

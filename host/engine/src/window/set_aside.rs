@@ -23,6 +23,8 @@ pub(crate) struct Unfinished {
     pub(super) partial: bool,
     pub(super) cells: Vec<Cell>,
     pub(super) reason: String,
+    /// A fault was traced to it. Otherwise it was not tried, because the step had stalled.
+    pub(super) blamed: bool,
 }
 
 pub(super) struct SetAside {
@@ -32,6 +34,8 @@ pub(super) struct SetAside {
     dirty: BTreeSet<Address>,
     to_retry: Vec<Address>,
     latest: Option<Address>,
+    /// Those of all its windows since it was last empty.
+    rules: BTreeSet<RuleId>,
 }
 
 impl SetAside {
@@ -42,10 +46,12 @@ impl SetAside {
             dirty: BTreeSet::new(),
             to_retry: Vec::new(),
             latest: None,
+            rules: BTreeSet::new(),
         };
         for window in snapshot.values::<Unfinished>(Address::all_set_aside(step)) {
             let window = window?;
             if groups.contains(&usize::from(KeyHash::of(&window.key).group().0)) {
+                opened.rules.insert(window.rule);
                 opened.windows.insert(opened.address(&window.key, window.bounds), window);
             }
         }
@@ -64,6 +70,11 @@ impl SetAside {
         self.windows.is_empty()
     }
 
+    /// Whether a window may need this rule for its columns.
+    pub(super) fn needs(&self, rule: RuleId) -> bool {
+        self.rules.contains(&rule)
+    }
+
     /// Why one of the latest could not be finished.
     pub(super) fn reason(&self) -> Option<&str> {
         let latest = self.latest.as_ref().and_then(|latest| self.windows.get(latest));
@@ -74,6 +85,7 @@ impl SetAside {
         let address = self.address(&window.key, window.bounds);
         self.dirty.insert(address.clone());
         self.latest = Some(address.clone());
+        self.rules.insert(window.rule);
         self.windows.insert(address, window);
     }
 
@@ -84,6 +96,9 @@ impl SetAside {
     fn take(&mut self, address: Address) -> Option<Unfinished> {
         let window = self.windows.remove(&address)?;
         self.dirty.insert(address);
+        if self.windows.is_empty() {
+            self.rules.clear();
+        }
         Some(window)
     }
 

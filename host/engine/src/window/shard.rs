@@ -134,7 +134,8 @@ impl Shard {
     /// Goes on under other operators, and returns the old ones.
     pub(super) fn switch(&mut self, logic: Logic, agenda: Option<Agenda>) -> Logic {
         if let Some(agenda) = agenda {
-            (self.aligned.agenda, self.seen) = (agenda, Seen::NOTHING);
+            self.aligned.switch(agenda);
+            self.seen = Seen::NOTHING;
         }
         self.aligned.panes.retag(logic.aggregates.tags());
         self.emitter.breaker = Breaker::default();

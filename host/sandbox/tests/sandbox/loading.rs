@@ -139,6 +139,15 @@ fn about_and_start_up_are_under_limits_too() {
 }
 
 #[test]
+fn a_guest_may_grow_to_its_memory_limit_and_no_further() {
+    // It starts with 32 pages of 64 KiB, and 4,096 are 256 MiB.
+    let about = "(if (i32.lt_s (memory.grow (i32.const 4064)) (i32.const 0)) (then unreachable))";
+    Handmade { about, ..Default::default() }.load().unwrap();
+    let about = "(drop (memory.grow (i32.const 4065)))";
+    assert_refused(&Handmade { about, ..Default::default() }.bytes(), "asked for more than its 256 MiB");
+}
+
+#[test]
 fn lists_that_share_their_bytes_do_not_multiply_a_reply() {
     // 1,000 rejections at 8192, whose reasons are all the same MiB.
     let apply = "(loop

@@ -32,8 +32,8 @@ use self::bindings::exports::mullion::operator::operator::{
 };
 use self::total::{Total, decode, encode};
 
-const OWN_SETTINGS: [&str; 5] =
-    ["state_name", "state_version", "state_fingerprint", "migrates_from", "migrates_back_to"];
+const OWN_SETTINGS: [&str; 6] =
+    ["state_name", "state_version", "state_fingerprint", "migrates_from", "migrates_back_to", "padding"];
 
 static SETTINGS: OnceLock<Settings> = OnceLock::new();
 
@@ -49,6 +49,8 @@ struct Settings {
     migrates_from: Vec<u32>,
     #[serde(default)]
     migrates_back_to: Vec<u32>,
+    #[serde(default)]
+    padding: usize,
 }
 
 impl Settings {

@@ -3,6 +3,8 @@
 use mischief::Mischief;
 use mischief::types::Blobs;
 
+use crate::Settings;
+
 /// One byte more than an accumulator may have by default.
 const TOO_MANY_BYTES: usize = (16 << 20) + 1;
 
@@ -26,7 +28,11 @@ impl Total {
 }
 
 pub fn decode(blobs: &Blobs, version: u32) -> Vec<Total> {
-    let total = |span: &[u32]| match *blobs.bytes[span[0] as usize..span[1] as usize].as_chunks().0 {
+    let unpadded = |span: &[u32]| {
+        let bytes = &blobs.bytes[span[0] as usize..span[1] as usize];
+        if bytes.is_empty() { bytes } else { &bytes[Settings::get().padding..] }
+    };
+    let total = |span: &[u32]| match *unpadded(span).as_chunks().0 {
         [] => Total::EMPTY,
         [stored, count, sum, max] if u64::from_le_bytes(stored) == u64::from(version) => Total {
             count: i64::from_le_bytes(count),
@@ -46,6 +52,7 @@ pub fn encode(totals: &[Total], version: u32, mischief: Option<Mischief>) -> Blo
         }
         let words =
             [u64::from(version).to_le_bytes(), count.to_le_bytes(), sum.to_le_bytes(), max.to_le_bytes()];
+        bytes.resize(bytes.len() + Settings::get().padding, 0);
         bytes.extend(words.as_flattened());
         offsets.push(bytes.len() as u32);
     }

@@ -102,6 +102,11 @@ impl Planner<'_> {
             (Type::Union(branches), _) => Step::Union(
                 branches.iter().map(|&branch| self.step(branch, wants, depth)).collect::<Result<_, _>>()?,
             ),
+            // A few bytes could claim any number of rows.
+            (&Type::Array(item), _) if is_list && self.schema.fixed_size(item) == Some(0) => Step::Misfit(
+                Box::new(skip),
+                "the list to explode has a type of element that holds nothing".into(),
+            ),
             (&Type::Array(item), _) if is_list => {
                 let inner = self.fields.inner.iter().map(|(field, path)| Want::new(path, Some(*field)));
                 Step::Explode(Box::new(self.step(item, &inner.collect::<Vec<_>>(), depth + 1)?))

@@ -126,7 +126,7 @@ impl Reader<'_, '_, '_> {
     fn explode(&mut self, element: &Step) -> Result<(), Malformed> {
         let (mut elements, outer) =
             (self.values.elements.take().unwrap_or_default(), self.values.problem.take());
-        // An element that holds anything takes a byte.
+        // Each element takes a byte.
         let mut room = self.cursor.left();
         while let Some(count) = self.cursor.block()? {
             room = room.checked_sub(count).ok_or(Malformed::CutShort)?;

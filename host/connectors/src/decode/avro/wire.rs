@@ -113,15 +113,19 @@ impl<'a> Cursor<'a> {
 
     /// Steps over a value that lies within `depth` records, arrays and maps. Each call that does not return
     /// at once consumes a byte or goes deeper, so no count in the data can make it loop for long.
-    pub fn skip(&mut self, schema: &Schema, id: TypeId, depth: usize) -> Result<(), Malformed> {
+    pub fn skip(&mut self, schema: &Schema, mut id: TypeId, depth: usize) -> Result<(), Malformed> {
         if let Some(size) = schema.fixed_size(id) {
             return self.take(size).map(drop);
         }
         match schema.get(id) {
             Type::Scalar(Scalar::Long(_) | Scalar::Enum(_)) => self.long().map(drop),
             Type::Scalar(_) => self.delimited().map(drop),
-            Type::Union(branches) => {
-                self.choice(branches).and_then(|&branch| self.skip(schema, branch, depth))
+            Type::Union(_) => {
+                // Unions within unions add no depth, so they must take no stack.
+                while let Type::Union(branches) = schema.get(id) {
+                    id = *self.choice(branches)?;
+                }
+                self.skip(schema, id, depth)
             }
             _ if depth >= MAX_NESTING => Err(Malformed::TooDeep),
             Type::Record(record) => {

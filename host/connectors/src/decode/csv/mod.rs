@@ -94,6 +94,9 @@ impl<'a> RecordReader<'a> {
         self.columns.sources.iter().try_for_each(|&(field, cell)| {
             let (reader, column) = (&batch.fields.readers[field], &mut batch.columns[field]);
             let cell = &self.cells[cell];
+            if self.columns.delimiter == b';' {
+                reader.warn_if_point_may_group(&self.text[cell.range.clone()]);
+            }
             if !cell.range.is_empty() && self.shortcut(cell, reader, column).is_some() {
                 return Ok(());
             }

@@ -98,8 +98,6 @@ impl Build {
 
     fn swap_in(&self, target: &str, file: PathBuf) -> Result<()> {
         let request = swap::request(Some(Code::File(file)), self.set.read()?, SwapMode::Live)?;
-        let report = self.daemon.client()?.swap(target, &request)?;
-        report.warnings.iter().for_each(|warning| terminal::say(&format!("warning: {warning}\n")));
-        Ok(io::stdout().write_all(terminal::printable(&swap::describe(&report)).as_bytes())?)
+        swap::show(&self.daemon.client()?.swap(target, &request)?, false)
     }
 }

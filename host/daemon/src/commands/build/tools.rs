@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use mullion_components::Builder;
 
 use crate::project::{Language, Project};
-use crate::terminal;
+use crate::{terminal, user_folders};
 
 const COMPONENTIZE_PY: &str = "componentize-py==0.25.1";
 const COMPONENTIZE_JS: &str = "@bytecodealliance/componentize-js@0.23.0";
@@ -102,9 +102,8 @@ fn on_path(program: &str) -> Option<PathBuf> {
 
 /// Where the user's tools go, for all projects.
 fn home(project: &Project) -> PathBuf {
-    let absolute = |variable| env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
-    let data = absolute("XDG_DATA_HOME").or_else(|| Some(absolute("HOME")?.join(".local/share")));
-    data.map_or_else(|| project.folder.join(".mullion/tools"), |data| data.join("mullion/tools"))
+    user_folders::data()
+        .map_or_else(|| project.folder.join(".mullion/tools"), |data| data.join("mullion/tools"))
 }
 
 /// A path as one word of a shell command.

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use mullion_model::DeadLetter;
-use mullion_model::dead_letter::Location;
 use mullion_model::pipeline::{Input, SourceSpec};
 use mullion_model::service::Link;
 use mullion_model::source::{Backlog, Chunk, Decoded, Positions, Read, Source};
@@ -60,10 +59,9 @@ impl Decoding {
 }
 
 fn cause(letter: &DeadLetter) -> String {
-    let Some(origin) = &letter.origin else { return letter.reason.clone() };
-    match origin.location {
-        Location::Line(line) => format!("{}, line {line}: {}", origin.partition, letter.reason),
-        Location::Offset(offset) => format!("{}, offset {offset}: {}", origin.partition, letter.reason),
+    match &letter.origin {
+        Some(origin) => format!("{origin}: {}", letter.reason),
+        None => letter.reason.clone(),
     }
 }
 

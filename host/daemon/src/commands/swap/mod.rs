@@ -13,7 +13,7 @@ use mullion_model::pipeline::Code;
 use mullion_sandbox::read_component;
 
 use crate::admin::{Client, Daemon, SwapRequest};
-pub use report::describe;
+pub use report::show;
 pub use settings::Set;
 
 #[derive(clap::Args)]
@@ -86,7 +86,7 @@ impl Target {
     }
 
     fn ask(self, call: impl FnOnce(&Client, &str) -> Result<SwapReport>) -> Result<()> {
-        report::show(&call(&self.daemon.client()?, &self.target)?, self.json)
+        show(&call(&self.daemon.client()?, &self.target)?, self.json)
     }
 }
 

@@ -9,7 +9,7 @@ use crate::logging::{self, Format};
 use crate::terminal;
 
 /// Prints the report, and its warnings on stderr.
-pub(super) fn show(report: &SwapReport, as_json: bool) -> Result<()> {
+pub fn show(report: &SwapReport, as_json: bool) -> Result<()> {
     for warning in &report.warnings {
         match logging::format() {
             Format::Text => terminal::say(&format!("warning: {warning}\n")),
@@ -21,8 +21,8 @@ pub(super) fn show(report: &SwapReport, as_json: bool) -> Result<()> {
     Ok(io::stdout().write_all(text.as_bytes())?)
 }
 
-/// All of a report but its warnings. It quotes the operator, so make it [`terminal::printable`].
-pub fn describe(report: &SwapReport) -> String {
+/// All of a report but its warnings.
+fn describe(report: &SwapReport) -> String {
     let SwapReport { target, operator, version, sha256, .. } = report;
     let operator = format!("{operator} {version} (sha256 {sha256:.12})");
     let mut text = match report.effect {

@@ -53,7 +53,7 @@ impl Window {
         let partial = if rules.go_by_tally() {
             self.short || rules.current.description.ordinals && self.rule != rules.current.id
         } else {
-            rules.cut_short(self.bounds, |rule| rule.description.merging)
+            rules.cut_short(self.bounds, |rule, _| rule.description.merging)
         };
         let has_cells = firing.parts.push_row(&self.cells);
         if has_cells {
