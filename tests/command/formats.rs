@@ -1,6 +1,7 @@
-//! What formats do that shows only in the whole process: standard output, and warnings.
+//! What formats do that shows only in the whole process: standard output, warnings, and keys.
 
-use mullion_harness::{SOURCE, Scratch, events};
+use mullion_harness::{SOURCE, SUMS, Scratch, events};
+use serde_json::{Value, json};
 
 const TWO_SINKS: &str = r#"
 [sinks.one]
@@ -56,6 +57,8 @@ fn a_number_that_was_hardly_meant_as_milliseconds_gets_one_warning() {
         ("1709647620", "`unit = ", 1),
         ("20240305", "%Y%m%d", 1),
         ("20240305140700", "%Y%m%d%H%M%S", 1),
+        ("45292", "a spreadsheet's count of days", 1),
+        ("45000", "holds the time", 0),
         ("1709647620000", "holds the time", 0),
     ] {
         let scratch = with_input(&format!("{{\"key\":\"a\",\"ts\":{number},\"value\":1}}\n").repeat(3));
@@ -73,4 +76,73 @@ fn decimal_commas_get_one_warning_until_the_mark_is_set() {
         assert_eq!(ended.succeeded().stderr.matches("has decimal commas").count(), warnings);
         assert_eq!(ended.rows()[2]["value"], 1.5);
     }
+}
+
+#[test]
+fn one_time_in_seconds_among_milliseconds_gets_the_warning() {
+    let line = |time: &str| format!("{{\"key\":\"a\",\"ts\":{time},\"value\":1}}\n");
+    let scratch = with_input(&["1709647620000", "1709647621", "1709647622000"].map(line).concat());
+    scratch.mullion(["run", "p.toml"]).run().exited(0, &["1970-01-20T18:54:07.621Z", "`unit = \"s\"`"]);
+}
+
+#[test]
+fn a_point_that_may_separate_thousands_gets_one_warning_in_a_file_with_semicolons() {
+    let scratch = Scratch::new();
+    for (setting, delimiter, number, value, warnings) in [
+        ("", ';', "1.234", 1.234, 1),
+        ("", ';', "-120.000", -120.0, 1),
+        ("", ';', "0.234", 0.234, 0),
+        ("", ';', "1234.567", 1234.567, 0),
+        ("", ';', "1.23", 1.23, 0),
+        ("", ',', "1.234", 1.234, 0),
+        ("decimal = '.'\n", ';', "1.234", 1.234, 0),
+        ("decimal = ','\n", ';', "1.234", 1234.0, 0),
+    ] {
+        scratch.write("p.toml", SOURCE.replace("[source]\n", &format!("[source]\n{setting}")));
+        let text = format!("key|ts|value\n1.234|0|{number}\n1.234|0|{number}\n");
+        scratch.write("in.csv", text.replace('|', &delimiter.to_string()));
+        let ended = scratch.mullion(["run", "p.toml", "--input", "in.csv"]).run();
+        assert_eq!(ended.succeeded().stderr.matches("`decimal = \",\"`").count(), warnings, "{ended:?}");
+        assert_eq!(ended.rows()[1]["value"], value);
+    }
+}
+
+#[test]
+fn keys_are_the_same_only_where_their_text_is() {
+    let scratch = Scratch::new();
+    let fields = "key = { type = 'string', optional = true }\nmore = { type = 'string', optional = true }";
+    let steps = SUMS.replace(r#"["key"]"#, r#"["key", "more"]"#);
+    scratch.write("p.toml", SOURCE.replace(r#"key = "string""#, fields) + &steps);
+    let distinct = [
+        json!(["111", "9007199254740993"]),
+        json!(["111", "9007199254740992"]),
+        json!(["ab", "c"]),
+        json!(["a", "bc"]),
+        json!(["a\u{0}", "b"]),
+        json!(["a", "\u{0}b"]),
+        json!(["", null]),
+        json!([null, ""]),
+        json!([null, null]),
+        json!(["null", "null"]),
+        json!(["\u{e9}", "서울"]),
+        json!(["e\u{301}", "서울"]),
+    ];
+    let keys = distinct.iter().cloned().chain([json!([111, 9_007_199_254_740_993_i64])]);
+    let line = |key: Value| format!("{}\n", json!({ "key": key[0], "more": key[1], "ts": 0, "value": 1 }));
+    scratch.write("in.jsonl", String::from_iter(keys.map(line)));
+
+    let rows = scratch.mullion(["run", "p.toml"]).run().succeeded().rows();
+    let count =
+        |key| rows.iter().find(|row| json!([row["key"], row["more"]]) == key).map(|row| &row["count"]);
+    assert_eq!(rows.len(), distinct.len());
+    for (index, key) in distinct.into_iter().enumerate() {
+        assert_eq!(count(key), Some(&json!(if index == 0 { 2 } else { 1 })), "key {index}");
+    }
+}
+
+#[test]
+fn a_pipeline_file_in_a_legacy_code_page_is_refused_with_its_line_and_the_remedy() {
+    let scratch = with_input("");
+    scratch.write("p.toml", [b"\r\n# caf\xe9\r\n", SOURCE.as_bytes()].concat());
+    scratch.mullion(["run", "p.toml"]).run().exited(2, &["p.toml", "line 2; save it as UTF-8"]);
 }

@@ -4,6 +4,7 @@ mod bad_input;
 mod check;
 mod formats;
 mod generate;
+mod limits;
 mod output;
 mod signals;
 mod state;

@@ -1,6 +1,7 @@
 //! Where rows, logs and the summary go.
 
 use std::fs::{self, File};
+use std::process::Command;
 
 use mullion_harness::{assert_windows, json_lines};
 use serde_json::json;
@@ -80,6 +81,20 @@ fn a_closed_stdout_ends_a_command_quietly() {
         let ended = scratch.mullion(args).env("MULLION_LOG", "error").stdout(closed).run();
         assert!(!ended.succeeded().stderr.to_lowercase().contains("error"), "{}", ended.stderr);
     }
+}
+
+#[test]
+fn a_sink_whose_pipe_loses_its_reader_exits_1() {
+    let scratch = sums(&file_sink("sums", "pipe"));
+    let shell = |script: &str| {
+        let status =
+            Command::new("timeout").args(["180", "sh", "-c", script]).current_dir(scratch.path("")).status();
+        assert!(status.unwrap().success(), "{script}");
+    };
+    shell("mkfifo pipe");
+    let mut running = scratch.mullion(["run", "p.toml", "--input", "-"]).spawn();
+    shell(": <pipe");
+    running.feed(scratch.read("in.jsonl")).finish().exited(1, &["Broken pipe"]);
 }
 
 #[test]
