@@ -13,7 +13,7 @@ from bench import hardware, page
 from bench.cache import Cache
 from bench.report import say
 from bench.rig import ROOT, TARGET, Rig
-from bench.suites import SUITES
+from bench.suites import BY_DEFAULT, SUITES
 from bench.workloads import CALENDAR, MAIN
 
 
@@ -25,7 +25,7 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     option = parser.add_argument
-    option("suites", nargs="*", metavar="SUITE", help="default: all")
+    option("suites", nargs="*", metavar="SUITE", help="default: all but soak")
     option("--mullion", type=Path, metavar="PATH", help="the binary to measure (default: build it)")
     option("--scale", type=float, default=1.0, help="the share of the events and keys to use, such as 0.01")
     option("--cache", type=Path, metavar="DIR", default=TARGET / "bench", help="default: target/bench")
@@ -77,7 +77,7 @@ def main() -> int:
         )
         show("hardware", hardware.describe() + shrunk, arguments.write)
     failed = []
-    for name in arguments.suites or SUITES:
+    for name in arguments.suites or BY_DEFAULT:
         started = time.perf_counter()
         try:
             SUITES[name].prepare(rig)

@@ -90,11 +90,16 @@ class Daemon:
 
 @contextmanager
 def started(
-    rig: Rig, pipeline: Path, state: Path, *flags: str | Path, variables: Mapping[str, str] | None = None
+    rig: Rig,
+    pipeline: Path,
+    state: Path,
+    *flags: str | Path,
+    variables: Mapping[str, str] | None = None,
+    patience: float = process.PATIENCE,
 ) -> Iterator[Daemon]:
     token = secrets.token_hex(16)
     command = rig.command(pipeline, "--state", state, "--admin", "127.0.0.1:0", *flags)
-    with process.started(command, {**(variables or {}), "MULLION_TOKEN": token}) as running:
+    with process.started(command, {**(variables or {}), "MULLION_TOKEN": token}, patience) as running:
         daemon = Daemon(rig, running, token)
         with closing(daemon.connection):
             yield daemon

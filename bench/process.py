@@ -48,6 +48,14 @@ class Process:
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
 
+    def pid(self) -> int:
+        """That of the program itself, which is GNU time's child."""
+        for stat in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                if int(stat.read_text().rpartition(")")[2].split()[1]) == self._child.pid:
+                    return int(stat.parent.name)
+        raise self._failure()
+
     def stderr(self) -> str:
         return self._read("stderr")
 
@@ -89,10 +97,12 @@ class Process:
 
 
 @contextmanager
-def started(command: Command, variables: Mapping[str, str] | None = None) -> Iterator[Process]:
+def started(
+    command: Command, variables: Mapping[str, str] | None = None, patience: float = PATIENCE
+) -> Iterator[Process]:
     with TemporaryDirectory() as folder:
         process = Process(command, Path(folder), variables or {})
-        watchdog = Timer(PATIENCE, process.kill)
+        watchdog = Timer(patience, process.kill)
         watchdog.start()
         try:
             yield process

@@ -16,6 +16,7 @@ from bench.suites import (
     linearity,
     overlap,
     sandbox,
+    soak,
     startup,
     state,
     swap,
@@ -47,4 +48,6 @@ SUITES: dict[str, Suite] = {
     "swap": swap,
     "iceberg": iceberg,
     "cluster": cluster,
+    "soak": soak,
 }
+BY_DEFAULT = [name for name in SUITES if name != "soak"]

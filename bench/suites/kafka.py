@@ -115,7 +115,8 @@ def produce(brokers: str, files: list[Path]) -> None:
 
 def bare_consumer(rig: Rig) -> Path:
     def build(folder: Path) -> None:
-        cargo = ["cargo", "build", "--release", "--package", "mullion-connectors", "--example", CONSUMER.stem]
+        # With the whole workspace's features, the dependencies are those that the tests were built with.
+        cargo = ["cargo", "build", "--release", "--workspace", "--example", CONSUMER.stem]
         subprocess.run(cargo, check=True, cwd=ROOT)
         shutil.copy(TARGET / "release/examples" / CONSUMER.stem, folder)
 
