@@ -1,4 +1,4 @@
-//! SIGTERM, Ctrl-C and SIGHUP.
+//! SIGTERM, Ctrl-C and SIGHUP, and how the process ends.
 
 use std::io::Read;
 
@@ -70,4 +70,15 @@ fn sighup_applies_a_changed_file_and_survives_a_broken_one() {
 
     run.feed(events(&[("a", 3, 20.0)])).finish().succeeded();
     assert_windows(&scratch.rows("out/sums.jsonl"), "sum_value", &[("a", 0, 21.0)]);
+}
+
+#[test]
+fn no_library_is_torn_down_under_threads_that_still_run() {
+    let scratch = sums("");
+    for (file, code) in [("p.toml", 0), ("missing.toml", 2)] {
+        // glibc's loader then names each library that it sets up or tears down.
+        let ended = scratch.mullion(["check", file]).env("LD_DEBUG", "files").run();
+        ended.exited(code, &["calling init"]);
+        assert!(!ended.stderr.contains("calling fini"), "{}", ended.stderr);
+    }
 }

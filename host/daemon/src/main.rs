@@ -15,8 +15,6 @@ mod terminal;
 mod text_table;
 mod user_folders;
 
-use std::process::ExitCode;
-
 use clap::Parser;
 
 #[global_allocator]
@@ -34,7 +32,8 @@ struct Cli {
     log_format: logging::Format,
 }
 
-fn main() -> ExitCode {
+fn main() {
     let cli = Cli::parse();
-    exit::report(logging::start(cli.log_format).and_then(|()| cli.command.execute()))
+    let result = logging::start(cli.log_format).and_then(|()| cli.command.execute());
+    exit::at_once(exit::report(result));
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 
+use crate::exit;
 use crate::pipeline_file::PipelineFile;
 use crate::running::Running;
 
@@ -50,7 +51,7 @@ async fn stop_on(mut terminate: Signal, mut interrupt: Signal, engine: Arc<OnceL
         engine.wait().stop();
     });
     either().await;
-    std::process::exit(1);
+    exit::at_once(1);
 }
 
 async fn reload_on(mut hangup: Signal, file: PipelineFile, engine: Arc<OnceLock<Running>>) {
