@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,7 +23,7 @@ CORES = 2
 # A run is repeated, up to REPEATS times in all, until this many seconds have gone into it.
 REPEAT_SECONDS = 6
 REPEATS = 5
-TURNS = 3
+TURNS = 7
 
 
 class Variant(NamedTuple):
@@ -87,8 +87,8 @@ class Rig:
 
         return check
 
-    def fastest(self, *variants: Variant) -> list[Run]:
-        """Each variant's best run. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    def in_turns(self, *variants: Variant) -> list[Run]:
+        """Each variant's median run. They take turns, so that a slow spell does not fall on one alone."""
 
         def once(variant: Variant, is_checked: bool) -> Run:
             workload, workers, every = variant
@@ -96,7 +96,7 @@ class Rig:
             return self.timed(workload.pipeline, workload.events, check, workers, every, repeats=1)
 
         turns = [[once(variant, turn == 0) for variant in variants] for turn in range(TURNS)]
-        return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
+        return [median(runs) for runs in zip(*turns, strict=True)]
 
     def timed(
         self,
@@ -122,13 +122,17 @@ class Rig:
                 require_clean(runs[-1], events.count)
                 if check and len(runs) == 1:
                     check(scratch / "out")
-        return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+        return median(runs)
 
     def compile(self, pipeline: Path, events: Events) -> None:
         """Puts the pipeline's operators in Mullion's compile cache."""
         with self.scratch() as scratch, open(events.files(self.cache)[0]) as file:
             (scratch / "one.jsonl").write_text(file.readline())
             process.run(self.command(pipeline, "--input", scratch / "one.jsonl", "--output", scratch / "out"))
+
+
+def median(runs: Sequence[Run]) -> Run:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def logged(run: Run, *messages: str) -> list[dict[str, Any]]:

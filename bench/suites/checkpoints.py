@@ -16,7 +16,7 @@ def measure(rig: Rig) -> list[Table]:
     for workload in rig.sized(*MAIN):
         count = workload.events.count
         variants = (Variant(workload, checkpoint_every=every) for every in (None, "5s", "1s"))
-        plain, default, frequent = rig.fastest(*variants)
+        plain, default, frequent = rig.in_turns(*variants)
         cost = default.seconds / plain.seconds - 1
         table.add(
             f"`{workload.name}`",

@@ -19,7 +19,7 @@ def prepare(rig: Rig) -> None:
 def measure(rig: Rig) -> list[Table]:
     table = Table(["pipeline", "a tenth of the events", "all", "time (11 or less)", "memory (1.25 or less)"])
     for workload in rig.sized(*MAIN):
-        short, long = rig.fastest(Variant(first_tenth(workload)), Variant(workload))
+        short, long = rig.in_turns(Variant(first_tenth(workload)), Variant(workload))
         slower, larger = long.seconds / short.seconds, long.peak_bytes / short.peak_bytes
         table.add(
             f"`{workload.name}`",

@@ -13,7 +13,7 @@ def measure(rig: Rig) -> list[Table]:
     table = Table(["events/s", "one worker", "two workers", "two ÷ one (1.6 or more)"])
     for workload in rig.sized(*MAIN):
         count = workload.events.count
-        one, two = rig.fastest(Variant(workload, workers=1), Variant(workload, workers=2))
+        one, two = rig.in_turns(Variant(workload, workers=1), Variant(workload, workers=2))
         gain = one.seconds / two.seconds
         table.add(
             f"`{workload.name}`",
