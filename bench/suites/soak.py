@@ -41,7 +41,6 @@ EVENT = b'{"event_time":%d,"event_type":"view","user_id":"%d","price":9.5}'
 
 # The first quarter is left out of the comparison, as the state and the store's buffers fill in it.
 QUARTERS = 4
-MOST_GROWTH = 1.25
 
 
 class Sample(NamedTuple):
@@ -180,16 +179,16 @@ def disk_use(folder: Path) -> int:
 def peaks(samples: list[Sample]) -> Table:
     """The store fills and empties its buffers and its journal in turn, so a quarter's peak says more than its end."""
     quarters = ["first quarter", "second", "third", "last"]
-    table = Table(["peak", *quarters, f"last ÷ second ({MOST_GROWTH} or less)"])
+    table = Table(["peak", *quarters, "last ÷ second", "at most"])
     ends = [len(samples) * quarter // QUARTERS for quarter in range(QUARTERS + 1)]
-    rows: dict[str, Callable[[int], str]] = {
-        "memory": size,
-        "state folder": size,
-        "open files": str,
-        "threads": str,
+    rows: dict[str, tuple[Callable[[int], str], float]] = {
+        "memory": (size, 1.1),
+        "state folder": (size, 1.25),
+        "open files": (str, 1.25),
+        "threads": (str, 1.25),
     }
-    for (name, show), series in zip(rows.items(), zip(*samples, strict=True), strict=True):
+    for (name, (show, limit)), series in zip(rows.items(), zip(*samples, strict=True), strict=True):
         most = [max(series[start:end]) for start, end in pairwise(ends)]
         growth = most[-1] / most[1]
-        table.add(name, *map(show, most), judged(times(growth), growth <= MOST_GROWTH))
+        table.add(name, *map(show, most), judged(times(growth), growth <= limit), times(limit))
     return table

@@ -93,3 +93,12 @@ fn dropping_a_step_that_has_state_must_be_asked_for() {
     let ended = run().args(["--drop-step", "sums"]).spawn().feed(events(&[("a", 12, 4.0)])).finish();
     assert_windows(&ended.succeeded().rows(), "sum_value", &[("a", 10, 4.0)]);
 }
+
+#[test]
+fn a_run_refuses_the_huge_pages_that_would_make_its_memory_creep() {
+    let scratch = sums("");
+    let mut run = scratch.mullion(["run", "p.toml", "--input", "-"]).spawn();
+    run.wait_for_log("running");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", run.id())).unwrap();
+    assert!(status.contains("THP_enabled:\t0"), "{status}");
+}

@@ -1,6 +1,7 @@
 //! The `mullion` command.
 
 mod admin;
+mod allocator;
 mod columns;
 mod commands;
 mod dashboard;
@@ -16,9 +17,6 @@ mod text_table;
 mod user_folders;
 
 use clap::Parser;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Stream processing with sandboxed WebAssembly operators that can be replaced while the stream runs.
 #[derive(Parser)]

@@ -18,7 +18,7 @@ use mullion_model::{Diagnostic, zone};
 use crate::admin::{Address, Server};
 use crate::pipeline_file::PipelineFile;
 use crate::running::Running;
-use crate::sandbox;
+use crate::{allocator, sandbox};
 use decoding::Decoding;
 use progress::Progress;
 pub(super) use signals::Signals;
@@ -74,6 +74,7 @@ pub struct Run {
 impl Run {
     pub fn execute(self) -> Result<()> {
         let started = Instant::now();
+        allocator::refuse_huge_pages();
         let file = self.pipeline_file();
         let signals = Signals::listen(Some(file.clone()))?;
         let pipeline = file.load()?;
