@@ -26,6 +26,8 @@ TOPIC = "ecommerce-events"
 SLIDE_MS = GAP_MS = 600_000
 WINDOW_MS = 3_600_000
 
+# The store's read cache is an eighth of `--memory`. At the default it would still be filling when the run ends.
+FLAGS = ("--checkpoint-every", "1s", "--memory", "256MiB")
 SECONDS = 1200
 SWAP_SECONDS = 20
 TICKS_PER_SECOND = 20
@@ -104,9 +106,7 @@ def measure(rig: Rig) -> list[Table]:
         services.create_topic(addresses["KAFKA_BROKERS"], TOPIC)
         state, patience = scratch / "state", seconds + process.PATIENCE
         with (
-            daemon.started(
-                rig, PIPELINE, state, "--checkpoint-every", "1s", variables=addresses, patience=patience
-            ) as mullion,
+            daemon.started(rig, PIPELINE, state, *FLAGS, variables=addresses, patience=patience) as mullion,
             services.producer(addresses["KAFKA_BROKERS"], linger_ms=20) as producer,
         ):
             shop = Shop(producer)
