@@ -19,10 +19,15 @@ pub struct Mullion(Command);
 
 impl Mullion {
     pub(crate) fn new(folder: &Path) -> Self {
-        let binary = PathBuf::from(
-            std::env::var_os("CARGO_BIN_EXE_mullion").expect("cargo runs a test of mullion-host"),
-        );
-        let mut command = Command::new(&binary);
+        // Naming a release's binary shows which tests fail on that release.
+        let binary =
+            std::env::var_os("MULLION_UNDER_TEST").or_else(|| std::env::var_os("CARGO_BIN_EXE_mullion"));
+        Self::of(&PathBuf::from(binary.expect("cargo runs a test of mullion-host")), folder)
+    }
+
+    /// A call of another build of the binary.
+    pub fn of(binary: &Path, folder: &Path) -> Self {
+        let mut command = Command::new(binary);
         // One compile cache serves all tests, apart from the user's own.
         command.env_clear().env("XDG_CACHE_HOME", binary.with_file_name("test-cache")).env("HOME", folder);
         // No test listens on, or calls, the address that a real daemon has.
