@@ -359,7 +359,7 @@ impl Intake {
     }
 
     fn take_over(&self, partition: Arc<str>, chunk: RelayedChunk) -> Result<Box<Delivery>> {
-        let RelayedChunk { position, watermark, decode } = chunk;
+        let RelayedChunk { position, watermark, decode, .. } = chunk;
         let (batch, (dead, tombstones, sent_at)) = (Batch::relayed(decode()?), Default::default());
         let partition_watermark = watermark;
         Ok(Box::new(Delivery {

@@ -54,6 +54,12 @@ pub trait Relay {
     /// Takes a step's or the source's rows, in place of [`Sink::write`](crate::sink::Sink::write).
     fn forward(&mut self, rows: &TimedRows) -> Result<()>;
 
+    /// Before the rows that it bears on: the stream lacks records up to this time, so that every window which starts
+    /// by then is partial.
+    fn lack_until(&mut self, _time: Timestamp) -> Result<()> {
+        Ok(())
+    }
+
     /// Before each `prepare`: how far the stream has come with all its rows so far.
     fn reach(&mut self, reached: Reached);
 }
@@ -64,6 +70,8 @@ pub struct RelayedChunk {
     pub position: String,
     /// The watermark after them.
     pub watermark: Timestamp,
+    /// The latest time that a sender has given to [`Relay::lack_until`] in this chunk, or else [`Timestamp::MIN`].
+    pub lacks_until: Timestamp,
     /// Decodes them, on any thread.
     pub decode: Box<dyn FnOnce() -> Result<TimedRows> + Send>,
 }

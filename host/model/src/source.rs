@@ -10,7 +10,7 @@ use anyhow::Result;
 
 use crate::relay::RelayedChunk;
 use crate::service::Link;
-use crate::{DeadLetter, Rows};
+use crate::{DeadLetter, Rows, Timestamp};
 
 /// The most bytes in one record.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
@@ -23,8 +23,17 @@ pub type Positions = BTreeMap<String, String>;
 
 /// A stream of records in one or more partitions. One thread calls it.
 pub trait Source: Send {
+    /// Before `open`: lets it go on where the positions no longer fit the input. `read_up_to` has the highest event
+    /// time that was read in each partition, for an input in which the positions mean nothing.
+    fn accept_gaps(&mut self, _read_up_to: &BTreeMap<String, Timestamp>) {}
+
     /// Starts from a checkpoint's positions, or afresh. Fails where they no longer fit the input.
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()>;
+
+    /// What `open` has passed over. If there is any, [`Source::start_positions`] replace all the stored ones.
+    fn gaps(&self) -> Vec<Gap> {
+        Vec::new()
+    }
 
     /// The partitions' names, such as `0.jsonl` or `events/3`. The list may grow at its end in any call.
     fn partitions(&self) -> &[String];
@@ -49,6 +58,17 @@ pub trait Source: Send {
     fn backlog(&self) -> Option<Backlog> {
         None
     }
+}
+
+/// Records that were never read, and can no longer be had.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// The partition that goes on after it.
+    pub partition: String,
+    /// How many offsets were passed over, where that is known.
+    pub offsets: Option<u64>,
+    /// What happened and where reading goes on, for the log.
+    pub cause: String,
 }
 
 /// What a source has yet to hand over.

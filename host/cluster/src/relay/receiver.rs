@@ -145,7 +145,12 @@ impl Source for RelaySource {
             Ok(rows)
         });
         let (position, watermark) = (serde_json::to_string(&self.position)?, self.position.senders.watermark);
-        Ok(Read::Relayed(RelayedChunk { position, watermark, decode }))
+        Ok(Read::Relayed(RelayedChunk {
+            position,
+            watermark,
+            lacks_until: mullion_model::Timestamp::MIN,
+            decode,
+        }))
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
