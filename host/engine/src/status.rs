@@ -158,6 +158,12 @@ pub struct SourceStatus {
     pub dead_letters: u64,
     /// The messages with no value.
     pub tombstones: u64,
+    /// The gaps in the input that `run --accept-gap` has passed over.
+    #[serde(default)]
+    pub gaps: u64,
+    /// The offsets in those gaps, where they are known.
+    #[serde(default)]
+    pub gap_offsets: u64,
     /// What it is waiting for.
     pub trouble: Option<String>,
 }

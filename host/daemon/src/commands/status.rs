@@ -85,7 +85,13 @@ fn overview(status: &Condition, rates: &Rates) -> String {
         format!("{number}, {age} ago, wrote {} in {took}; {} stored", HumanBytes(written), HumanBytes(stored))
     });
     let (records, dead) = (count(status.records_processed), count(status.dead_letters));
-    lines([
+    let gaps = (source.gaps > 0).then(|| match source.gap_offsets {
+        0 => format!("  gaps        {} accepted", count(source.gaps)),
+        offsets => {
+            format!("  gaps        {} accepted, {} offsets passed over", count(source.gaps), count(offsets))
+        }
+    });
+    let always = [
         format!("{} is {}. {}", status.name, diagnosis.health.name(), diagnosis.summary),
         String::new(),
         format!(
@@ -97,7 +103,8 @@ fn overview(status: &Condition, rates: &Rates) -> String {
         format!("  records     {records} at {}/s, {dead} dead{lag}", rate(Some(rates.records))),
         format!("  watermark   {}", time(source.watermark.as_ref())),
         format!("  checkpoint  {checkpoint}"),
-    ])
+    ];
+    lines(always.into_iter().chain(gaps))
 }
 
 fn members(cluster: &ClusterStatus, now: &str) -> String {

@@ -65,6 +65,9 @@ fn source(scrape: &mut Exposition<'_>, status: &Status) {
         lone(flag(source.trouble.is_none())),
     );
     scrape.counter("tombstones_total", "Messages with no value.", lone(source.tombstones as f64));
+    scrape.counter("source_gaps_total", "Gaps in the input that were accepted.", lone(source.gaps as f64));
+    let offsets = lone(source.gap_offsets as f64);
+    scrape.counter("source_gap_offsets_total", "Offsets in those gaps, where they are known.", offsets);
     let still = lone(source.watermark_still_seconds);
     scrape.gauge("watermark_stalled_seconds", "Clock time since the source's watermark moved.", still);
     let partitions =

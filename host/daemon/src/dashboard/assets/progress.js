@@ -1,7 +1,7 @@
 // How far time has come, and what is stored.
 
 import { html, show } from "./dom.js";
-import { bytes, count, secondsBetween, span, time } from "./format.js";
+import { bytes, count, counted, secondsBetween, span, time } from "./format.js";
 import { empty, facts, message, table, tag } from "./tables.js";
 
 /** @param {import("./types.js").Status} status */
@@ -23,8 +23,10 @@ export function showPartitions({ source }) {
         : partition.idle && tag("idle"),
     ];
   });
+  const offsets = source.gap_offsets > 0 ? `, with ${counted(source.gap_offsets, "offset")} passed over` : "";
   show(
     "partitions",
+    source.gaps > 0 && message(`Records are missing: ${counted(source.gaps, "gap")} accepted${offsets}.`, "warn"),
     rows.length
       ? table([["Partition"], ["Watermark"], ["Behind the newest", "number"], ["Role"]], rows)
       : empty("The source has no partition yet."),

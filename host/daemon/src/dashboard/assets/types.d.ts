@@ -20,6 +20,8 @@ export interface Status {
     partitions: { name: string; watermark: string | null; idle: boolean }[];
     backlog: { bytes?: { read: number; total: number }; messages?: number } | null;
     dead_letters: number;
+    gaps: number;
+    gap_offsets: number;
     trouble: string | null;
   };
   steps: Step[];
