@@ -15,7 +15,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// Starts one. The arguments may name one service, and `--secure`.
+    /// Starts one. The arguments may name one service, `--secure`, and settings with `--set`.
     pub fn up(args: &[&str]) -> Self {
         let mut instance = Self { folder: Scratch::new(), exports: String::new() };
         instance.exports = instance.run(&[&["up"], args].concat());
