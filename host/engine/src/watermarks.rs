@@ -11,10 +11,10 @@ use mullion_model::pipeline::WatermarkSpec;
 enum Activity {
     /// It has records to read, or may have.
     Busy,
-    /// It has been at its end since then, and still holds time back.
-    Silent(Instant),
-    /// It has been silent since then, for so long that time goes on without it.
-    Idle(Instant),
+    /// It is at its end, and still holds time back.
+    Silent,
+    /// It has been silent for so long that time goes on without it.
+    Idle,
     Ended,
 }
 
@@ -22,16 +22,26 @@ enum Activity {
 struct Partition {
     watermark: Timestamp,
     activity: Activity,
+    /// Its last silence, as long as no row has ended that.
+    silence: Option<Silence>,
+}
+
+/// Messages that give no row, such as tombstones, make a partition busy for a moment. Its silence goes on after them.
+#[derive(Clone, Copy, Debug)]
+struct Silence {
+    since: Instant,
+    last_at_end: Instant,
+    /// It has had such messages since it was last at its end. One that is busy without any may be cut off.
+    had_messages: bool,
 }
 
 impl Partition {
     fn holds_time(&self) -> bool {
-        matches!(self.activity, Activity::Busy | Activity::Silent(_))
+        matches!(self.activity, Activity::Busy | Activity::Silent)
     }
 }
 
 pub(crate) struct Watermarks {
-    /// How far a watermark trails the highest time: the delay and one millisecond.
     lag: Duration,
     idle: Option<Duration>,
     advance_when_idle: bool,
@@ -43,19 +53,23 @@ pub(crate) struct Watermarks {
 
 impl Watermarks {
     pub(crate) fn new(spec: &WatermarkSpec, current: Timestamp) -> Self {
-        let (lag, partitions) = (spec.delay.saturating_add(Duration::from_millis(1)), Vec::new());
         Self {
-            lag,
+            lag: Self::lag(spec),
             idle: spec.idle,
             advance_when_idle: spec.advance_when_idle,
-            partitions,
+            partitions: Vec::new(),
             current,
             drift: None,
         }
     }
 
+    /// How far a watermark trails the highest time: the delay and one millisecond.
+    pub(crate) fn lag(spec: &WatermarkSpec) -> Duration {
+        spec.delay.saturating_add(Duration::from_millis(1))
+    }
+
     pub(crate) fn add_partition(&mut self, watermark: Timestamp) {
-        self.partitions.push(Partition { watermark, activity: Activity::Busy });
+        self.partitions.push(Partition { watermark, activity: Activity::Busy, silence: None });
         self.drift = None;
     }
 
@@ -84,7 +98,8 @@ impl Watermarks {
             .enumerate()
             .filter(|&(other, state)| other != partition && state.holds_time());
         let others = others.map(|(_, state)| state.watermark).min().unwrap_or(Timestamp::MAX);
-        let own = &mut self.partitions[partition].watermark;
+        let Partition { watermark: own, silence, .. } = &mut self.partitions[partition];
+        *silence = silence.filter(|_| watermarks.is_empty()).map(|it| Silence { had_messages: true, ..it });
         for (time, met) in times.zip(watermarks) {
             *met = self.current.0;
             *own = (*own).max(Timestamp(time).minus(self.lag));
@@ -106,18 +121,22 @@ impl Watermarks {
     /// The partition has more to read, or may have.
     pub(crate) fn busy(&mut self, partition: usize) {
         self.partitions[partition].activity = Activity::Busy;
-        self.drift = None;
     }
 
     /// The partition is read to its end, and all its records are stamped.
     pub(crate) fn caught_up(&mut self, partition: usize, now: Instant) {
-        let activity = &mut self.partitions[partition].activity;
-        match *activity {
-            Activity::Busy => *activity = Activity::Silent(now),
-            Activity::Silent(since) if self.idle.is_some_and(|idle| now - since >= idle) => {
-                *activity = Activity::Idle(since)
-            }
-            _ => {}
+        let Partition { activity, silence, .. } = &mut self.partitions[partition];
+        let has_lasted = |since: Instant| self.idle.is_some_and(|idle| now - since >= idle);
+        let goes_on =
+            |it: &Silence| *activity != Activity::Busy || it.had_messages && !has_lasted(it.last_at_end);
+        let since = silence.filter(goes_on).map(|silence| silence.since);
+        *activity = match since {
+            Some(since) if has_lasted(since) => Activity::Idle,
+            _ => Activity::Silent,
+        };
+        *silence = Some(Silence { since: since.unwrap_or(now), last_at_end: now, had_messages: false });
+        if since.is_none() {
+            self.drift = None;
         }
     }
 
@@ -131,7 +150,7 @@ impl Watermarks {
         let holding =
             self.partitions.iter().filter(|state| state.holds_time()).map(|state| state.watermark).min();
         let idle_since =
-            |state: &Partition| if let Activity::Idle(since) = state.activity { Some(since) } else { None };
+            |state: &Partition| state.silence.filter(|_| state.activity == Activity::Idle).map(|it| it.since);
         let reached = match (holding, self.partitions.iter().filter_map(idle_since).max()) {
             (Some(least), _) => least,
             (None, None) => Timestamp::MAX,
@@ -206,6 +225,21 @@ mod tests {
         assert_eq!(watermarks.current(), Timestamp(70_000));
         fall_silent(&mut watermarks, &[0, 1], start + 1000 * SECOND, 60 * SECOND);
         assert_eq!(watermarks.current(), Timestamp(130_000));
+    }
+
+    #[test]
+    fn messages_that_give_no_row_do_not_keep_a_partition_from_going_idle() {
+        let (mut watermarks, start) = (two_partitions(true), Instant::now());
+        stamp(&mut watermarks, 0, &[10]);
+        let mut tombstone_at = |second: u32| {
+            stamp(&mut watermarks, 1, &[]);
+            fall_silent(&mut watermarks, &[0, 1], start + second * SECOND, Duration::ZERO);
+            watermarks.current()
+        };
+        assert!((0..60).all(|second| tombstone_at(second) == Timestamp::MIN));
+        assert_eq!([60, 61, 62].map(&mut tombstone_at), [60_000, 61_000, 62_000].map(Timestamp));
+        // After so long away from its end, it may have been cut off, and its producers with it.
+        assert_eq!([200, 201].map(&mut tombstone_at), [Timestamp(62_000); 2]);
     }
 
     #[test]
