@@ -12,3 +12,4 @@ mod security;
 mod shop;
 mod state_folder;
 mod time;
+mod trials;

@@ -4,11 +4,13 @@
 mod api;
 mod containment;
 mod crashes;
+mod dropping;
 mod examples;
 mod guards;
 mod inspect;
 mod leftovers;
 mod load;
+mod partial;
 mod pauses;
 mod refusals;
 mod reloads;

@@ -44,7 +44,7 @@ impl PipelineFile {
         Ok(pipeline)
     }
 
-    /// Where the pipeline keeps its state. One that reads Kafka always does.
+    /// Where the pipeline keeps its state, unless the run is a trial. One that reads Kafka always does.
     pub fn state_folder(&self, pipeline: &Pipeline) -> Option<PathBuf> {
         let reads_kafka = matches!(pipeline.source.input.value, Input::Kafka { .. });
         self.state.clone().or_else(|| reads_kafka.then(|| Path::new(".mullion").join(&pipeline.name)))

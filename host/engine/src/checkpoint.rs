@@ -9,11 +9,11 @@ use mullion_model::sink::{CommitId, Prepared};
 use mullion_state::{Address, Changes, Damaged, Header, PaneFlush, PaneUpdate, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::feed::SourceProgress;
 use crate::outlet::{Order, SinkStopped};
 use crate::process::ProcessProgress;
 use crate::program::Program;
 use crate::roster::{Assets, Roster};
+use crate::source_progress::SourceProgress;
 use crate::step::Progress;
 use crate::window::WindowProgress;
 

@@ -25,10 +25,11 @@ use crate::handle::Handle;
 use crate::lineup::Lineup;
 use crate::outlet::{NamedSink, Outlet, SinkStopped};
 use crate::process::alarms_of;
-use crate::roster::StepRoster;
+use crate::roster::{Roster, StepRoster};
 use crate::step::Step;
-use crate::swap::Situation;
+use crate::swap::{Fitting, Situation};
 use crate::wall_clock::WallClock;
+use crate::watermarks::Watermarks;
 use crate::workers::Workers;
 
 /// How to run a pipeline.
@@ -44,8 +45,12 @@ pub struct Options {
     pub checkpoint_every: Duration,
     /// The state folder. Without one, nothing outlives the run.
     pub state: Option<PathBuf>,
-    /// The steps whose stored state is to be dropped.
+    /// The steps whose stored state is to be dropped, where it no longer fits the pipeline.
     pub drop_steps: Vec<String>,
+    /// Whether to go on where records that were never read are gone from the source.
+    pub accept_gap: bool,
+    /// Whether the source is told of each checkpoint, so that it can show others how far the pipeline has come.
+    pub tells_source: bool,
     /// In a cluster, says which operators run and which steps are dropped, in place of the file and `drop_steps`.
     pub lineup: Option<Lineup>,
     /// Whether somebody can swap an operator that keeps failing. Otherwise the run ends there.
@@ -63,6 +68,8 @@ impl Default for Options {
             checkpoint_every: Duration::from_secs(5),
             state: None,
             drop_steps: Vec::new(),
+            accept_gap: false,
+            tells_source: true,
             lineup: None,
             can_pause: false,
             clock: WallClock::default(),
@@ -116,6 +123,8 @@ pub struct Engine {
     checkpointed: Receiver<Positions>,
     /// A changed entry of the pipeline file has to wait for a migration to end.
     reload_later: bool,
+    /// That of the checkpoint which it starts from.
+    stored: Roster,
 }
 
 impl Engine {
@@ -146,29 +155,40 @@ impl Engine {
             || format!("cannot restore the state in {}", options.state.clone().unwrap_or_default().display());
         let manifest = Manifest::read(&snapshot).with_context(in_folder)?;
         let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
-        let Manifest { source, mut roster, mut progress } = manifest;
+        let Manifest { mut source, roster: stored, mut progress } = manifest;
+        source.infer_times_read(Watermarks::lag(&pipeline.source.watermark));
 
-        let lineup = options.lineup.take();
-        if let Some(lineup) = &lineup {
-            options.drop_steps = lineup.dropped_from(&roster, pipeline);
-        }
-        let gone = roster.align(pipeline, &options.drop_steps, &mut assets)?;
-        let removals = drop_steps(&gone, pipeline, &options, &snapshot)?;
-        gone.iter().for_each(|step| progress.forget(&step.name));
-        let mut situation = Situation {
+        let stored_state = || Ok(snapshot.clone());
+        let figures = |step: &StepRoster| {
+            let is_stored = stored.steps.iter().any(|old| old.id == step.id);
+            if is_stored { progress.figures(&step.name) } else { Default::default() }
+        };
+        let situation = &|roster: Roster, assets| Situation {
             sandbox,
             pipeline: Arc::new(pipeline.clone()),
-            figures: roster.steps.iter().map(|step| progress.figures(&step.name)).collect(),
+            figures: roster.steps.iter().map(figures).collect(),
             roster,
             assets,
             running: None,
             sinks: Vec::new(),
-            snapshot: &|| Ok(snapshot.clone()),
+            snapshot: &stored_state,
         };
+        let lineup = options.lineup.take();
+        let dropped = match &lineup {
+            Some(lineup) => lineup.dropped_from(&stored, pipeline),
+            None => {
+                Fitting { pipeline, stored: &stored, assets: &assets, situation }.misfits(&options.drop_steps)
+            }
+        };
+        let mut roster = stored.clone();
+        let gone = roster.align(pipeline, &dropped, &mut assets)?;
+        roster.warn_of_lost_aggregates(&stored);
+        let removals = drop_steps(&gone, pipeline, &dropped, &snapshot)?;
         let reading = match &lineup {
-            Some(lineup) => situation.read_lineup(lineup)?,
-            None => situation.read_file(pipeline)?,
+            Some(lineup) => situation(roster, assets).read_lineup(lineup)?,
+            None => situation(roster, assets).read_file(pipeline)?,
         };
+        gone.iter().for_each(|step| progress.forget(&step.name));
         reading.proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let program = Arc::new(reading.proposal.program);
         let open_step = |(index, step): (usize, &StepRoster)| {
@@ -210,12 +230,26 @@ impl Engine {
             scratch,
         };
         driver.begin(snapshot.header()?.is_none());
-        Ok(Self { driver, handle, options, pool, commands, checkpointed, reload_later: reading.waits })
+        Ok(Self {
+            driver,
+            handle,
+            options,
+            pool,
+            commands,
+            checkpointed,
+            reload_later: reading.waits,
+            stored,
+        })
     }
 
     /// What the rows of a stream are like, under the operators that are to run.
     pub fn shape(&self, stream: &Stream) -> Shape {
         self.driver.program.plan.shape(stream)
+    }
+
+    /// The names of the sinks that the run before this one had.
+    pub fn earlier_sinks(&self) -> Result<Vec<String>> {
+        self.driver.checkpoints.snapshot().sink_names()
     }
 
     /// A way to steer the run from other threads.
@@ -251,10 +285,26 @@ impl Engine {
         Err(error)
     }
 
-    fn drive(&mut self, mut source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<()> {
+    fn open_source(&mut self, source: &mut dyn Source) -> Result<()> {
+        if self.options.accept_gap {
+            source.accept_gaps(&self.driver.source.read_up_to);
+        }
         let resume = self.driver.checkpoints.snapshot().header()?.map(|_| &self.driver.source.positions);
         source.open(resume, self.driver.board.source_link.clone())?;
         self.driver.source.start_at(source.start_positions());
+        Ok(())
+    }
+
+    fn start_sinks(&mut self, sinks: Vec<NamedSink>) -> Result<()> {
+        let earlier = self.earlier_sinks()?;
+        if self.driver.checkpoints.snapshot().header()?.is_some_and(|header| !header.delivered) {
+            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.name != *name)) {
+                tracing::warn!(
+                    sink = name,
+                    "a sink has left the pipeline, and may lack the last rows from before a crash"
+                );
+            }
+        }
         for mut sink in sinks {
             sink.sink.allow_memory(self.options.sink_cache_bytes());
             let start = match self.options.state {
@@ -266,10 +316,26 @@ impl Engine {
                     .map_or(Start::Fresh, Start::Resumed),
                 None => Start::Stateless,
             };
+            // State that was imported or handed to a cluster knows of no sinks, and then none is new.
+            let is_new = start == Start::Fresh && !earlier.is_empty();
             let commands = self.commands.clone();
-            self.driver.outlets.push(Outlet::start(sink, start, &self.driver.board, move || {
-                drop(commands.send(Command::SinkEnded))
-            })?);
+            let on_end = move || drop(commands.send(Command::SinkEnded));
+            let outlet = Outlet::start(sink, start, &self.driver.board, on_end)?;
+            if is_new && outlet.is_relay {
+                self.driver.note_new_relay(&outlet);
+            }
+            self.driver.outlets.push(outlet);
+        }
+        Ok(())
+    }
+
+    fn drive(&mut self, mut source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<()> {
+        self.open_source(&mut *source)?;
+        self.start_sinks(sinks)?;
+        self.driver.note_empty_starts(&self.stored);
+        let gaps = source.gaps();
+        if !gaps.is_empty() {
+            self.driver.pass_over(&gaps, source.start_positions());
         }
         // Before any row, so that a crash finds where the source and the sinks stood.
         self.driver.checkpoint_now()?;
@@ -349,15 +415,12 @@ impl Engine {
 fn drop_steps(
     gone: &[StepRoster],
     pipeline: &Pipeline,
-    options: &Options,
+    dropped: &[String],
     snapshot: &Snapshot,
 ) -> Result<Changes> {
-    for name in options.drop_steps.iter().filter(|&name| gone.iter().all(|step| step.name != *name)) {
-        tracing::warn!(step = name, "there is no state of this step to drop");
-    }
     let mut removals = Changes::default();
     for step in gone {
-        if snapshot.holds_step(step.id)? && !options.drop_steps.contains(&step.name) {
+        if snapshot.holds_step(step.id)? && !dropped.contains(&step.name) {
             bail!(step.still_has_state(pipeline));
         }
         removals.remove_step(step.id, snapshot)?;

@@ -13,10 +13,10 @@ use mullion_model::relay::RelayedChunk;
 use mullion_model::source::{Chunk, Decoded, Positions, Read, Source};
 use mullion_model::{Column, DeadLetter, Schema, Timestamp};
 use rayon::ThreadPool;
-use serde::{Deserialize, Serialize};
 
 use crate::batch::{Batch, Origins};
 use crate::board::{Board, shown};
+use crate::source_progress::SourceProgress;
 use crate::status::PartitionStatus;
 use crate::watermarks::Watermarks;
 
@@ -25,32 +25,6 @@ const POLL: Duration = Duration::from_millis(50);
 const SLACK: Duration = Duration::from_secs(1);
 /// A partition's first chunk only has to show where in time it is.
 const FIRST_CHUNK: usize = 256;
-
-/// How far the source has been handled: its part of a checkpoint.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct SourceProgress {
-    pub(crate) positions: Positions,
-    pub(crate) partition_watermarks: BTreeMap<String, Timestamp>,
-    pub(crate) watermark: Timestamp,
-    /// Processing time, which does not go back even across a restart.
-    pub(crate) now: Timestamp,
-}
-
-impl Default for SourceProgress {
-    fn default() -> Self {
-        let (positions, partition_watermarks) = Default::default();
-        Self { positions, partition_watermarks, watermark: Timestamp::MIN, now: Timestamp::MIN }
-    }
-}
-
-impl SourceProgress {
-    /// Notes where partitions start that it has no position for.
-    pub(crate) fn start_at(&mut self, starts: Positions) {
-        for (partition, position) in starts {
-            self.positions.entry(partition).or_insert(position);
-        }
-    }
-}
 
 /// One chunk, decoded.
 pub(crate) struct Delivery {
@@ -62,6 +36,10 @@ pub(crate) struct Delivery {
     pub(crate) partition_watermark: Timestamp,
     /// The source's watermark after its last row.
     pub(crate) watermark: Timestamp,
+    /// The time of its first row and the highest of all, where it has any.
+    pub(crate) times: Option<(Timestamp, Timestamp)>,
+    /// An engine before this one has said that the stream lacks records until then.
+    pub(crate) lacks_until: Option<Timestamp>,
     /// For each row, when its message was sent; or empty.
     sent_at: Vec<i64>,
     /// Its rows came with their watermarks.
@@ -156,7 +134,6 @@ impl Feed {
     }
 
     fn pump(&mut self, lines: &FeedLines) -> Result<()> {
-        let depth = 2 * self.pool.current_num_threads();
         self.publish();
         loop {
             if self.adopt_partitions() {
@@ -164,7 +141,11 @@ impl Feed {
             }
             // What has been read is always handed on: standard input cannot be read again.
             let stopping = self.board.is_stopping();
-            while !stopping && self.pending.len() < depth && self.read_next()? {}
+            if !stopping && let Err(error) = self.read_ahead() {
+                // The same goes for a source that fails, as it does where records have just been deleted.
+                while self.hand_on(lines)? {}
+                return Err(error);
+            }
             let was_pending = self.hand_on(lines)?;
             if !stopping {
                 self.watermarks.review(Instant::now());
@@ -190,6 +171,11 @@ impl Feed {
             self.partitions.push(Partition { name: name.as_str().into(), decoding: 0, exhausted: false });
         }
         !new.is_empty()
+    }
+
+    fn read_ahead(&mut self) -> Result<()> {
+        while self.pending.len() < 2 * self.pool.current_num_threads() && self.read_next()? {}
+        Ok(())
     }
 
     /// Starts on one chunk, if there is one to be had.
@@ -286,6 +272,9 @@ impl Feed {
                 &mut delivery.batch.watermarks,
             );
         }
+        let times = &delivery.batch.times;
+        delivery.times =
+            times.first().zip(times.iter().max()).map(|(&first, &most)| (Timestamp(first), Timestamp(most)));
         (delivery.partition_watermark, delivery.watermark) =
             (self.watermarks.of(index), self.watermarks.current());
         self.announced = delivery.watermark;
@@ -353,13 +342,15 @@ impl Intake {
             position,
             partition_watermark,
             watermark,
+            times: None,
+            lacks_until: None,
             sent_at,
             is_stamped: false,
         }))
     }
 
     fn take_over(&self, partition: Arc<str>, chunk: RelayedChunk) -> Result<Box<Delivery>> {
-        let RelayedChunk { position, watermark, decode, .. } = chunk;
+        let RelayedChunk { position, watermark, lacks_until, decode } = chunk;
         let (batch, (dead, tombstones, sent_at)) = (Batch::relayed(decode()?), Default::default());
         let partition_watermark = watermark;
         Ok(Box::new(Delivery {
@@ -370,6 +361,8 @@ impl Intake {
             position,
             partition_watermark,
             watermark,
+            times: None,
+            lacks_until: (lacks_until > Timestamp::MIN).then_some(lacks_until),
             sent_at,
             is_stamped: true,
         }))
@@ -386,10 +379,7 @@ impl Delivery {
                 kept.push(row as u32);
                 nows.push(now.0);
             } else {
-                let reason = format!(
-                    "its event time {} is more than `max_ahead` past {now}; check the sender's clock, or the field's `unit`",
-                    Timestamp(time)
-                );
+                let reason = too_far_ahead(Timestamp(time), now, clock, max_ahead);
                 self.dead.push(self.batch.dead_letter(row as u32, "source", reason));
             }
         }
@@ -398,4 +388,25 @@ impl Delivery {
         }
         Ok(nows)
     }
+}
+
+/// Why a row is refused whose `time` is more than `max_ahead` past `now`, which is the `clock` or its message's
+/// timestamp.
+fn too_far_ahead(time: Timestamp, now: Timestamp, clock: Timestamp, max_ahead: Duration) -> String {
+    if time > clock.plus(max_ahead) {
+        return format!(
+            "its event time {time} is more than `max_ahead` past {now}; check the sender's clock, or the field's `unit`"
+        );
+    }
+    // Any time since 2001, given in seconds, reads as one in January 1970.
+    let is_in_seconds = (1_000_000_000..2_678_400_000).contains(&now.0);
+    let remedy = if is_in_seconds {
+        "that seems to be in seconds, so have the producer give milliseconds"
+    } else {
+        "check the producer's clock and the timestamp that it gives"
+    };
+    format!(
+        "its event time {time} is more than `max_ahead` past its Kafka message's timestamp {now}; {remedy}, or set \
+         `max_ahead = \"off\"` in [source.watermark]"
+    )
 }

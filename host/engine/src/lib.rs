@@ -24,6 +24,7 @@ pub mod request;
 mod roster;
 mod shadow;
 mod share;
+mod source_progress;
 mod standing;
 pub mod status;
 mod step;

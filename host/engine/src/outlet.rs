@@ -7,10 +7,10 @@ use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::{Receiver, Sender, bounded};
-use mullion_model::Rows;
 use mullion_model::pipeline::Stream;
 use mullion_model::relay::{Reached, TimedRows};
 use mullion_model::sink::{CommitId, Prepared, Sink, Start};
+use mullion_model::{Rows, Timestamp};
 
 use crate::board::{Board, SinkPost};
 
@@ -34,8 +34,9 @@ pub(crate) struct SinkStopped;
 
 pub(crate) enum Order {
     Write(Rows),
-    /// These two are only for a relay.
+    /// These three are only for a relay.
     Forward(TimedRows),
+    LackUntil(Timestamp),
     Reach(Reached),
     Prepare(CommitId, Sender<Vec<u8>>),
     Commit(Prepared),
@@ -96,6 +97,7 @@ fn serve(sink: &mut dyn Sink, start: Start, post: &SinkPost, queue: &Receiver<Or
                 sink.relay().map_or(Ok(()), |relay| relay.forward(&timed))?;
                 post.rows.fetch_add(timed.rows.len as u64, Ordering::Relaxed);
             }
+            Order::LackUntil(time) => sink.relay().map_or(Ok(()), |relay| relay.lack_until(time))?,
             Order::Reach(reached) => sink.relay().into_iter().for_each(|relay| relay.reach(reached)),
             Order::Prepare(id, reply) => {
                 let token = sink.prepare(id)?;

@@ -174,7 +174,8 @@ impl Program {
                         .iter()
                         .map(|(id, old)| rule(*id, old, old.operator.instance()))
                         .collect();
-                    let rules = Rules { current, retired, handovers: Default::default(), timing };
+                    let rules =
+                        Rules { current, retired, handovers: Default::default(), lacks_until: None, timing };
                     Ok(Logic {
                         key: plan.key.clone(),
                         rules,

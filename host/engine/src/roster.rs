@@ -162,6 +162,17 @@ impl StepRoster {
         matches!(self.kind(), Some(Kind::Window | Kind::Process))
     }
 
+    /// Whether `step` of a pipeline means it: that has its name, and is of its kind.
+    pub(crate) fn is(&self, step: &Step) -> bool {
+        self.name == step.name && self.kind() == step.operators().first().map(|entry| entry.0)
+    }
+
+    /// Whether it has state, some of which is new or was reset since `before`.
+    pub(crate) fn starts_empty_after(&self, before: &Roster) -> bool {
+        self.has_state()
+            && !before.steps.iter().any(|old| (old.id, old.slots_made) == (self.id, self.slots_made))
+    }
+
     /// Why it cannot be left out of `pipeline`, or be of another kind there.
     pub(crate) fn still_has_state(&self, pipeline: &Pipeline) -> Diagnostic {
         let change = match self.kind() {
@@ -213,10 +224,7 @@ impl Roster {
     ) -> Result<Vec<StepRoster>, Diagnostic> {
         let mut gone = std::mem::take(&mut self.steps);
         for step in &pipeline.steps {
-            let kind = step.operators().first().map(|entry| entry.0);
-            let is_same = |old: &StepRoster| {
-                old.name == step.name && old.kind() == kind && !dropped.contains(&old.name)
-            };
+            let is_same = |old: &StepRoster| old.is(step) && !dropped.contains(&old.name);
             let mut roster = gone.iter().position(is_same).map(|old| gone.remove(old)).unwrap_or_else(|| {
                 self.steps_made += 1;
                 let (slots, slots_made, rule, retired) = Default::default();
@@ -242,13 +250,6 @@ impl Roster {
                     )));
             }
             let known = roster.slots_of(step);
-            for slot in (0..roster.slots.len()).filter(|&slot| !known.contains(&Some(slot))) {
-                tracing::warn!(
-                    step = step.name,
-                    aggregate = roster.slots[slot].name,
-                    "an aggregate has left the pipeline, with its state"
-                );
-            }
             let slot = |((kind, spec), known): ((Kind, &OperatorSpec), Option<usize>)| {
                 let name = spec.name.clone();
                 if let Some(known) = known {
@@ -275,6 +276,21 @@ impl Roster {
             self.steps.push(roster);
         }
         Ok(gone)
+    }
+
+    /// Warns of the aggregates that [`Roster::align`] has taken out of the steps of `before`.
+    pub(crate) fn warn_of_lost_aggregates(&self, before: &Self) {
+        let state = |slot: &Slot| slot.state.as_ref().map(|state| state.slot);
+        for step in &self.steps {
+            let old_slots = before.steps.iter().filter(|old| old.id == step.id).flat_map(|old| &old.slots);
+            for old in old_slots.filter(|old| step.slots.iter().all(|slot| state(slot) != state(old))) {
+                tracing::warn!(
+                    step = step.name,
+                    aggregate = old.name,
+                    "an aggregate has left the pipeline, with its state"
+                );
+            }
+        }
     }
 
     /// The digests of all that it may still have to run.

@@ -154,6 +154,13 @@ impl Step {
         }
     }
 
+    /// Every window that starts by `time` may lack records.
+    pub(crate) fn lack_until(&mut self, time: Timestamp) {
+        if let Self::Window(step) = self {
+            step.lack_until(time);
+        }
+    }
+
     /// Tells it the processing time. It only takes note; what falls due shows in [`Step::is_settled`].
     pub(crate) fn tick(&mut self, now: Timestamp) {
         match self {

@@ -91,7 +91,7 @@ pub enum Change {
 pub struct Mark {
     /// Written as `"_op": "delete"` for a withdrawal.
     pub change: Change,
-    /// A window swap cut the row's window short. Written as `"_partial": true`.
+    /// The row's window may lack records, or the row was made from such a row. Written as `"_partial": true`.
     pub partial: bool,
 }
 
@@ -129,6 +129,11 @@ impl Rows {
     #[inline]
     pub fn mark(&self, row: usize) -> Mark {
         self.marks.get(row).copied().unwrap_or_default()
+    }
+
+    /// Whether some row is partial.
+    pub fn has_partial(&self) -> bool {
+        self.marks.iter().any(|mark| mark.partial)
     }
 
     /// The rows at `indices`, in that order.

@@ -58,6 +58,12 @@ impl Address {
         Self::sinks().then_key(name.as_bytes())
     }
 
+    /// The name that [`Address::sink`] was given, unless that was too long to keep.
+    pub(crate) fn sink_name(&self) -> Option<String> {
+        let name = self.0.strip_prefix(&*Self::sink("").0)?;
+        Some(String::from_utf8_lossy(name).into())
+    }
+
     /// The prefix of the pages that a checkpoint wrote. New pages sort last, which spares the store work.
     pub(crate) fn pages(checkpoint: CheckpointId) -> Self {
         Self(vec![b'P']).then(&checkpoint.0.to_be_bytes())

@@ -361,6 +361,13 @@ impl Snapshot {
         Ok(self.addresses_under(Address::step(step)).next().transpose()?.is_some())
     }
 
+    /// The names of the sinks that have prepared it.
+    pub fn sink_names(&self) -> Result<Vec<String>> {
+        self.addresses_under(Address::sinks())
+            .filter_map(|address| address.map(|it| it.sink_name()).transpose())
+            .collect()
+    }
+
     /// The bytes of one entry.
     pub fn bytes(&self, address: &Address) -> Result<Option<impl AsRef<[u8]> + use<>>> {
         let Some(stored) = &self.0 else { return Ok(None) };

@@ -22,15 +22,16 @@ impl Control {
     /// Returns the decree under which this member may join.
     pub(super) fn admit(&self, retry: &mut Retry) -> Result<Standing> {
         let (own, pipeline) = (&self.0.definition, &self.0.pipeline);
-        let mut dropped = &self.0.member.options().drop_steps[..];
+        let mut named = &self.0.member.options().drop_steps[..];
         loop {
             let Some(standing) = self.catch_up(retry)? else {
                 self.decree(None, &Lineup::default(), &[], retry)?;
-                dropped = &[];
+                named = &[];
                 continue;
             };
             let (agreed, lineup) = (&standing.decree.definition, &standing.lineup);
             self.check_partitions(&standing)?;
+            let mut dropped = self.misfits(&standing, named);
             if own == agreed && dropped.is_empty() && lineup.has_read(pipeline) {
                 return Ok(standing);
             }
@@ -41,6 +42,7 @@ impl Control {
             if has_company {
                 let entries = own.differing_entries(pipeline, agreed, lineup);
                 refuse_differences(&[own.differing_settings(agreed), entries].concat())?;
+                named = &[];
                 if !std::mem::take(&mut dropped).is_empty() {
                     tracing::warn!(
                         "--drop-step holds only for the first member to start, and others are running"
@@ -51,10 +53,10 @@ impl Control {
                     return Ok(standing);
                 }
             }
-            self.check_stages(&standing, dropped)?;
-            if self.decree(Some(&standing), lineup, dropped, retry)? {
+            self.check_stages(&standing, &dropped)?;
+            if self.decree(Some(&standing), lineup, &dropped, retry)? {
                 tracing::info!("the cluster has adopted this pipeline");
-                dropped = &[];
+                named = &[];
             }
         }
     }
@@ -106,10 +108,27 @@ impl Control {
         if own == agreed { Ok(()) } else { Err(Diagnostic::new(differs).help(help)) }
     }
 
+    /// Those of the `named` steps whose state no longer fits this member's pipeline.
+    fn misfits(&self, standing: &Standing, named: &[String]) -> Vec<String> {
+        let (mut moved, staying): (Vec<_>, Vec<_>) =
+            named.iter().cloned().partition(|step| self.move_of(standing, step).is_some());
+        for step in &moved {
+            let reason = "it moves to another stage";
+            tracing::warn!(step, reason, "--drop-step drops the state of this step");
+        }
+        moved.extend(standing.lineup.misfits(&self.0.pipeline, self.0.member.sandbox(), &staying, &moved));
+        moved
+    }
+
+    /// The stages that a step would move from and to.
+    fn move_of<'a>(&'a self, standing: &'a Standing, step: &str) -> Option<(&'a String, &'a String)> {
+        let stages = standing.decree.definition.stages.get(step).zip(self.0.definition.stages.get(step));
+        stages.filter(|(old, new)| old != new)
+    }
+
     fn check_stages(&self, standing: &Standing, dropped: &[String]) -> Result<()> {
         for step in standing.lineup.stateful_steps().filter(|step| dropped.iter().all(|name| name != step)) {
-            let stages = standing.decree.definition.stages.get(step).zip(self.0.definition.stages.get(step));
-            if let Some((old, new)) = stages.filter(|(old, new)| old != new) {
+            if let Some((old, new)) = self.move_of(standing, step) {
                 let moves = format!(
                     "step `{step}` would move from the stage `{old}` to `{new}`, and its state cannot"
                 );

@@ -299,7 +299,9 @@ impl Driver {
             let tables: Vec<_> = tables.into_iter().flatten().collect();
             std::thread::Builder::new().name("release".into()).spawn(move || drop(tables))?;
         }
-        drop(self.checkpointed.send(positions));
+        if self.checkpoints.options.tells_source {
+            drop(self.checkpointed.send(positions));
+        }
         self.publish(0);
         let standstill = standstill.max(installing.elapsed());
         self.note_standstill(standstill);

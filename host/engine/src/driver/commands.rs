@@ -132,6 +132,7 @@ impl Driver {
         let old_logic =
             prepared.into_iter().filter_map(|(step, switch)| self.steps[step].switch(switch)).collect();
         let old_program = std::mem::replace(&mut self.program, program.clone());
+        self.note_empty_starts(&old_program.roster);
         self.checkpoints.note_change();
         self.scratch.unsettled = true;
         self.publish(0);

@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod commands;
+mod partial;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -16,11 +17,12 @@ use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
 use crate::batch::Batch;
 use crate::board::{Board, StepFigures};
-use crate::feed::{Delivery, Event, SourceProgress};
+use crate::feed::{Delivery, Event};
 use crate::outlet::{Order, Outlet, SinkStopped};
 use crate::plan::StepPlan;
 use crate::program::Program;
 use crate::shadow::Tap;
+use crate::source_progress::SourceProgress;
 use crate::standing::Standing;
 use crate::step::Step;
 use crate::wall_clock::WallClock;
@@ -121,6 +123,7 @@ impl Driver {
 
     fn round(&mut self, events: impl Iterator<Item = Event>, most_chunks: usize) -> Result<()> {
         let (mut batches, mut dead, mut tombstones) = (Vec::new(), Vec::new(), 0);
+        let (delay, mut lacks_until) = (self.program.pipeline.source.watermark.delay, None);
         for event in events {
             match event {
                 Event::Time(watermark) => self.source.watermark = watermark,
@@ -132,6 +135,9 @@ impl Driver {
                     self.source.positions.insert(partition.to_string(), position);
                     self.source.partition_watermarks.insert(partition.to_string(), partition_watermark);
                     self.source.watermark = watermark;
+                    let gap =
+                        delivery.times.and_then(|times| self.source.note_read(&partition, times, delay));
+                    lacks_until = lacks_until.max(gap).max(delivery.lacks_until);
                     dead.extend(delivery.dead);
                     tombstones += delivery.tombstones;
                     batches.push(Arc::new(batch));
@@ -150,6 +156,9 @@ impl Driver {
         }
         self.checkpoints.note_change();
         self.tick();
+        if let Some(time) = lacks_until.max(self.source.reach_into_gaps()) {
+            self.lack_until(&Stream::Source, time);
+        }
         self.send_dead_letters(&dead)?;
         self.deliver(&Stream::Source, batches)?;
         self.settle()?;
@@ -217,13 +226,17 @@ impl Driver {
     }
 
     fn watermark_of(&self, stream: &Stream) -> Timestamp {
-        let mut steps = self.program.pipeline.steps.iter();
-        match steps.position(|step| matches!(stream, Stream::Step(name) if *name == step.name)) {
+        match self.maker_of(stream) {
             Some(maker) => self.steps[maker]
                 .stateful()
                 .map_or_else(|| self.watermark_into(maker), |maker| maker.watermark()),
             None => self.source.watermark,
         }
+    }
+
+    fn maker_of(&self, stream: &Stream) -> Option<usize> {
+        let mut steps = self.program.pipeline.steps.iter();
+        steps.position(|step| matches!(stream, Stream::Step(name) if *name == step.name))
     }
 
     /// Tells the relays how far their streams have come. No rows may be on their way.

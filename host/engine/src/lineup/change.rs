@@ -13,7 +13,7 @@ use crate::handle::{edits, lookup};
 use crate::program::Program;
 use crate::request::{Effect, RequestError, Swap, SwapMode, SwapReport};
 use crate::roster::{Assets, Roster, Setup};
-use crate::swap::{Cause, Edit, Proposal, Situation};
+use crate::swap::{Cause, Edit, Fitting, Proposal, Situation};
 
 /// A request about an operator.
 #[derive(Clone, Debug)]
@@ -39,6 +39,21 @@ pub struct Changed {
 }
 
 impl Lineup {
+    /// Those of the `named` steps whose state no longer fits `pipeline`, once the `dropped` ones are gone. It logs
+    /// what becomes of each.
+    pub fn misfits(
+        &self,
+        pipeline: &Pipeline,
+        sandbox: &Sandbox,
+        named: &[String],
+        dropped: &[String],
+    ) -> Vec<String> {
+        let mut stored = self.sheet.roster.clone();
+        stored.steps.retain(|step| !dropped.contains(&step.name));
+        let situation = &|roster, assets| stateless(pipeline, sandbox, roster, assets);
+        Fitting { pipeline, stored: &stored, assets: &self.assets, situation }.misfits(named)
+    }
+
     /// The lineup once `pipeline` has been read: new steps join, changed entries are swaps, and the `dropped` steps
     /// start empty. No other step that has state may be gone.
     pub fn read_file(
@@ -49,6 +64,7 @@ impl Lineup {
     ) -> anyhow::Result<Self> {
         let (mut roster, mut assets) = (self.sheet.roster.clone(), self.assets.clone());
         let gone = roster.align(pipeline, dropped, &mut assets)?;
+        roster.warn_of_lost_aggregates(&self.sheet.roster);
         if let Some(step) = gone.iter().find(|step| step.has_state() && !dropped.contains(&step.name)) {
             return Err(step.still_has_state(pipeline).into());
         }

@@ -4,6 +4,7 @@
 //! The result is that of taking one record at a time and firing every timer as the watermark passes it. Keys do not
 //! affect each other, so a batch is done key by key, and its rows are put back in that order at the end.
 
+mod held;
 mod logic;
 mod map_log;
 mod products;
@@ -191,9 +192,10 @@ impl ProcessStep {
             goal = batch.watermarks.last().map_or(Timestamp::MIN, |&last| Timestamp(last));
             progress.latest_time =
                 batch.times.iter().map(|&time| Timestamp(time)).fold(progress.latest_time, Ord::max);
-            layout = progress.layouts.iter().take_while(|known| **known != batch.rows.schema).count();
+            let own = held::layout_of(&batch.rows);
+            layout = progress.layouts.iter().take_while(|known| **known != own).count();
             if layout == progress.layouts.len() {
-                progress.layouts.push(batch.rows.schema.clone());
+                progress.layouts.push(own);
             }
         }
         let round = Round {

@@ -11,7 +11,7 @@ use super::logic::ProcessLogic;
 use super::products::{Position, Product};
 use super::record::{Alarm, HeldRow, KeyRecord, LAST_WAKE};
 use super::visit::{Arrival, LONGEST_RUN, Visit};
-use super::{Round, alarms_of};
+use super::{Round, alarms_of, held};
 use crate::batch::Batch;
 use crate::output::Output;
 
@@ -148,7 +148,7 @@ impl Shard {
     /// Moves the visits' rows into their keys' records, to wait for the watermark.
     fn hold(&mut self, visits: &mut [Visit], batch: &Batch, round: &Round<'_>) -> Result<()> {
         let rows = batch.rows.take(&self.queue.iter().map(|row| row.row).collect::<Vec<_>>())?;
-        let encoded = Keys::encode(&Vec::from_iter(&rows.columns), rows.len).bytes;
+        let encoded = held::encode(&rows, &round.layouts[round.layout as usize]);
         for visit in visits {
             let record = self.keyed.get(visit.slot).1;
             for index in std::mem::take(&mut visit.rows) {

@@ -7,14 +7,14 @@ use anyhow::{Context, Result};
 use mullion_model::key::{self, KeyHash};
 use mullion_model::operator::Fault;
 use mullion_model::process::{Emitted, KeyState, KeysInCall, Runs, Timer};
-use mullion_model::{Column, DeadLetter, Rows, Schema, Timestamp};
+use mullion_model::{DeadLetter, Mark, Rows, Timestamp};
 use mullion_state::Slot;
 
-use super::Round;
 use super::products::{Position, Product, picked};
 use super::record::HeldRow;
 use super::shard::Shard;
 use super::visit::{Arrival, CHAIN_TIMERS, Event, LONGEST_RUN, Visit};
+use super::{Round, held};
 use crate::batch::Batch;
 use crate::output::blame;
 
@@ -115,7 +115,7 @@ impl Shard {
         visits: &mut [Visit],
         round: &Round<'_>,
     ) -> Result<()> {
-        let rows = decode(&held, round.layouts, &self.logic.input).context("a held row is damaged")?;
+        let rows = held::decode(&held, round.layouts, &self.logic.input).context("a held row is damaged")?;
         let batch = Batch::new(rows, held.iter().map(|row| row.time.0).collect(), round.floor, None);
         let arrival = |(held, row): (&HeldRow, u32)| {
             let position = Position { watermark: held.time.previous(), number: held.number };
@@ -193,7 +193,12 @@ impl Shard {
             self.produce(leading, processed.emitted, stamps, lineup.held.is_empty().then_some(copied));
         } else if !parents.is_empty() {
             let key_of = |&parent: &u32| offsets.partition_point(|&start| start <= parent) as u32 - 1;
-            let leading = columns.take(&processed.emitted.parents.iter().map(key_of).collect::<Vec<_>>())?;
+            let mut leading =
+                columns.take(&processed.emitted.parents.iter().map(key_of).collect::<Vec<_>>())?;
+            if lineup.batch.rows.has_partial() {
+                leading.marks =
+                    parents.iter().map(|parent| lineup.batch.rows.mark(parent.row as usize)).collect();
+            }
             self.produce(leading, processed.emitted, stamps, None);
         }
         Ok(())
@@ -258,8 +263,13 @@ impl Shard {
     ) {
         if leading.len > 0 {
             let schema = leading.schema.fields().iter().chain(&self.logic.written).cloned().collect();
-            let rows =
+            let inherits = leading.has_partial();
+            let mut rows =
                 Rows::new(schema, leading.columns.into_iter().chain(emitted.written).collect(), leading.len);
+            if inherits {
+                let inherited = |mark: &Mark| Mark { partial: mark.partial, ..Mark::default() };
+                rows.marks = leading.marks.iter().map(inherited).collect();
+            }
             let (positions, times) = stamps.map(|(position, time)| (position, time.0)).unzip();
             self.produced_rows += rows.len;
             self.products.push(Product { rows, times, positions, parents });
@@ -325,20 +335,4 @@ impl Shard {
 fn is_certain(fault: &Fault, visit: &mut Visit) -> bool {
     visit.timed_out = fault.timed_out && !visit.timed_out;
     !visit.timed_out
-}
-
-/// Held rows in the step's present input schema. A column that came after a row was held is null in it.
-fn decode(held: &[HeldRow], layouts: &[Schema], input: &Schema) -> Option<Rows> {
-    let part = |held: &[HeldRow]| {
-        let rows = key::decode(layouts.get(held[0].layout as usize)?, held.iter().map(|row| &row.bytes[..]))?;
-        let columns = input.fields().iter().map(|field| {
-            let stored = rows.column(&field.name).filter(|_| rows.schema.field(&field.name) == Some(field));
-            stored.cloned().unwrap_or_else(|| Column::nulls(field.data_type, rows.len))
-        });
-        Some(Rows::new(input.clone(), columns.collect(), rows.len))
-    };
-    let parts: Vec<Rows> =
-        held.chunk_by(|one, next| one.layout == next.layout).map(part).collect::<Option<_>>()?;
-    let (first, others) = parts.split_first()?;
-    first.concat(&Vec::from_iter(others)).ok()
 }

@@ -31,6 +31,7 @@ enum Message {
     LiveOutput(Vec<Arc<Batch>>),
     /// The running step has reached this watermark and processing time, and given all its rows for them.
     Settle(Timestamp, Timestamp),
+    LackUntil(Timestamp),
     Peek(Vec<u8>, Sender<Result<Vec<Value>>>),
 }
 
@@ -84,6 +85,10 @@ impl Tap {
 
     pub(crate) fn settle(&self, watermark: Timestamp, now: Timestamp) -> bool {
         self.send(Message::Settle(watermark, now), &[])
+    }
+
+    pub(crate) fn lack_until(&self, time: Timestamp) -> bool {
+        self.send(Message::LackUntil(time), &[])
     }
 
     fn send(&self, message: Message, batches: &[Arc<Batch>]) -> bool {
@@ -145,6 +150,7 @@ impl Inbox {
             match message {
                 Message::Input(batches) => step.feed(&batches),
                 Message::LiveOutput(batches) => batches.iter().for_each(|batch| comparison.add_live(batch)),
+                Message::LackUntil(time) => step.lack_until(time),
                 Message::Peek(key, reply) => {
                     // A stream that is idle settles nothing, however often it is queried.
                     shared.queued_bytes.fetch_sub(bytes, Ordering::Relaxed);

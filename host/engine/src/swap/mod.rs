@@ -1,6 +1,7 @@
 //! Works out the program that follows from swapping some operators, or why there is none. It changes nothing.
 
 mod file;
+mod misfit;
 mod state;
 
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crate::request::{RequestError, StateFate};
 use crate::roster::{Assets, Entry, Roster, StepRoster};
 use crate::status::VersionRecord;
 pub(crate) use file::Reading;
+pub(crate) use misfit::Fitting;
 
 const HISTORY_LENGTH: usize = 256;
 

@@ -291,8 +291,9 @@ impl Agenda {
 
     /// Forgets what has expired by `horizon`, and drops its panes.
     pub(super) fn expire(&mut self, horizon: Timestamp, panes: &mut Panes) {
-        let mut remove =
-            |pane: &PaneId| [pane, &changes_of(pane)].into_iter().for_each(|pane| panes.remove(pane));
+        let mut remove = |pane: &PaneId| {
+            [pane, &changes_of(pane), &partials_of(pane)].into_iter().for_each(|pane| panes.remove(pane))
+        };
         while self.expires_by(horizon) {
             match self.expiries.pop_first().map(|first| first.1) {
                 Some(Expiring::Slice(slice)) => {
@@ -313,6 +314,15 @@ impl Agenda {
 fn reach_of(windows: &[PaneId]) -> Option<Reach> {
     let first = windows.iter().map(|window| window.bounds.last()).min()?;
     Some(Reach { first, expires: windows.iter().map(|window| window.kept_until.previous()).max()? })
+}
+
+/// The pane that notes which keys of `pane` have taken a partial row.
+pub(super) fn partials_of(pane: &PaneId) -> PaneId {
+    PaneId { rule: RuleId::NOTES, kept_until: Timestamp(-1 - i64::from(pane.rule.0)), ..pane.clone() }
+}
+
+pub(super) fn notes_partials(pane: &PaneId) -> bool {
+    pane.rule == RuleId::NOTES && pane.kept_until < Timestamp(0)
 }
 
 /// The pane that holds the bounds with which each key of a labelled window was last emitted.

@@ -8,7 +8,7 @@ use mullion_model::operator::Fault;
 use mullion_model::pipeline::Emit;
 use mullion_state::{KeySet, PaneId, Panes, Table};
 
-use super::agenda::{Agenda, Due, Reach, WindowId};
+use super::agenda::{Agenda, Due, Reach, WindowId, partials_of};
 use super::aggregates::Declined;
 use super::blocks::Blocks;
 use super::clock::Clock;
@@ -100,9 +100,14 @@ impl Aligned {
                         }
                     }
                 }
+                if piece.batch.rows.has_partial() {
+                    self.note_keys(piece, &update, partials_of, |row| {
+                        piece.batch.rows.mark(row as usize).partial
+                    });
+                }
                 match logic.rules.timing.emit {
                     Emit::OnClose => self.note_retouched(piece, &update, clock),
-                    Emit::Updates(_) => self.note_changes(piece, &update),
+                    Emit::Updates(_) => self.note_keys(piece, &update, changes_of, |_| true),
                     Emit::Final | Emit::Complete(_) => {}
                 }
                 Ok(placed)
@@ -200,13 +205,20 @@ impl Aligned {
         Ok(position)
     }
 
-    fn note_changes(&mut self, piece: &Piece<'_>, update: &Update) {
+    /// Notes the keys of some rows beside each pane that they went to.
+    fn note_keys(
+        &mut self,
+        piece: &Piece<'_>,
+        update: &Update,
+        notes_of: fn(&PaneId) -> PaneId,
+        is_noted: impl Fn(u32) -> bool,
+    ) {
         let mut rows_by_pane = vec![Vec::new(); update.open.len()];
-        for (&row, &target) in update.picks.iter().zip(&update.targets) {
+        for (&row, &target) in update.picks.iter().zip(&update.targets).filter(|&(&row, _)| is_noted(row)) {
             rows_by_pane[update.entries[target as usize].0 as usize].push(row);
         }
         for (open, rows) in update.open.iter().zip(rows_by_pane) {
-            note(&mut self.panes, changes_of(&open.id), piece.keys, rows);
+            note(&mut self.panes, notes_of(&open.id), piece.keys, rows);
         }
     }
 

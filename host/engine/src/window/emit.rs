@@ -7,7 +7,7 @@ use mullion_model::operator::Fault;
 use mullion_model::pipeline::OnError;
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Blobs, Bounds, Change, Column, DataType, Field, Mark, Rows, Timestamp, Windows, key};
-use mullion_state::{Parts, RuleId};
+use mullion_state::{Parts, RuleId, StateTag};
 
 use super::aggregates::worklist_for;
 use super::set_aside::{SetAside, Unfinished};
@@ -222,12 +222,13 @@ impl Emitter {
 
     /// Tries some of the windows that were set aside before the last swap. Returns whether there were any.
     pub(super) fn retry(&mut self, logic: &mut Logic) -> Result<bool> {
-        let waiting = self.set_aside.take_for_retry();
+        let (waiting, tags) = (self.set_aside.take_for_retry(), logic.aggregates.tags());
         for blamed in [true, false] {
             let Firing { mut keys, mut heads, mut parts } = Firing::new(logic);
             for window in waiting.iter().filter(|it| it.blamed == blamed && parts.push_row(&it.cells)) {
                 let change = if window.replaces { Change::Replace } else { Change::Insert };
-                let mark = Mark { change, partial: window.partial };
+                let was_reset = |tag: &StateTag| window.cells.iter().all(|cell| cell.tag.slot != tag.slot);
+                let mark = Mark { change, partial: window.partial || tags.iter().any(was_reset) };
                 keys.push(&window.key);
                 heads.push_at(window.time, window.bounds, &window.label, window.rule, mark);
             }

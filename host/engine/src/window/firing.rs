@@ -7,9 +7,9 @@ use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Change, Mark};
-use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts};
+use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts, RuleId};
 
-use super::agenda::{Due, Window, WindowId, notes_of};
+use super::agenda::{Due, Member, Window, WindowId, notes_of, notes_partials, partials_of};
 use super::aligned::Aligned;
 use super::clock::Clock;
 use super::emit::{Emitter, Firing, Heads};
@@ -149,11 +149,15 @@ impl Aligned {
         let (label, rule, mut judged) = (id.label(), window.rule(), Vec::<(Bounds, bool)>::new());
         let is_first = matches!(occasion, Occasion::Due(_)) || logic.rules.timing.emit == Emit::Final;
         let change = if is_first { Change::Insert } else { Change::Replace };
+        let inherited = self.took_partial_rows(window, &joined.keys)?;
         let (mut heads, mut rows) = (Heads::default(), Vec::with_capacity(joined.keys.len()));
         for (row, (span, last)) in spans(joined, pane_bounds, window.continued_as).into_iter().enumerate() {
             let known = judged.iter().find(|(bounds, _)| *bounds == span).map(|&(_, partial)| partial);
             let partial = known.unwrap_or_else(|| is_cut_short(window, span, &mut logic.rules));
             judged.extend(known.is_none().then_some((span, partial)));
+            let inherits =
+                || inherited.find(joined.keys.hashes()[row], joined.keys.keys().get(row)).is_some();
+            let partial = partial || !inherited.is_empty() && inherits();
             heads.push(span, &label, rule, Mark { change, partial });
             let is_its_turn = match occasion {
                 Occasion::Due(due) => last == due.bounds,
@@ -172,6 +176,18 @@ impl Aligned {
             self.withdraw_old_bounds(&earlier, joined, (&heads, &rows), logic, emitter)?;
         }
         emitter.emit(logic, joined.keys.keys(), &heads, &joined.parts, rows)
+    }
+
+    /// Those of `keys` for which a window has taken a partial row.
+    fn took_partial_rows(&self, window: &Window, keys: &KeySet) -> Result<KeySet> {
+        // A sliding window can have thousands of slices, and most steps have no such notes at all.
+        let has_notes =
+            |member: &Member| self.panes.within(RuleId::NOTES, member.window.bounds).any(notes_partials);
+        if !window.members.iter().any(has_notes) {
+            return Ok(KeySet::default());
+        }
+        let notes = Vec::from_iter(window.panes(&self.panes).0.iter().map(partials_of));
+        Ok(self.panes.join_keys(&notes, keys)?.keys)
     }
 
     /// A labelled window's bounds can grow after it has fired. So each key's last bounds are noted, to withdraw
@@ -224,7 +240,7 @@ impl Aligned {
         keys.insert(KeyHash::of(key), key);
         // A slice is read once, however many windows it is in.
         let mut cells = BTreeMap::<&PaneId, Vec<Cell>>::new();
-        for pane in self.panes.ids().filter(|pane| pane.rule != mullion_state::RuleId::NOTES) {
+        for pane in self.panes.ids().filter(|pane| pane.rule != RuleId::NOTES) {
             let joined = self.panes.join_keys(std::slice::from_ref(pane), &keys)?;
             cells.extend((!joined.keys.is_empty()).then(|| (pane, joined.parts.cells(0))));
         }
@@ -235,13 +251,10 @@ impl Aligned {
             if let Some(span) = held().map(|(_, bounds)| bounds).reduce(Bounds::cover)
                 && firing.parts.push_row(&held().flat_map(|(cells, _)| cells.clone()).collect::<Vec<_>>())
             {
+                let partial =
+                    is_cut_short(window, span, rules) || !self.took_partial_rows(window, &keys)?.is_empty();
                 firing.keys.push(key);
-                firing.heads.push(
-                    span,
-                    &id.label(),
-                    window.rule(),
-                    Mark { change: Change::Insert, partial: is_cut_short(window, span, rules) },
-                );
+                firing.heads.push(span, &id.label(), window.rule(), Mark { change: Change::Insert, partial });
             }
         }
         Ok(())
@@ -272,7 +285,7 @@ fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) 
     spans
 }
 
-/// Whether a swap may have cost the row with these bounds some records. The keys of a labelled window differ in
+/// Whether the row with these bounds may lack some records. The keys of a labelled window differ in
 /// their bounds, and a rule with no labels produces the window only for those whose bounds are its own.
 fn is_cut_short(window: &Window, span: Bounds, rules: &mut Rules) -> bool {
     let panes = || window.members.iter().map(|member| &member.window);

@@ -50,6 +50,8 @@ pub(crate) struct WindowProgress {
     fired: Vec<(KeyGroup, Due)>,
     seen: Seen,
     handovers: BTreeMap<RuleId, Handover>,
+    #[serde(default)]
+    lacks_until: Option<Timestamp>,
     pub(crate) sessions: i64,
     /// Some sessions may be in older versions.
     unswept: bool,
@@ -68,6 +70,7 @@ impl Default for WindowProgress {
             fired,
             seen: Seen::NOTHING,
             handovers,
+            lacks_until: None,
             sessions: 0,
             unswept: false,
             untracked: false,
@@ -91,7 +94,10 @@ impl WindowProgress {
                 seen: std::mem::replace(&mut self.seen, Seen::NOTHING),
             });
         }
-        logic.iter_mut().for_each(|logic| logic.rules.handovers = self.handovers.clone());
+        for Logic { rules, .. } in logic {
+            rules.handovers = self.handovers.clone();
+            rules.lacks_until = self.lacks_until;
+        }
     }
 }
 
@@ -176,6 +182,16 @@ impl WindowStep {
         }
     }
 
+    pub(crate) fn lack_until(&mut self, time: Timestamp) {
+        // A tally counts a record that came behind the watermark as just ahead of it.
+        let tallied = self.shards.iter().filter(|shard| shard.logic.rules.go_by_tally());
+        let time =
+            tallied.map(|shard| Timestamp(shard.clock.watermark.0.saturating_add(1))).fold(time, Ord::max);
+        for rules in self.shards.iter_mut().map(|shard| &mut shard.logic.rules) {
+            rules.lacks_until = rules.lacks_until.max(Some(time));
+        }
+    }
+
     pub(crate) fn tick(&mut self, now: Timestamp) {
         self.shards.iter_mut().for_each(|shard| shard.tick(now));
     }
@@ -222,6 +238,7 @@ impl WindowStep {
             fired: fired.collect(),
             seen: shards().fold(Seen::NOTHING, |seen, shard| seen.and(shard.seen)),
             handovers: shards().next().map(|shard| shard.logic.rules.handovers.clone()).unwrap_or_default(),
+            lacks_until: shards().find_map(|shard| shard.logic.rules.lacks_until),
             sessions: shards().map(|shard| shard.own.opened).sum(),
             unswept: self.sweeps() || shards().any(|shard| !shard.own.stuck.is_empty()),
             untracked: shards().any(|shard| shard.refresh.untracked),

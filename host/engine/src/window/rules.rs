@@ -131,6 +131,8 @@ pub(crate) struct Rules {
     /// Oldest first.
     pub(crate) retired: Vec<Rule>,
     pub(crate) handovers: BTreeMap<RuleId, Handover>,
+    /// Records up to this time may be missing, because of a gap or because some state started empty.
+    pub(crate) lacks_until: Option<Timestamp>,
     pub(crate) timing: Timing,
 }
 
@@ -199,13 +201,23 @@ impl Rules {
         twins
     }
 
-    /// Whether records that belong in `window` may have gone to a rule that does not produce it. `produces` also
-    /// gets the horizon at which the rule was swapped out.
+    /// Whether records of this time or later may be missing.
+    #[inline]
+    pub(super) fn lacks_from(&self, time: Timestamp) -> bool {
+        self.lacks_until.is_some_and(|until| time <= until)
+    }
+
+    /// Whether records that belong in `window` may be missing, or have gone to a rule that does not produce it.
+    /// `produces` also gets the horizon at which the rule was swapped out.
     pub(super) fn cut_short(
         &mut self,
         window: Bounds,
         mut produces: impl FnMut(&mut Rule, Timestamp) -> bool,
     ) -> bool {
+        if self.lacks_until.is_some_and(|until| window.start <= until || self.current.reaches(until, window))
+        {
+            return true;
+        }
         let mut since = Timestamp::MIN;
         for rule in &mut self.retired {
             let Some(handover) = self.handovers.get(&rule.id) else { continue };

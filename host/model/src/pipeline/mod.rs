@@ -289,6 +289,11 @@ impl SinkSpec {
         let path = folder.join(format!("{input}.jsonl"));
         Self::implied(owner, input, Output::File(path))
     }
+
+    /// Whether this is the name of a sink that `--output` implies.
+    pub fn is_output(name: &str) -> bool {
+        name.starts_with("output.")
+    }
 }
 
 /// Where a sink's rows go.

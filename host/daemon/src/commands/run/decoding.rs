@@ -1,13 +1,14 @@
 //! Notices an input of which nothing can be decoded: that is a wrong file or wrong fields, not a few bad records.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use mullion_model::DeadLetter;
 use mullion_model::pipeline::{Input, SourceSpec};
 use mullion_model::service::Link;
-use mullion_model::source::{Backlog, Chunk, Decoded, Positions, Read, Source};
+use mullion_model::source::{Backlog, Chunk, Decoded, Gap, Positions, Read, Source};
+use mullion_model::{DeadLetter, Timestamp};
 use parking_lot::Mutex;
 
 /// A stream has no end at which to fail, so it gets a warning after this many records.
@@ -74,11 +75,19 @@ struct Watched {
 
 #[deny(clippy::missing_trait_methods, reason = "every call must reach the source")]
 impl Source for Watched {
+    fn accept_gaps(&mut self, read_up_to: &BTreeMap<String, Timestamp>) {
+        self.source.accept_gaps(read_up_to);
+    }
+
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
         // A file's good records may all lie before the place where the last run stopped.
         self.decoding.0.lock().any_good =
             self.is_file && resume.is_some_and(|positions| !positions.is_empty());
         self.source.open(resume, link)
+    }
+
+    fn gaps(&self) -> Vec<Gap> {
+        self.source.gaps()
     }
 
     fn read(&mut self, partition: usize, limit: usize) -> Result<Read> {

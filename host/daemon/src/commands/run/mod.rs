@@ -4,6 +4,7 @@ mod decoding;
 mod progress;
 mod signals;
 mod summary;
+mod trial;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -38,7 +39,7 @@ pub struct Run {
     #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
 
-    /// Keep checkpoints here, and resume from them [default with Kafka: .mullion/NAME]
+    /// Keep checkpoints here, and resume from them [default with Kafka: .mullion/NAME, or .state in --output]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
 
@@ -66,9 +67,13 @@ pub struct Run {
     #[arg(long, value_name = "DURATION", value_parser = |text: &str| positive(parse_duration(text)))]
     checkpoint_every: Option<Duration>,
 
-    /// Drop the state of a step that the pipeline no longer has. May be repeated
+    /// Drop the state of a step, if it no longer fits the pipeline. May be repeated
     #[arg(long, value_name = "STEP")]
     drop_step: Vec<String>,
+
+    /// Keep the state and go on where Kafka has lost records that were never read. Open windows become partial
+    #[arg(long)]
+    accept_gap: bool,
 }
 
 impl Run {
@@ -79,7 +84,11 @@ impl Run {
         let signals = Signals::listen(Some(file.clone()))?;
         let pipeline = file.load()?;
         let address = self.admin_address(&pipeline)?;
-        let options = Options { can_pause: address.is_some(), ..self.options(file.state_folder(&pipeline))? };
+        let state = file.state_folder(&pipeline).map(|folder| match (&self.output, &self.state) {
+            (Some(output), None) => trial::state_folder(output, folder),
+            _ => folder,
+        });
+        let options = Options { can_pause: address.is_some(), ..self.options(state)? };
         let (source, decoding) = Decoding::watch(mullion_connectors::source(&pipeline)?, &pipeline.source);
 
         let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
@@ -90,6 +99,9 @@ impl Run {
         }
         let (workers, state) = (options.workers, options.state.clone());
         let engine = Engine::open(&pipeline, &sandbox::open()?, options)?;
+        if let Some(folder) = &state {
+            trial::check_against(&engine.earlier_sinks()?, self.output.is_some(), folder)?;
+        }
         let sinks =
             pipeline.sinks.iter().map(|spec| sink(&pipeline, spec, &engine)).collect::<Result<_, _>>()?;
         let handle = engine.handle();
@@ -157,6 +169,8 @@ impl Run {
             checkpoint_every: self.checkpoint_every.unwrap_or(default.checkpoint_every),
             state,
             drop_steps: self.drop_step.clone(),
+            accept_gap: self.accept_gap,
+            tells_source: self.output.is_none(),
             ..default
         })
     }

@@ -18,7 +18,7 @@ use super::emit::{Emitter, Firing, Heads};
 use super::rules::Rules;
 use super::shard::{Logic, Piece, Placed};
 pub(crate) use record::KeyWindows;
-use record::{Tally, UNCLAIMED, Window};
+use record::{Owner, Tally, UNCLAIMED, Window};
 
 const KEYS_PER_FIRING: usize = 4096;
 const BYTES_PER_FIRING: usize = 8 << 20;
@@ -93,6 +93,14 @@ impl Own {
         claimed.iter().for_each(|&(slot, index)| self.keyed.get(slot).1.windows[index].claim = UNCLAIMED);
         let outcome = match added {
             Ok(added) => {
+                if piece.batch.rows.has_partial() {
+                    let pairs = update.picks.iter().zip(&targets);
+                    for (_, &target) in pairs.filter(|&(&row, _)| piece.batch.rows.mark(row as usize).partial)
+                    {
+                        let (slot, index) = claimed[target as usize];
+                        self.keyed.get(slot).1.windows[index].short = true;
+                    }
+                }
                 self.commit(&claimed, &added, &update.undo, logic);
                 emitter.withdraw(logic, &update.withdrawn_keys, &update.withdrawn)?;
                 self.fire_filled(&update.filled, logic, emitter)?;
@@ -258,7 +266,7 @@ impl Own {
             let changed = windows.iter().any(|window| window.changed);
             for window in windows.iter_mut().filter(|window| all || window.changed) {
                 let time = if tally.is_empty() { window.bounds.last() } else { tally.latest };
-                window.fire(key, time, rules, &mut firing);
+                window.fire(Owner { key, tally: *tally }, time, rules, &mut firing);
             }
             if changed { self.settle(slot, rules) } else { self.keyed.release(slot) }
         }
@@ -292,8 +300,9 @@ impl Own {
     /// Appends one key's open windows.
     pub(super) fn peek(&mut self, key: &[u8], rules: &mut Rules, firing: &mut Firing) -> Result<()> {
         let slot = self.keyed.load(KeyHash::of(key), key)?;
-        for window in &self.keyed.peek(slot).windows {
-            window.show(key, window.bounds.last(), rules, firing);
+        let KeyWindows { windows, tally } = self.keyed.peek(slot);
+        for window in windows {
+            window.show(Owner { key, tally: *tally }, window.bounds.last(), rules, firing);
         }
         self.keyed.release(slot);
         Ok(())

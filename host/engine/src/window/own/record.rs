@@ -19,7 +19,7 @@ pub(super) struct Window {
     pub(super) emitted: bool,
     /// It has records that no row shows yet.
     pub(super) changed: bool,
-    /// A count window that lacks some of the records between its bounds.
+    /// It lacks some of the records between its bounds, or has taken a partial row.
     pub(super) short: bool,
     /// The ordinal after a count window's last record.
     pub(super) next: i64,
@@ -49,12 +49,21 @@ impl Window {
     }
 
     /// Adds its row to `firing`, unless `--reset-state` has left it nothing. Returns whether it did.
-    pub(super) fn show(&self, key: &[u8], time: Timestamp, rules: &mut Rules, firing: &mut Firing) -> bool {
-        let partial = if rules.go_by_tally() {
-            self.short || rules.current.description.ordinals && self.rule != rules.current.id
-        } else {
-            rules.cut_short(self.bounds, |rule, _| rule.description.merging)
-        };
+    pub(super) fn show(
+        &self,
+        owner: Owner<'_>,
+        time: Timestamp,
+        rules: &mut Rules,
+        firing: &mut Firing,
+    ) -> bool {
+        let Owner { key, tally } = owner;
+        let partial = self.short
+            || if rules.go_by_tally() {
+                rules.lacks_from(tally.latest)
+                    || rules.current.description.ordinals && self.rule != rules.current.id
+            } else {
+                rules.cut_short(self.bounds, |rule, _| rule.description.merging)
+            };
         let has_cells = firing.parts.push_row(&self.cells);
         if has_cells {
             let change = if self.emitted { Change::Replace } else { Change::Insert };
@@ -65,10 +74,17 @@ impl Window {
     }
 
     /// Adds its row to `firing`, and notes that it is out.
-    pub(super) fn fire(&mut self, key: &[u8], time: Timestamp, rules: &mut Rules, firing: &mut Firing) {
-        self.emitted |= self.show(key, time, rules, firing);
+    pub(super) fn fire(&mut self, owner: Owner<'_>, time: Timestamp, rules: &mut Rules, firing: &mut Firing) {
+        self.emitted |= self.show(owner, time, rules, firing);
         self.changed = false;
     }
+}
+
+/// The key that a window belongs to.
+#[derive(Clone, Copy)]
+pub(super) struct Owner<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) tally: Tally,
 }
 
 /// What a key of a count or global window has seen.

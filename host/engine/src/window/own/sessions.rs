@@ -7,7 +7,7 @@ use mullion_model::pipeline::Emit;
 use mullion_model::{Bounds, Change, Mark, Timestamp};
 use mullion_state::RuleId;
 
-use super::record::{KeyWindows, Window};
+use super::record::{KeyWindows, Owner, Window};
 use super::{Own, Undo, Update};
 use crate::window::clock::Clock;
 use crate::window::emit::Firing;
@@ -85,7 +85,8 @@ fn merge(record: &mut KeyWindows, touched: Range<usize>, bounds: Bounds, rule: R
     }
     let old: Vec<Window> = record.windows.drain(touched.clone()).collect();
     let cells = old.iter().flat_map(|session| session.cells.iter().cloned()).collect();
-    record.windows.insert(touched.start, Window::new(bounds, rule, cells));
+    let short = old.iter().any(|session| session.short);
+    record.windows.insert(touched.start, Window { short, ..Window::new(bounds, rule, cells) });
     if old.is_empty() { Undo::Created } else { Undo::Merged(old) }
 }
 
@@ -98,9 +99,10 @@ pub(super) fn close(
     firing: &mut Firing,
 ) {
     let all = matches!(rules.timing.emit, Emit::Complete(_));
+    let owner = Owner { key, tally: record.tally };
     let closed = record.windows.iter_mut().take_while(|session| session.bounds.last() <= goal.closed);
     for session in closed.filter(|session| all || session.changed) {
-        session.fire(key, session.bounds.last(), rules, firing);
+        session.fire(owner, session.bounds.last(), rules, firing);
     }
     let expired = record.windows.partition_point(|session| session.bounds.last() <= goal.horizon);
     record.windows.drain(..expired);

@@ -8,7 +8,7 @@ use mullion_model::pipeline::Emit;
 use mullion_model::{Bounds, Timestamp};
 use mullion_state::Slot;
 
-use super::record::{KeyWindows, Tally, Window};
+use super::record::{KeyWindows, Owner, Tally, Window};
 use super::{Own, Undo, Update};
 use crate::window::clock::Clock;
 use crate::window::emit::{Emitter, Firing};
@@ -57,13 +57,19 @@ impl Own {
             let time = Timestamp(batch.times[row as usize].max(watermark.0.saturating_add(1)));
             record.tally = Tally { records: before.records + 1, latest: before.latest.max(time) };
             update.undo.push((slot, 0, Undo::Counted(before)));
+            if !before.is_empty() && rules.lacks_from(before.latest) {
+                record.windows.iter_mut().for_each(|window| window.short = true);
+            }
+            // A missing record would have opened a global window earlier, unless `ttl` had closed that one since.
+            let earliest =
+                if counts { time } else { rules.timing.ttl.map_or(Timestamp::MIN, |ttl| time.minus(ttl)) };
             let bounds = assignment.of(position).iter().map(|&pick| assignment.windows.bounds(pick as usize));
             // A count window that is full takes no more.
             for bounds in bounds.filter(|bounds| !counts || before.records < bounds.end.0) {
                 let index = record.place_of(bounds);
                 if record.windows.get(index).is_none_or(|window| window.bounds != bounds) {
                     let window = Window::new(bounds, rules.current.id, Default::default());
-                    record.windows.insert(index, window);
+                    record.windows.insert(index, Window { short: rules.lacks_from(earliest), ..window });
                     update.undo.push((slot, index, Undo::Created));
                 }
                 if counts {
@@ -102,7 +108,8 @@ impl Own {
         let mut firing = Firing::new(logic);
         for &(slot, bounds, time) in filled {
             let (key, record) = self.keyed.get(slot);
-            record.windows[record.place_of(bounds)].show(key, time, &mut logic.rules, &mut firing);
+            let owner = Owner { key, tally: record.tally };
+            record.windows[record.place_of(bounds)].show(owner, time, &mut logic.rules, &mut firing);
         }
         for &(slot, ..) in filled {
             let KeyWindows { windows, tally } = self.keyed.get(slot).1;
@@ -136,7 +143,7 @@ pub(super) fn close(
         let is_unfilled = rules.current.description.ordinals && tally.records < window.bounds.end.0;
         if all || window.changed || is_unfilled {
             window.short |= is_unfilled;
-            window.show(key, expires.min(end), rules, firing);
+            window.show(Owner { key, tally }, expires.min(end), rules, firing);
         }
     }
 }
