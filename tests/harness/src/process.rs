@@ -22,18 +22,33 @@ impl Mullion {
         // Naming a release's binary shows which tests fail on that release.
         let binary =
             std::env::var_os("MULLION_UNDER_TEST").or_else(|| std::env::var_os("CARGO_BIN_EXE_mullion"));
-        Self::of(&PathBuf::from(binary.expect("cargo runs a test of mullion-host")), folder)
+        let binary = PathBuf::from(binary.expect("cargo runs a test of mullion-host"));
+        // One compile cache serves all tests, apart from the user's own.
+        let call = Self::bare(&binary, folder).env("XDG_CACHE_HOME", binary.with_file_name("test-cache"));
+        // No test listens on, or calls, the address that a real daemon has.
+        call.env("HOME", folder).env("MULLION_ADMIN", "127.0.0.1:0")
     }
 
-    /// A call of another build of the binary.
-    pub fn of(binary: &Path, folder: &Path) -> Self {
+    fn bare(binary: &Path, folder: &Path) -> Self {
         let mut command = Command::new(binary);
-        // One compile cache serves all tests, apart from the user's own.
-        command.env_clear().env("XDG_CACHE_HOME", binary.with_file_name("test-cache")).env("HOME", folder);
-        // No test listens on, or calls, the address that a real daemon has.
-        command.env("MULLION_ADMIN", "127.0.0.1:0");
-        command.current_dir(folder).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+            .env_clear()
+            .current_dir(folder)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
         Self(command)
+    }
+
+    /// The same arguments, variables and folder for another build of the binary.
+    pub fn run_by(self, binary: &Path) -> Self {
+        let mut other = Self::bare(binary, self.folder()).args(self.0.get_args());
+        other.0.envs(self.0.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        other
+    }
+
+    fn folder(&self) -> &Path {
+        self.0.get_current_dir().expect("it has a working folder")
     }
 
     /// Adds arguments.
@@ -69,7 +84,7 @@ impl Mullion {
     /// Starts a `run` with an admin API on a free port, unless it names an address, and waits until that listens.
     #[track_caller]
     pub fn daemon(self) -> Daemon {
-        let folder = self.0.get_current_dir().expect("it has a working folder").to_owned();
+        let folder = self.folder().to_owned();
         let has_address = self.0.get_args().any(|arg| arg == "--admin");
         Daemon::of(if has_address { self } else { self.args(["--admin", "127.0.0.1:0"]) }.spawn(), folder)
     }
