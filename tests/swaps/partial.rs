@@ -112,7 +112,7 @@ fn every_kind_of_step_passes_the_mark_on_for_the_key_that_has_it() {
         reading("pairs", format!("[steps.{name}]\nkey = ['key']\nprocess = {entry}\n"))
     };
     let steps = [
-        step("pairs", r#"{ use = "count", size = 2 }"#, STATS) + "ttl = '5s'\n",
+        step("pairs", r#"{ use = "count", size = 2 }"#, STATS) + "ttl = '5s'\nemit = 'final'\n",
         windowed("minutes", MINUTES),
         windowed("sliding", r#"{ use = "sliding", size = "2m", slide = "1m" }"#),
         windowed("sessions", SESSION),
