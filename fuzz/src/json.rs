@@ -34,10 +34,23 @@ pub fn records(input: &[u8]) {
     }
 }
 
+/// A row comes from JSON, but for numbers such as `NaN` and `+1`.
+fn check_syntax(mut record: String) {
+    let ends_word = |next: char| !next.is_ascii_alphanumeric() && !"+-.".contains(next);
+    while let Err(error) = serde_json::from_str::<&RawValue>(&record) {
+        // The error is in the number, or just after it.
+        let before = record[..error.column()].trim_end_matches(ends_word);
+        let start = before.trim_end_matches(|last| !ends_word(last)).len();
+        let end = record[start..].find(ends_word).map_or(record.len(), |length| start + length);
+        assert!(record[start..end].parse::<f64>().is_ok(), "a row comes from JSON: {error}");
+        record.replace_range(start..end, "null");
+    }
+}
+
 /// Against serde_json alone, which shares no code with either of our readers.
 fn check_row(record: &[u8], row: &Value) {
     let record = str::from_utf8(record).expect("a row comes from UTF-8").trim_start_matches('\u{feff}');
-    serde_json::from_str::<&RawValue>(record).expect("a row comes from JSON");
+    check_syntax(record.into());
     // This fails on numbers and strings that are fine as long as no field reads them.
     let Ok(record) = serde_json::from_str::<Value>(record) else { return };
     if record["s"].is_string() {

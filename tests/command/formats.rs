@@ -58,12 +58,78 @@ fn a_number_that_was_hardly_meant_as_milliseconds_gets_one_warning() {
         ("20240305", "%Y%m%d", 1),
         ("20240305140700", "%Y%m%d%H%M%S", 1),
         ("45292", "a spreadsheet's count of days", 1),
+        ("19787", "`unit = \"d\"`", 1),
         ("45000", "holds the time", 0),
         ("1709647620000", "holds the time", 0),
     ] {
         let scratch = with_input(&format!("{{\"key\":\"a\",\"ts\":{number},\"value\":1}}\n").repeat(3));
         let ended = scratch.mullion(["run", "p.toml", "--batch-size", "1"]).run();
         assert_eq!(ended.succeeded().stderr.matches(hint).count(), warnings, "{}", ended.stderr);
+    }
+}
+
+#[test]
+fn an_optional_field_that_never_has_a_value_gets_one_warning() {
+    let fields = "[source.fields]\nwrong = { type = 'int', from = 'a.b', optional = true }\n\
+                  rare = { type = 'int', optional = true }\n";
+    let scratch =
+        with_input("{\"key\":\"a\",\"ts\":0,\"value\":1}\n{\"key\":\"a\",\"ts\":0,\"value\":1,\"rare\":1}\n");
+    scratch.write("p.toml", SOURCE.replace("[source.fields]\n", fields));
+    let short = scratch.mullion(["run", "p.toml", "--batch-size", "1"]).run();
+    short.exited(0, &["field `wrong` (from `a.b`) has no value in any of 2 rows"]);
+
+    let mut run = scratch.mullion(["run", "p.toml", "--input", "-"]).spawn();
+    let records = scratch.read("in.jsonl").repeat(500);
+    run.feed(&records).wait_for_log("field `wrong`");
+    for ended in [short, run.feed(&records).finish()] {
+        assert_eq!(ended.stderr.matches("has no value").count(), 1, "{}", ended.stderr);
+    }
+}
+
+#[test]
+fn local_times_that_the_clocks_repeat_or_skip_get_one_warning() {
+    let (repeat, skip) = ("2024-10-27T02:00:00.000, which is ambiguous", "clocks skipped");
+    for (times, warnings) in [
+        (["2024-10-27 01:59", "2024-10-27 02:00", "2024-10-27 02:30"], [1, 0]),
+        (["2024-03-31 02:00", "2024-03-31 02:30", "2024-03-31 03:00"], [0, 1]),
+        (["2024-10-27 01:59", "2024-10-27 02:00+01:00", "2024-10-27 03:00"], [0, 0]),
+    ] {
+        let scratch =
+            with_input(&times.map(|ts| format!("{}\n", json!({"key": "a", "ts": ts, "value": 1}))).concat());
+        scratch.write("p.toml", in_zone("Europe/Berlin"));
+        let ended = scratch.mullion(["run", "p.toml", "--batch-size", "1"]).run();
+        assert_eq!(
+            [repeat, skip].map(|text| ended.succeeded().stderr.matches(text).count()),
+            warnings,
+            "{ended:?}"
+        );
+        assert_eq!(ended.stderr.matches("holds the local time").count(), warnings[0] + warnings[1]);
+    }
+}
+
+fn in_zone(zone: &str) -> String {
+    SOURCE.replace("\"timestamp\"", &format!("{{ type = 'timestamp', zone = '{zone}' }}"))
+}
+
+/// British Columbia's clocks stay at UTC-7 from 2026, which the built-in rules do not know.
+#[test]
+fn a_zone_with_no_file_follows_its_link_and_the_built_in_rules_get_one_warning() {
+    let scratch = with_input("{\"key\":\"a\",\"ts\":\"2026-12-24 00:30\",\"value\":1}\n");
+    let counts = [0u32, 0, 0, 0, 1, 4].map(u32::to_be_bytes);
+    let offset = (-7 * 3600_i32).to_be_bytes();
+    let tzif = [b"TZif".as_slice(), &[0; 16], counts.as_flattened(), &offset, b"\0\0MST\0"].concat();
+    scratch.write("zones/America/Vancouver", tzif);
+    scratch.write("zones/tzdata.zi", "# version 2999a\nL America/Vancouver Canada/Pacific\n");
+    for (zone, folder, time, warnings) in [
+        ("Canada/Pacific", "zones", "2026-12-24T07:30:00.000Z", 0),
+        ("Asia/Seoul", "zones", "2026-12-23T15:30:00.000Z", 1),
+        ("Asia/Seoul", "absent", "2026-12-23T15:30:00.000Z", 1),
+        ("UTC", "absent", "2026-12-24T00:30:00.000Z", 0),
+    ] {
+        scratch.write("p.toml", in_zone(zone));
+        let ended = scratch.mullion(["run", "p.toml"]).env("TZDIR", scratch.path(folder)).run();
+        assert_eq!(ended.succeeded().rows()[0]["ts"], time, "{zone}");
+        assert_eq!(ended.stderr.matches("the built-in ones").count(), warnings, "{}", ended.stderr);
     }
 }
 

@@ -1,6 +1,9 @@
 //! Points in time.
 
 mod iso;
+mod pattern;
+mod spelling;
+mod structured;
 
 use std::time::Duration;
 
@@ -8,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 pub use iso::{ClockReading, DAY_MILLIS, days_from_civil, parse_iso};
 pub(crate) use iso::{set_time_of_day, write_date, write_timestamp};
+pub use pattern::Pattern;
+pub use spelling::parse_any;
 
 /// Milliseconds since 1970-01-01T00:00:00Z. Arithmetic saturates, so that [`Timestamp::MIN`] and
 /// [`Timestamp::MAX`] can stand for "before everything" and "after everything".

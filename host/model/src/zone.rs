@@ -23,6 +23,15 @@ pub fn rules_version() -> String {
     DATABASE.version()
 }
 
+/// Why a time on a zone's clocks is not just one instant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ambiguity {
+    /// The clocks went back, and showed it twice.
+    Repeated,
+    /// The clocks went forward, and never showed it.
+    Skipped,
+}
+
 /// A time zone. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Zone(Arc<Rules>);
@@ -55,12 +64,17 @@ impl Zone {
 
     /// The instant at which the zone's clocks show a time, given as milliseconds since 1970-01-01T00:00.
     /// A repeated time is its first instant; a skipped one moves forward by the length of the gap.
-    pub fn instant(&self, local_millis: i64) -> Timestamp {
+    pub fn instant(&self, local_millis: i64) -> (Timestamp, Option<Ambiguity>) {
         let local = second(local_millis);
         let (before, after) = (self.0.offset(local - DAY_SECONDS), self.0.offset(local + DAY_SECONDS));
         let holds = |offset: i32| self.0.offset(local - i64::from(offset)) == offset;
-        let offset = if before == after || holds(before) || !holds(after) { before } else { after };
-        Timestamp(local_millis.saturating_sub(i64::from(offset) * 1000))
+        let (offset, ambiguity) = match (before != after).then(|| (holds(before), holds(after))) {
+            None | Some((true, false)) => (before, None),
+            Some((false, true)) => (after, None),
+            Some((true, true)) => (before, Some(Ambiguity::Repeated)),
+            Some((false, false)) => (before, Some(Ambiguity::Skipped)),
+        };
+        (Timestamp(local_millis.saturating_sub(i64::from(offset) * 1000)), ambiguity)
     }
 
     /// The first second after `before` with another offset, which `after` has.

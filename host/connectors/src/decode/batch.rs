@@ -52,6 +52,11 @@ impl ColumnBuffer {
         self.cells.push(end as i64);
     }
 
+    /// The number of values, with nulls.
+    pub(super) fn len(&self) -> usize {
+        self.cells.len()
+    }
+
     fn push_null(&mut self) {
         self.null_rows.push(self.cells.len());
         self.cells.push(self.bytes.len() as i64);
@@ -159,6 +164,11 @@ impl<'a> Batch<'a> {
         self.locations.len()
     }
 
+    /// The fields that have a value for `row` already.
+    pub(super) fn fields_past(&self, row: usize) -> Vec<usize> {
+        (0..self.columns.len()).filter(|&field| self.columns[field].len() > row).collect()
+    }
+
     /// Keeps the values appended since the last row, if they make one.
     #[inline(always)]
     pub(super) fn end_row(&mut self, location: Location) -> Result<(), String> {
@@ -216,6 +226,7 @@ impl<'a> Batch<'a> {
     pub fn finish(self) -> Decoded {
         let finish = |(column, reader): (ColumnBuffer, &super::field::FieldReader)| {
             reader.warn_if_implausible(&column.cells);
+            reader.warn_if_always_missing(column.len(), column.null_rows.len());
             column.finish(reader.data_type)
         };
         let columns = self.columns.into_iter().zip(&self.fields.readers).map(finish).collect();

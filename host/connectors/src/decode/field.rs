@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 use std::sync::Once;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
@@ -11,10 +12,13 @@ use mullion_model::{DataType, Diagnostic, Schema, Timestamp};
 
 use super::batch::ColumnBuffer;
 use super::time::TimeReader;
-use super::{number, quoted, separators};
+use super::{number, path, quoted, separators};
 
 /// What databases, R and pandas write for "no value". In a string field these are ordinary text.
 const NO_VALUE: [&str; 8] = ["", "null", "none", "na", "n/a", "#n/a", "nan", "\\n"];
+
+/// After so many rows, an optional field that has had no value is reported.
+const ROWS_TO_MATCH: usize = 1000;
 
 /// The declared fields of a source, ready to read values.
 pub struct Fields {
@@ -26,6 +30,8 @@ pub struct Fields {
     pub(super) inner: Vec<(usize, String)>,
     /// All other fields.
     pub(super) outer: Vec<usize>,
+    /// For each field, the length of the longest start of `list` that it leads into.
+    pub(super) reaches: Vec<usize>,
 }
 
 impl Fields {
@@ -38,14 +44,20 @@ impl Fields {
             })
         };
         let readers = spec.fields.iter().map(reader).collect::<Result<_, _>>()?;
-        let (mut inner, mut outer) = (Vec::new(), Vec::new());
+        let (mut inner, mut outer, mut reaches) = (Vec::new(), Vec::new(), Vec::new());
+        let list = spec.explode.as_deref();
         for (index, field) in spec.fields.iter().enumerate() {
-            match spec.explode.as_ref().and_then(|list| field.path_within(list)) {
-                Some(path) => inner.push((index, path.to_owned())),
-                None => outer.push(index),
-            }
+            let leads_into = |way: &&str| field.path_within(way).is_some_and(|rest| !rest.is_empty());
+            let way = if let Some(path) = list.and_then(|list| field.path_within(list)) {
+                inner.push((index, path.to_owned()));
+                list
+            } else {
+                outer.push(index);
+                list.and_then(|list| path::ways_to(list).rfind(leads_into))
+            };
+            reaches.push(way.map_or(0, str::len));
         }
-        Ok(Self { schema: spec.schema(), readers, list: spec.explode.clone(), inner, outer })
+        Ok(Self { schema: spec.schema(), readers, list: spec.explode.clone(), inner, outer, reaches })
     }
 
     /// How many there are.
@@ -56,6 +68,11 @@ impl Fields {
     /// Whether a record is one row for each element of a list.
     pub fn explode(&self) -> bool {
         self.list.is_some()
+    }
+
+    /// The path of that list, or nothing.
+    pub(super) fn list_path(&self) -> &str {
+        self.list.as_deref().unwrap_or_default()
     }
 }
 
@@ -72,6 +89,10 @@ pub struct FieldReader {
     pub decimal: Option<DecimalMark>,
     is_event_time: bool,
     warned: Once,
+    /// The rows so far, while all are null.
+    null_rows: AtomicUsize,
+    /// Done once it has had a value, or was reported for having none.
+    matched: Once,
 }
 
 impl FieldReader {
@@ -85,7 +106,18 @@ impl FieldReader {
             decimal: spec.decimal,
             is_event_time: field.name == spec.watermark.field,
             warned: Once::new(),
+            null_rows: AtomicUsize::new(0),
+            matched: Once::new(),
         })
+    }
+
+    /// Whether it takes an object or a list, as JSON text. Some libraries write a time that way.
+    pub fn takes_json(&self) -> bool {
+        self.data_type == DataType::String || self.is_time()
+    }
+
+    pub fn is_time(&self) -> bool {
+        matches!(self.data_type, DataType::Timestamp | DataType::Date)
     }
 
     /// Succeeds if the field may have no value. `how` says what stands in its place.
@@ -177,6 +209,36 @@ impl FieldReader {
         {
             self.warned.call_once(|| tracing::warn!("{self} holds the time {}; {hint}", Timestamp(time)));
         }
+    }
+
+    /// Counts a batch's rows. A wrong `from` gives an optional field nothing but nulls, and no dead letter.
+    pub fn warn_if_always_missing(&self, rows: usize, nulls: usize) {
+        if nulls < rows {
+            self.matched.call_once(|| {});
+        } else if !self.matched.is_completed()
+            && self.null_rows.fetch_add(rows, Ordering::Relaxed) + rows >= ROWS_TO_MATCH
+        {
+            self.warn_of_no_match();
+        }
+    }
+
+    fn warn_of_no_match(&self) {
+        let rows = self.null_rows.load(Ordering::Relaxed);
+        if rows > 0 {
+            self.matched.call_once(|| {
+                let rows = if rows == 1 { "the only row".into() } else { format!("any of {rows} rows") };
+                tracing::warn!(
+                    "{self} has no value in {rows} so far; if the input has one, set `from` to its path"
+                );
+            });
+        }
+    }
+}
+
+impl Drop for FieldReader {
+    /// A short input ends before a field has had its rows to match.
+    fn drop(&mut self) {
+        self.warn_of_no_match();
     }
 }
 

@@ -12,6 +12,7 @@ mod field;
 pub(crate) mod json;
 mod messages;
 mod number;
+mod path;
 mod separators;
 mod time;
 mod word;

@@ -1,6 +1,7 @@
 //! A file, or a folder with one partition for each file.
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow};
@@ -17,19 +18,40 @@ const MAX_OPEN_FILES: usize = 32;
 pub struct FileSource {
     names: Vec<String>,
     partitions: Vec<Partition>,
+    /// Files that are skipped for their names, unless a checkpoint holds a position in them.
+    markers: Vec<Partition>,
     start: Positions,
     bytes_read: u64,
     total_bytes: u64,
 }
 
 impl FileSource {
-    pub fn new(partitions: Vec<Partition>) -> Self {
+    pub fn new(partitions: Vec<Partition>, markers: Vec<Partition>) -> Self {
         let names = partitions.iter().map(|partition| partition.name.clone()).collect();
         let total_bytes = partitions.iter().map(|partition| partition.position().size).sum();
-        Self { names, partitions, start: Positions::new(), bytes_read: 0, total_bytes }
+        Self { names, partitions, markers, start: Positions::new(), bytes_read: 0, total_bytes }
+    }
+
+    /// State from a version that read `_SUCCESS`, and no inner folders, goes on with the files that it knows.
+    fn keep_to_stored(&mut self, stored: &Positions, finished: bool) {
+        let mut partitions = mem::take(&mut self.partitions);
+        partitions.extend(self.markers.drain(..).filter(|marker| stored.contains_key(&marker.name)));
+        if finished && !stored.keys().any(|name| name.contains('/')) {
+            let inner: Vec<_> = partitions.extract_if(.., |partition| partition.name.contains('/')).collect();
+            if let Some(Partition { path, .. }) = inner.first() {
+                tracing::warn!(
+                    "skipping inner folders, with files such as {path:?}: the end of the other files has closed \
+                     all windows; to read them, start again with a new --state folder"
+                );
+            }
+        }
+        *self = Self::new(partitions, Vec::new());
     }
 
     fn resume(&mut self, stored: &Positions) -> Result<()> {
+        let all_ended = |text: &String| Position::parse(text).is_some_and(|position| position.ended);
+        let finished = !stored.is_empty() && stored.values().all(all_ended);
+        self.keep_to_stored(stored, finished);
         let present: BTreeSet<_> = self.names.iter().collect();
         if let Some(name) = stored.keys().find(|name| !present.contains(name)) {
             return Err(refusal(
@@ -37,8 +59,6 @@ impl FileSource {
                 &anyhow!("it is missing from the input, which the state was made from"),
             ));
         }
-        let all_ended = |text: &String| Position::parse(text).is_some_and(|position| position.ended);
-        let finished = !stored.is_empty() && stored.values().all(all_ended);
         for partition in &mut self.partitions {
             let outcome = match stored.get(&partition.name) {
                 Some(text) => Position::parse(text)

@@ -7,6 +7,7 @@ mod cutter;
 mod encoding;
 mod file_bytes;
 mod files;
+mod folder;
 mod framing;
 pub(crate) mod fuzzing;
 mod partition;
@@ -18,16 +19,16 @@ mod unpack;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mullion_model::Diagnostic;
-use mullion_model::pipeline::{Format, Output, SinkSpec, SourceSpec};
+use mullion_model::pipeline::{Format, SinkSpec, SourceSpec};
 use mullion_model::source::Source;
 
 use crate::decode::Fields;
 use files::FileSource;
+use folder::Listing;
 use partition::Partition;
 use preamble::Expected;
 use stream::StreamSource;
@@ -46,17 +47,22 @@ pub fn from_path(path: &Path, spec: &SourceSpec, sinks: &[SinkSpec]) -> Result<B
         ..any_file.clone()
     };
     let found = fs::metadata(path).map_err(|error| placed(unreadable(path, &error)))?;
-    let paths = if found.is_dir() {
-        files_in(path).map_err(placed)?
+    let Listing { files, markers } = if found.is_dir() {
+        Listing::of(path, sinks).map_err(placed)?
     } else if found.is_file() {
-        vec![path.to_owned()]
+        Listing { files: vec![path.to_owned()], ..Listing::default() }
     } else {
-        let (name, expected, path) = (partition_name(path), expected(path), path.to_owned());
+        let (name, expected, path) = (file_name(path), expected(path), path.to_owned());
         return Ok(Box::new(StreamSource::new(name, expected, move || File::open(path))));
     };
-    check_sinks_stay_out(path, &paths, sinks)?;
-    let partitions = paths.iter().map(|path| Partition::new(path, &expected(path)).map_err(placed));
-    Ok(Box::new(FileSource::new(partitions.collect::<Result<_, _>>()?)))
+    folder::check_sinks_stay_out(path, &files, sinks)?;
+    let partition = |file: &PathBuf| {
+        let within = file.strip_prefix(path).ok().filter(|_| found.is_dir());
+        Partition::new(within.map_or_else(|| file_name(file), printable), file, &expected(file))
+            .map_err(placed)
+    };
+    let partitions = files.iter().map(partition).collect::<Result<_, _>>()?;
+    Ok(Box::new(FileSource::new(partitions, markers.iter().flat_map(partition).collect())))
 }
 
 fn expected(spec: &SourceSpec) -> Result<Expected, Diagnostic> {
@@ -65,7 +71,7 @@ fn expected(spec: &SourceSpec) -> Result<Expected, Diagnostic> {
 }
 
 fn format_by_extension(path: &Path) -> Format {
-    let name = partition_name(path).to_ascii_lowercase();
+    let name = file_name(path).to_ascii_lowercase();
     match name.rsplit('.').find(|extension| !["gz", "gzip", "zst", "zstd"].contains(extension)) {
         Some("csv" | "tsv") => Format::Csv,
         Some("avro") => Format::Avro,
@@ -73,9 +79,12 @@ fn format_by_extension(path: &Path) -> Format {
     }
 }
 
-fn partition_name(path: &Path) -> String {
-    let name = path.file_name().unwrap_or(path.as_os_str());
-    name.to_str().map_or_else(|| name.as_bytes().escape_ascii().to_string(), str::to_owned)
+fn file_name(path: &Path) -> String {
+    printable(path.file_name().map_or(path, Path::new))
+}
+
+fn printable(path: &Path) -> String {
+    path.to_str().map_or_else(|| path.as_os_str().as_bytes().escape_ascii().to_string(), str::to_owned)
 }
 
 fn unreadable(path: &Path, error: &io::Error) -> Diagnostic {
@@ -84,50 +93,4 @@ fn unreadable(path: &Path, error: &io::Error) -> Diagnostic {
             .help("`path` is relative to the pipeline file, and --input to the current folder"),
         _ => Diagnostic::new(format!("cannot read the input {}: {error}", path.display())),
     }
-}
-
-/// The folder's files that are not hidden, by name.
-fn files_in(folder: &Path) -> Result<Vec<PathBuf>, Diagnostic> {
-    let mut files = Vec::new();
-    for entry in fs::read_dir(folder).map_err(|error| unreadable(folder, &error))? {
-        let path = entry.map_err(|error| unreadable(folder, &error))?.path();
-        if is_hidden(&path) {
-            continue;
-        }
-        if fs::metadata(&path).map_err(|error| unreadable(&path, &error))?.is_file() {
-            files.push(path);
-        } else {
-            tracing::warn!("skipping {path:?}: only the files directly in the input folder are read");
-        }
-    }
-    if files.is_empty() {
-        return Err(Diagnostic::new(format!("the input folder {} has no files", folder.display()))
-            .help("hidden files and inner folders are not read"));
-    }
-    files.sort();
-    Ok(files)
-}
-
-fn is_hidden(path: &Path) -> bool {
-    partition_name(path).starts_with('.')
-}
-
-/// A sink would empty the input file, or leave its rows in the input folder for the next run to read.
-fn check_sinks_stay_out(input: &Path, files: &[PathBuf], sinks: &[SinkSpec]) -> Result<(), Diagnostic> {
-    let identity = |path: &Path| fs::metadata(path).ok().map(|found| (found.dev(), found.ino()));
-    let inputs: Vec<_> = files.iter().map(PathBuf::as_path).chain([input]).filter_map(identity).collect();
-    let is_input = |path: &Path| identity(path).is_some_and(|found| inputs.contains(&found));
-    for sink in sinks {
-        if let Output::File(path) = &sink.output.value
-            && (is_input(path)
-                || (!is_hidden(path) && Path::new(".").join(path).parent().is_some_and(is_input)))
-        {
-            let message =
-                format!("the output {} would be part of the input {}", path.display(), input.display());
-            return Err(Diagnostic::new(message)
-                .at(&sink.output.place)
-                .help("write the output somewhere else"));
-        }
-    }
-    Ok(())
 }

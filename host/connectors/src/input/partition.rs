@@ -13,7 +13,7 @@ use super::file_bytes::FileBytes;
 use super::position::{Digest, Position};
 use super::preamble::{Expected, HEAD_BYTES, Preamble, about};
 use super::unpack::{Packing, Unpacker};
-use super::{partition_name, unreadable};
+use super::unreadable;
 
 /// A file, and how far it has been read.
 pub struct Partition {
@@ -30,8 +30,8 @@ pub struct Partition {
 
 impl Partition {
     /// Checks the start of the file, and leaves it closed.
-    pub fn new(path: &Path, expected: &Expected) -> Result<Self, Diagnostic> {
-        let (name, failed) = (partition_name(path), |error| unreadable(path, &error));
+    pub fn new(name: String, path: &Path, expected: &Expected) -> Result<Self, Diagnostic> {
+        let failed = |error| unreadable(path, &error);
         let file = FileBytes::new(path).map_err(failed)?;
         let first_bytes = file.head(HEAD_BYTES).map_err(failed)?;
         let packing = Packing::of(&first_bytes);

@@ -5,6 +5,7 @@ use apache_avro::{Codec, Decimal, DeflateSettings, Schema, Uuid, Writer, Zstanda
 use fastrand::Rng;
 use serde_json::{Value, json};
 
+use crate::explode::{IN_NESTED, NESTED, cells};
 use crate::folder::{Folder, TEXT, Yield, assert_says, decode, decode_with};
 
 const MARKER: [u8; 16] = *b"0123456789abcdef";
@@ -131,6 +132,96 @@ fn logical_types_keep_their_meaning() {
     assert_eq!(decode("in.avro", handmade(&fixed, "null", &[(1, record)]), TEXT).values(), json!([id]));
 }
 
+/// The numbers are what Debezium's documentation gives each type to count.
+#[test]
+fn the_times_of_debezium_and_kafka_connect_are_known() {
+    let (millis, time) = (1_709_647_620_123, "2024-03-05T14:07:00.123Z");
+    let (plain, seoul) = ("type = 'timestamp'", "type = 'timestamp', zone = 'Asia/Seoul'");
+    for (name, number, settings, expected) in [
+        ("io.debezium.time.Date", 19_787, plain, json!("2024-03-05T00:00:00.000Z")),
+        ("io.debezium.time.Date", 19_787, "type = 'date'", json!("2024-03-05")),
+        ("org.apache.kafka.connect.data.Date", 19_787, "type = 'date'", json!("2024-03-05")),
+        ("org.apache.kafka.connect.data.Timestamp", millis, seoul, json!(time)),
+        ("io.debezium.time.Timestamp", millis + 9 * 3_600_000, seoul, json!(time)),
+        ("io.debezium.time.MicroTimestamp", millis * 1000, plain, json!(time)),
+        ("io.debezium.time.NanoTimestamp", millis * 1_000_000, plain, json!(time)),
+        ("io.debezium.time.MicroTime", 3_600_000_000, plain, json!("1970-01-01T01:00:00.000Z")),
+        ("io.debezium.time.Date", 19_787, "type = 'string'", json!("19787")),
+        ("io.debezium.time.Date", 19_787, "type = 'float'", json!(19_787.0)),
+        ("com.example.Other", 19_787, "type = 'date', unit = 'd'", json!("2024-03-05")),
+    ] {
+        let v = schema(json!({"type": "long", "connect.name": name}));
+        let content = handmade(&v, "null", &[(1, [long(0), long(number)].concat())]);
+        assert_eq!(
+            decode("in.avro", content, &format!("v = {{ {settings} }}")).values(),
+            json!([expected]),
+            "{name}"
+        );
+    }
+}
+
+fn record_of(name: &str, fields: Value) -> Value {
+    let fields = fields.as_object().unwrap().iter().map(|(name, kind)| json!({"name": name, "type": kind}));
+    json!({"type": "record", "name": name, "fields": Vec::from_iter(fields)})
+}
+
+fn array_of(items: Value) -> Value {
+    json!({"type": "array", "items": items})
+}
+
+/// A file of one record, which apache-avro makes from its JSON.
+fn file_from_json(schema: &Value, record: Value) -> Vec<u8> {
+    let schema = Schema::parse(schema).unwrap();
+    let mut writer = Writer::new(&schema, Vec::new());
+    writer.append(Avro::from(record).resolve(&schema).unwrap()).unwrap();
+    writer.into_inner().unwrap()
+}
+
+#[test]
+fn paths_lead_into_arrays_and_json_text_and_a_record_is_a_string_as_json() {
+    let item = record_of(
+        "I",
+        json!({"n": "double", "text": ["null", "string"], "tags": {"type": "map", "values": "long"}}),
+    );
+    let items =
+        json!([{"n": 0.5, "text": null, "tags": {}}, {"n": 2.5, "text": "{\"a\": [7]}", "tags": {"k": 1}}]);
+    let content = file_from_json(
+        &record_of("R", json!({"v": array_of(item), "t": "long"})),
+        json!({"v": items, "t": 0}),
+    );
+    let fields = "v = 'string'
+        n = { type = 'float', from = 'v[0].n' }
+        a = { type = 'int', from = 'v[1].text.a[0]' }
+        past = { type = 'int', from = 'v[2].n', optional = true }";
+    let row = &decode("in.avro", content, fields).rows[0];
+    assert_eq!(json!([row["v"], row["n"], row["a"], row["past"]]), json!([items.to_string(), 0.5, 7, null]));
+
+    let endless = [long(0), long(i64::MAX), long(0)].concat();
+    let content = handmade(&schema(array_of(json!("null"))), "null", &[(1, endless)]);
+    decode("in.avro", content, TEXT).assert_dead(&[(1, "too long as JSON text")]);
+}
+
+#[test]
+fn the_path_to_explode_may_lead_through_outer_arrays() {
+    let scope = record_of(
+        "S",
+        json!({"w": ["null", "string"], "logs": array_of(record_of("L", json!({"n": "long"})))}),
+    );
+    let host = record_of("H", json!({"scopes": array_of(scope), "id": ["null", "string"]}));
+    let hosts = json!([
+        {"id": "a", "scopes": [{"w": "x", "logs": [{"n": 1}, {"n": 2}]}, {"w": null, "logs": [{"n": 3}]}]},
+        {"id": null, "scopes": [{"w": "spoiled", "logs": [{"n": 0}]}]},
+        {"id": "b", "scopes": [{"w": "none", "logs": []}, {"w": "y", "logs": [{"n": 4}]}]},
+    ]);
+    let content = file_from_json(
+        &record_of("R", json!({"hosts": array_of(host), "t": "long"})),
+        json!({"hosts": hosts, "t": 0}),
+    );
+    let read = decode_with(NESTED, "in.avro", content, IN_NESTED);
+    assert_eq!(cells(&read.rows), json!([["a", 1, "x"], ["a", 2, "x"], ["a", 3, null], ["b", 4, "y"]]));
+    read.assert_dead(&[(1, "element 2 of `hosts`: field `id`")]);
+}
+
 #[test]
 fn a_value_of_another_type_means_what_its_text_would() {
     let by_key = json!({"type": "map", "values": "long"});
@@ -139,6 +230,7 @@ fn a_value_of_another_type_means_what_its_text_would() {
         (json!("long"), Avro::Long(i64::MIN), "type = 'string'", Ok(json!("-9223372036854775808"))),
         (json!("double"), Avro::Double(3.0), "type = 'int'", Ok(json!(3))),
         (json!("string"), "1e3".into(), "type = 'float'", Ok(json!(1000.0))),
+        (json!("string"), "".into(), "type = 'string'", Ok(json!(""))),
         (json!("boolean"), true.into(), "type = 'bool'", Ok(json!(true))),
         (json!("bytes"), Avro::Bytes(vec![0xff, 0]), "type = 'bytes'", Ok(json!("/wA="))),
         (json!("double"), Avro::Double(f64::NAN), "type = 'float', optional = true", Ok(Value::Null)),

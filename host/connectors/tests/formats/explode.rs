@@ -9,7 +9,7 @@ const FIELDS: &str = "id = { type = 'string', optional = true }
 v = { type = 'int', from = 'body.items.n' }
 w = { type = 'string', from = 'body.items.inner.w', optional = true }";
 
-fn cells(rows: &[Value]) -> Value {
+pub fn cells(rows: &[Value]) -> Value {
     rows.iter().map(|row| json!([row["id"], row["v"], row["w"]])).collect()
 }
 
@@ -58,6 +58,58 @@ fn a_bad_element_costs_its_own_row_and_a_bad_record_all_of_them() {
         (6, "more than once"),
     ]);
     assert_eq!(read.dead[1].record, lines[0].as_bytes());
+}
+
+pub const NESTED: &str = "explode = 'hosts.scopes.logs'";
+pub const IN_NESTED: &str = "id = { type = 'string', from = 'hosts.id' }
+v = { type = 'int', from = 'hosts.scopes.logs.n' }
+w = { type = 'string', from = 'hosts.scopes.w', optional = true }";
+
+#[test]
+fn the_path_may_lead_through_outer_lists_whose_fields_are_repeated() {
+    let lines = [
+        json!({"hosts": [
+            {"scopes": [{"logs": [{"n": 1}, {"n": 2}], "w": "x"}, {"w": "none", "logs": []}, {"logs": [{"n": 3}]}], "id": "a"},
+            {"id": "none", "scopes": []},
+            {"id": "b", "scopes": {"w": "y", "logs": [{"n": 4}, {"n": 5}]}},
+        ], "t": 0}),
+        json!({"t": 0, "hosts": []}),
+        json!({"t": 0, "hosts": {"id": "c", "scopes": [{"logs": [{"n": 6}]}, {"logs": [{"n": 7}]}]}}),
+    ];
+    let read = decode_with(NESTED, "in.jsonl", lines.map(|line| line.to_string()).join("\n"), IN_NESTED);
+    let expected = json!([
+        ["a", 1, "x"],
+        ["a", 2, "x"],
+        ["a", 3, null],
+        ["b", 4, "y"],
+        ["b", 5, "y"],
+        ["c", 6, null],
+        ["c", 7, null]
+    ]);
+    assert_eq!(cells(&read.rows), expected);
+    read.assert_dead(&[]);
+}
+
+#[test]
+fn a_bad_element_of_an_outer_list_costs_only_its_own_rows() {
+    let lines = [
+        json!({"t": 0, "hosts": [
+            {"scopes": [{"w": "spoiled", "logs": [{"n": 0}]}]},
+            {"id": "a", "scopes": [{"w": "spoiled"}, {"logs": [{"n": "x"}, {"n": 1}]}]},
+            7,
+        ]}),
+        json!({"t": 0, "hosts": [], "hosts.id": "spoiled"}),
+        json!({"t": 0, "hosts": [{"id": "b", "scopes": [{"logs": [{"n": 2}]}]}]}),
+    ];
+    let read = decode_with(NESTED, "in.jsonl", lines.map(|line| line.to_string()).join("\n"), IN_NESTED);
+    assert_eq!(cells(&read.rows), json!([["a", 1, null], ["b", 2, null]]));
+    read.assert_dead(&[
+        (1, "element 1 of `hosts`: field `id` (from `hosts.id`) is missing"),
+        (1, "element 2 of `hosts`: element 1 of `hosts.scopes`: `hosts.scopes.logs`, which `explode` names"),
+        (1, "element 2 of `hosts.scopes`: element 1 of `hosts.scopes.logs`: field `v`"),
+        (1, "element 3 of `hosts`"),
+        (2, "more than once"),
+    ]);
 }
 
 const OF_NUMBERS: &str = "v = { type = 'int', from = 'list' }\nid = { type = 'string', optional = true }";

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
+use mullion_model::service::Link;
 use mullion_model::source::{Backlog, MAX_RECORD_BYTES, Positions};
 use serde_json::json;
 
@@ -175,11 +176,58 @@ fn a_folder_has_one_partition_for_each_visible_file_in_its_own_format() {
     let folder = Folder::with("in/b.CSV", "v,t\nb,0\n");
     folder.write("in/a.jsonl", r#"{"t":0,"v":"a"}"#);
     folder.write("in/.a.jsonl.swp", "junk");
-    folder.write("in/inner/c.jsonl", "junk");
     let mut source = folder.open("in", TEXT, None).unwrap();
     assert_eq!(source.partitions(), ["a.jsonl", "b.CSV"]);
     assert_eq!(Yield::of(&mut *source, 10, usize::MAX).values(), json!(["a", "b"]));
     assert_eq!(source.backlog(), Some(Backlog::Bytes { read: 23, total: 23 }));
+}
+
+#[test]
+fn a_folder_is_read_to_any_depth_without_its_markers_links_and_outputs() {
+    let folder = Folder::new();
+    let data = ["_kind=a/x.json", "day=1/hour=2/part-0.json", "day=2/part-0.json"];
+    data.iter().for_each(|name| folder.write(&format!("in/{name}"), json!({"t": 0, "v": name}).to_string()));
+    for junk in [
+        "_SUCCESS",
+        "day=2/_SUCCESS",
+        "day=2/.part-0.json.crc",
+        "_temporary/0/part-0.json",
+        "day=2/part-0.json~",
+        "day=2/part-1.json._COPYING_",
+        "day=2_$folder$",
+        "Thumbs.db",
+        "~$book.xlsx",
+        "out/rows.jsonl",
+        "state/format",
+        "state/lock",
+    ] {
+        folder.write(&format!("in/{junk}"), "junk");
+    }
+    std::os::unix::fs::symlink("..", folder.path("in/day=2/up")).unwrap();
+    let mut source = mullion_connectors::source(&folder.pipeline("in", TEXT, "in/out/rows.jsonl")).unwrap();
+    source.open(None, Link::default()).unwrap();
+    assert_eq!(source.partitions(), data);
+    assert_eq!(Yield::of(&mut *source, 10, usize::MAX).values(), json!(data));
+}
+
+#[test]
+fn state_that_names_a_marker_and_no_inner_folder_goes_on_with_its_own_files() {
+    let folder = Folder::with("in/a.jsonl", lines(1000));
+    let marked = |mut positions: Positions| {
+        positions.insert("_a.jsonl".into(), positions["a.jsonl"].clone());
+        positions
+    };
+    let (midway, finished) = (marked(stopped_after(&folder, 1)), marked(stopped_after(&folder, usize::MAX)));
+    folder.write("in/_a.jsonl", lines(1000));
+    let rest = |positions| {
+        Yield::of(&mut *folder.open("in", TEXT, Some(positions)).unwrap(), 500, usize::MAX).rows.len()
+    };
+    assert_eq!(
+        rest(&midway),
+        2 * (1000 - Yield::of(&mut *folder.open("in", TEXT, None).unwrap(), 500, 1).rows.len())
+    );
+    folder.write("in/inner/b.jsonl", lines(1));
+    assert_eq!(rest(&finished), 0);
 }
 
 #[test]

@@ -17,7 +17,7 @@ fn a_bad_record_is_a_dead_letter_and_leaves_no_trace_in_the_next_row() {
         br#"{"v":"spoiled","t":0"#,
         br#"{"v":"spoiled","t":0}{"v":"spoiled","t":0}"#,
         br#"{"v":"spoiled","t":0,"v":"twice"}"#,
-        br#"{"v":["spoiled"],"t":0}"#,
+        br#"{"v":"spoiled","n":[1],"t":0}"#,
         b"{\"v\":\"caf\xe9\",\"t\":0}",
         b"t,v",
         br#"{"v":"b","n":null,"t":0,"skipped":{"v":[1]}}"#,
@@ -32,7 +32,7 @@ fn a_bad_record_is_a_dead_letter_and_leaves_no_trace_in_the_next_row() {
         (4, "not valid JSON: EOF while parsing an object at column 20"),
         (5, r#"trailing characters at column 22, where it reads "{\"v"#),
         (6, "field `v` appears more than once"),
-        (7, "field `v` is a list"),
+        (7, "field `n` is a list"),
         (8, "not UTF-8 (byte 10 is 0xe9)"),
         (9, r#"set `format = "csv"`"#),
     ]);
@@ -59,6 +59,35 @@ fn escapes_are_resolved_and_an_empty_string_is_a_value() {
     let read = decode("in.jsonl", lines, TEXT);
     assert_eq!(read.values(), json!(["\"\né😀", ""]));
     read.assert_dead(&[(3, "surrogate")]);
+}
+
+/// Python's `json` writes `NaN` and `Infinity`, and reads them back.
+#[test]
+fn nan_is_a_missing_value_and_no_number_in_a_skipped_field_costs_a_record() {
+    let lines = [
+        r#"{"t":0,"v":2,"unused":NaN}"#,
+        r#"{"t":0,"v":NaN,"s":NaN}"#,
+        r#"{"t":0,"unused":[Infinity, {"a": -Infinity}, nan, +Inf, 007],"v":4,"s":"NaN \" NaN"}"#,
+        r#"{"t":0,"v":+.5,"s":007}"#,
+        r#"{"t":0,"v":-Infinity}"#,
+        r#"{"t":NaN}"#,
+        r#"{"t":0,"a":NaN,"b":NaNa}"#,
+    ];
+    // A byte-order mark leaves the record to serde_json.
+    for mark in ["\n", "\n\u{feff}"] {
+        let fields = "v = { type = 'float', optional = true }\ns = { type = 'string', optional = true }";
+        let read = decode("in.jsonl", lines.join(mark), fields);
+        assert_eq!(read.values(), json!([2.0, null, 4.0, 0.5]));
+        assert_eq!(
+            Vec::from_iter(read.rows.iter().map(|row| row["s"].as_str())),
+            [None, None, Some("NaN \" NaN"), Some("007")]
+        );
+        read.assert_dead(&[
+            (5, "not a finite number"),
+            (6, "NaN stands for no value"),
+            (7, r#"reads "NaNa}""#),
+        ]);
+    }
 }
 
 #[test]

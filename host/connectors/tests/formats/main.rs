@@ -13,8 +13,12 @@ mod folder;
 #[cfg(test)]
 mod json;
 #[cfg(test)]
+mod paths;
+#[cfg(test)]
 mod pipes;
 #[cfg(test)]
 mod sink;
+#[cfg(test)]
+mod times;
 #[cfg(test)]
 mod values;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::folder::{Folder, assert_says, decode, decode_with};
+use crate::folder::{assert_says, decode, decode_with};
 
 /// What `text` becomes in a field with these settings: its value, or why it is a dead letter.
 fn read(settings: &str, text: &str) -> Result<Value, String> {
@@ -24,14 +24,14 @@ fn read(settings: &str, text: &str) -> Result<Value, String> {
 }
 
 #[track_caller]
-fn assert_read(settings: &str, texts: &[&str], expected: Value) {
+pub fn assert_read(settings: &str, texts: &[&str], expected: Value) {
     for text in texts {
         assert_eq!(read(settings, text), Ok(expected.clone()), "{text}");
     }
 }
 
 #[track_caller]
-fn assert_dead(settings: &str, texts: &[&str], reason: &str) {
+pub fn assert_dead(settings: &str, texts: &[&str], reason: &str) {
     for text in texts {
         let found = read(settings, text).expect_err(text);
         assert_says(&found, &format!("field `v`: {text:?}"));
@@ -215,16 +215,4 @@ fn a_date_never_drops_a_time_of_day_unasked() {
     assert_dead("type = 'date'", &["19787"], "`format`");
     assert_dead("type = 'date'", &["45292"], "spreadsheet");
     assert_read("type = 'date', format = '%d.%m.%Y %H:%M'", &["05.03.2024 14:07"], json!("2024-03-05"));
-}
-
-#[test]
-fn a_format_that_would_misread_or_match_nothing_is_refused_up_front() {
-    let folder = Folder::with("in.jsonl", "");
-    for (format, why) in [("%H:%M", "lacks part of the date"), ("%F %I:%M", "%p"), ("%F %R %Z", "set `zone`")]
-    {
-        assert_says(
-            &folder.refusal("in.jsonl", &format!("v = {{ type = 'timestamp', format = '{format}' }}")),
-            why,
-        );
-    }
 }

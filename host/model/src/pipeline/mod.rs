@@ -214,7 +214,7 @@ pub struct SourceField {
     pub name: String,
     /// The column's type.
     pub data_type: DataType,
-    /// Its name in the input. In JSON and Avro, dots lead into nested objects.
+    /// Its name in the input. `a.b` leads into an object, and `a[0]` into a list.
     pub from: String,
     /// A record without it has a null, instead of being a dead letter.
     pub optional: bool,
@@ -222,21 +222,31 @@ pub struct SourceField {
     pub format: Option<String>,
     /// The zone of a timestamp that names none.
     pub zone: Option<String>,
-    /// The unit of a timestamp that is a number.
+    /// The unit of a timestamp or a date that is a number.
     pub unit: TimeUnit,
 }
 
 impl SourceField {
     /// Its path within an element of a list, where it lies in one. That is empty for the element itself.
     pub fn path_within(&self, list: &str) -> Option<&str> {
-        let rest = self.from.strip_prefix(list)?;
-        if rest.is_empty() { Some(rest) } else { rest.strip_prefix('.') }
+        path_within(&self.from, list)
     }
 }
 
-/// The unit of a timestamp that is a number.
+/// What is left of a path after `start`, which must be whole steps of it: `b[0]` of `a.b[0]`, and then `[0]`.
+pub fn path_within<'a>(path: &'a str, start: &str) -> Option<&'a str> {
+    let rest = path.strip_prefix(start)?;
+    match rest.as_bytes() {
+        [] | [b'[', b'0'..=b'9', ..] => Some(rest),
+        _ => rest.strip_prefix('.'),
+    }
+}
+
+/// The unit of a timestamp or a date that is a number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum TimeUnit {
+    /// `d`
+    Days,
     /// `s`
     Seconds,
     /// `ms`

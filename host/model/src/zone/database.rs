@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
-use std::{env, fs};
+use std::sync::{Arc, Once, OnceLock};
+use std::{env, fs, iter};
 
 use chrono_tz::{IANA_TZDB_VERSION, TZ_VARIANTS};
 
@@ -15,11 +15,16 @@ use crate::Diagnostic;
 
 /// Longer than any zone's name.
 const MAX_NAME_CHARS: usize = 48;
+/// A link may lead to another link.
+const MAX_LINKS: usize = 8;
 
 pub(super) struct Database {
     /// The folder and release of the system's rules, where they are newer than the built-in ones.
     system: Option<(PathBuf, String)>,
     zones: BTreeMap<String, OnceLock<Option<Zone>>>,
+    /// The zone that each of the system's other names stands for.
+    links: BTreeMap<String, String>,
+    warned: Once,
 }
 
 impl Database {
@@ -36,10 +41,12 @@ impl Database {
             None => read("+VERSION").trim().to_owned(),
         };
         let newer = release(&version) > release(IANA_TZDB_VERSION);
-        let added = source.lines().filter(|_| newer).filter_map(defined_name);
+        let lines = || source.lines().filter(|_| newer);
+        let links: BTreeMap<_, _> = lines().filter_map(link).collect();
+        let added = lines().filter_map(zone_name).chain(links.keys().map(String::as_str));
         let names = TZ_VARIANTS.iter().map(|zone| zone.name()).chain(added);
         let zones = names.map(|name| (name.to_owned(), OnceLock::new())).collect();
-        Self { system: newer.then(|| (folder.to_owned(), version)), zones }
+        Self { system: newer.then(|| (folder.to_owned(), version)), zones, links, warned: Once::new() }
     }
 
     pub(super) fn version(&self) -> String {
@@ -56,9 +63,31 @@ impl Database {
 
     /// A file that is missing or damaged leaves the built-in rules in force.
     fn load(&self, name: &str) -> Option<Zone> {
-        let file = self.system.as_ref().and_then(|(folder, _)| fs::read(folder.join(name)).ok());
-        let system = file.and_then(|bytes| tz::TimeZone::from_tz_data(&bytes).ok()).map(Rules::System);
-        system.or_else(|| name.parse().ok().map(Rules::BuiltIn)).map(|rules| Zone(Arc::new(rules)))
+        // Debian and Ubuntu ship the files of old names, such as `Canada/Pacific`, in a package of their own.
+        let names = iter::successors(Some(name), |name| self.links.get(*name).map(String::as_str));
+        let rules =
+            names.take(MAX_LINKS).find_map(|name| self.of_file(name)).or_else(|| self.built_in(name))?;
+        Some(Zone(Arc::new(rules)))
+    }
+
+    fn of_file(&self, name: &str) -> Option<Rules> {
+        let (folder, _) = self.system.as_ref()?;
+        tz::TimeZone::from_tz_data(&fs::read(folder.join(name)).ok()?).ok().map(Rules::System)
+    }
+
+    fn built_in(&self, name: &str) -> Option<Rules> {
+        let zone = name.parse().ok()?;
+        let is_fixed = name.starts_with("Etc/") || matches!(name, "UTC" | "GMT");
+        if !is_fixed {
+            self.warned.call_once(|| {
+                tracing::warn!(
+                    "the system has no newer rules for the time zone {name}, so the built-in ones of \
+                     {IANA_TZDB_VERSION} are in use, and some zones' laws have changed since; install or upgrade \
+                     `tzdata`, or set TZDIR"
+                );
+            });
+        }
+        Some(Rules::BuiltIn(zone))
     }
 
     fn unknown(&self, name: &str) -> Diagnostic {
@@ -90,11 +119,13 @@ fn release(version: &str) -> Option<(u32, &str)> {
     Some((year.parse().ok()?, letters))
 }
 
-/// The zone or link that a line of `tzdata.zi` defines.
-fn defined_name(line: &str) -> Option<&str> {
-    match line.split_once(' ')? {
-        ("Z", rest) => rest.split(' ').next(),
-        ("L", rest) => rest.split(' ').nth(1),
-        _ => None,
-    }
+/// The zone that a line of `tzdata.zi` defines.
+fn zone_name(line: &str) -> Option<&str> {
+    line.strip_prefix("Z ")?.split(' ').next()
+}
+
+/// The link that a line of `tzdata.zi` defines, and its target.
+fn link(line: &str) -> Option<(String, String)> {
+    let (target, name) = line.strip_prefix("L ")?.split_once(' ')?;
+    Some((name.into(), target.into()))
 }

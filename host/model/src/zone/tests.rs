@@ -66,16 +66,18 @@ fn summer_time_goes_on_after_2099() {
 
 #[test]
 fn a_repeated_time_is_its_first_instant_and_a_skipped_one_moves_forward() {
-    for (name, local, instant) in [
-        ("America/New_York", "2024-11-03T01:30", "2024-11-03T05:30"),
-        ("America/New_York", "2024-11-03T02:00", "2024-11-03T07:00"),
-        ("America/New_York", "2024-03-10T02:30", "2024-03-10T07:30"),
-        ("America/New_York", "2024-03-10T03:00", "2024-03-10T07:00"),
-        ("Pacific/Apia", "2011-12-30T12:00", "2011-12-30T22:00"),
-        ("Asia/Kathmandu", "2024-06-01T00:00", "2024-05-31T18:15"),
+    let (repeated, skipped) = (Some(Ambiguity::Repeated), Some(Ambiguity::Skipped));
+    for (name, local, instant, ambiguity) in [
+        ("America/New_York", "2024-11-03T00:59", "2024-11-03T04:59", None),
+        ("America/New_York", "2024-11-03T01:30", "2024-11-03T05:30", repeated),
+        ("America/New_York", "2024-11-03T02:00", "2024-11-03T07:00", None),
+        ("America/New_York", "2024-03-10T02:30", "2024-03-10T07:30", skipped),
+        ("America/New_York", "2024-03-10T03:00", "2024-03-10T07:00", None),
+        ("Pacific/Apia", "2011-12-30T12:00", "2011-12-30T22:00", skipped),
+        ("Asia/Kathmandu", "2024-06-01T00:00", "2024-05-31T18:15", None),
     ] {
         for zone in both(name) {
-            assert_eq!(zone.instant(at(local).0), at(instant), "{local} in {name}");
+            assert_eq!(zone.instant(at(local).0), (at(instant), ambiguity), "{local} in {name}");
         }
     }
 }
@@ -83,8 +85,8 @@ fn a_repeated_time_is_its_first_instant_and_a_skipped_one_moves_forward() {
 #[test]
 fn the_ends_of_time_have_an_offset() {
     for zone in both("Asia/Seoul") {
-        assert_eq!(zone.instant(i64::MAX), Timestamp(i64::MAX - 9 * 3_600_000));
-        assert_eq!(zone.instant(i64::MIN), Timestamp::MIN);
+        assert_eq!(zone.instant(i64::MAX).0, Timestamp(i64::MAX - 9 * 3_600_000));
+        assert_eq!(zone.instant(i64::MIN).0, Timestamp::MIN);
         assert_eq!(zone.transitions(Timestamp::MAX, Timestamp::MIN), [(Timestamp::MAX, 9 * HOUR)]);
     }
 }
@@ -110,6 +112,15 @@ fn newer_rules_add_zones_and_a_damaged_file_falls_back() {
     let database = Database::open(folder.path());
     assert_eq!(offset(&database, "Asia/Newtown"), HOUR);
     assert_eq!(offset(&database, "Asia/Tokyo"), 9 * HOUR);
+}
+
+#[test]
+fn a_name_with_no_file_has_the_rules_of_the_zone_that_it_links_to() {
+    let links = "L Asia/Seoul ROK\nL ROK Asia/Oldtown\nL Japan Cuba\nL Cuba Japan\n";
+    let folder = system("tzdata.zi", &format!("# version 2999a\n{links}"));
+    let database = Database::open(folder.path());
+    assert_eq!(["ROK", "Asia/Oldtown"].map(|name| offset(&database, name)), [HOUR; 2]);
+    assert_eq!(offset(&database, "Japan"), 9 * HOUR, "links in a circle lead to no file");
 }
 
 #[test]

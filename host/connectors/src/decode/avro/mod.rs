@@ -8,6 +8,7 @@ mod container;
 mod plan;
 mod record;
 mod schema;
+mod text;
 mod value;
 mod wire;
 

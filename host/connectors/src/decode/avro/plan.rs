@@ -1,10 +1,11 @@
 //! What to do with each value of a writer's schema.
 
 use mullion_model::DataType;
+use mullion_model::pipeline::path_within;
 use mullion_model::source::MAX_NESTING;
 
-use super::schema::{Record, Scalar, Schema, Type, TypeId};
-use crate::decode::Fields;
+use super::schema::{Count, Record, Scalar, Schema, Type, TypeId};
+use crate::decode::{Fields, json, path};
 
 /// Unions of named records can multiply the steps at each level of a path.
 const MAX_STEPS: usize = 1 << 18;
@@ -22,14 +23,22 @@ pub(super) enum Step {
     Double(usize),
     IsoTime(usize),
     Scalar(Scalar, Vec<usize>),
+    /// A whole number, and what it counts for each field.
+    Clock(Vec<(usize, Count)>),
+    /// A string that some fields take whole, and that the paths of others lead into as JSON text.
+    Embedded(Vec<usize>, json::Paths),
+    /// A record, array or map that fields take as JSON text, once the step has read it.
+    AsJson(Box<Step>, TypeId, Vec<usize>),
     /// A value that its field cannot take, and why. The step skips it.
     Misfit(Box<Step>, String),
     Record(Vec<Step>),
     Union(Vec<Step>),
     /// For the keys that are wanted, and for all others.
     Map(Vec<(String, Step)>, Box<Step>),
-    /// An array, each of whose elements is a row.
-    Explode(Box<Step>),
+    /// For the items that are wanted, by their index, and for all others.
+    Items(Vec<(usize, Step)>, Box<Step>),
+    /// An array, each of whose elements is a row or a group of them, with the length of its path.
+    Explode(Box<Step>, usize),
 }
 
 /// How to read the records of one schema into the declared fields.
@@ -67,9 +76,20 @@ impl<'a> Want<'a> {
 
     /// What is wanted of the member with this name.
     fn within(self, name: &str) -> Option<Self> {
-        let rest = self.path.strip_prefix(name).filter(|_| !name.is_empty())?;
-        Some(Self { path: if rest.is_empty() { rest } else { rest.strip_prefix('.')? }, ..self })
+        Some(Self { path: path_within(self.path, name).filter(|_| !name.is_empty())?, ..self })
     }
+}
+
+/// Each key or item that the paths may start with, and what is wanted of it.
+fn by_first_step<'a>(wants: &[Want<'a>]) -> Vec<(&'a str, Vec<Want<'a>>)> {
+    let starts = |want: &Want<'a>| path::first_steps(want.path).map(|(name, _)| name).chain([want.path]);
+    let mut names: Vec<&str> = wants.iter().flat_map(starts).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
+        .into_iter()
+        .map(|name| (name, wants.iter().filter_map(|want| want.within(name)).collect()))
+        .collect()
 }
 
 struct Planner<'a> {
@@ -85,47 +105,81 @@ impl Planner<'_> {
             return Err("has too many ways that lead to the declared fields".into());
         }
         let (skip, readers) = (Step::Skip { data_type, depth }, &self.fields.readers);
-        let here = || wants.iter().filter(|want| want.path.is_empty());
-        let takers: Vec<usize> = here().filter_map(|want| want.field).collect();
-        let is_list = here().any(|want| want.field.is_none());
-        let misfit = |skip, field: usize, found: &str| {
-            let reader = &readers[field];
-            Step::Misfit(
-                Box::new(skip),
-                format!("{reader} is {found}, but is declared as `{}`", reader.data_type),
-            )
+        let takers: Vec<usize> =
+            wants.iter().filter(|want| want.path.is_empty()).filter_map(|want| want.field).collect();
+        let further: Vec<Want> =
+            wants.iter().filter(|want| !want.path.is_empty() || want.field.is_none()).copied().collect();
+        let (step, found) = match self.schema.get(data_type) {
+            Type::Scalar(scalar) => return Ok(self.scalar(scalar, takers, &further).unwrap_or(skip)),
+            _ if wants.is_empty() => return Ok(skip),
+            Type::Union(branches) => {
+                let steps = branches.iter().map(|&branch| self.step(branch, wants, depth));
+                return steps.collect::<Result<_, _>>().map(Step::Union);
+            }
+            Type::Record(_) if further.is_empty() => (skip, "a record"),
+            Type::Record(record) => (self.record(record, &further, depth + 1)?, "a record"),
+            &Type::Map(value) => (self.map(value, &further, depth + 1)?, "a map"),
+            &Type::Array(item) => (self.array(item, &further, skip, depth + 1)?, "an array"),
         };
-        Ok(match (self.schema.get(data_type), &takers[..]) {
-            (Type::Scalar(Scalar::Null), _) => Step::Null,
-            (Type::Scalar(Scalar::String), []) => Step::SkipString,
-            _ if wants.is_empty() => skip,
-            (Type::Union(branches), _) => Step::Union(
-                branches.iter().map(|&branch| self.step(branch, wants, depth)).collect::<Result<_, _>>()?,
+        Ok(match takers.iter().map(|&field| &readers[field]).find(|reader| !reader.takes_json()) {
+            Some(reader) => Step::Misfit(
+                Box::new(step),
+                format!("{reader} is {found}, but is declared as `{}`", reader.data_type),
             ),
-            // A few bytes could claim any number of rows.
-            (&Type::Array(item), _) if is_list && self.schema.fixed_size(item) == Some(0) => Step::Misfit(
-                Box::new(skip),
-                "the list to explode has a type of element that holds nothing".into(),
-            ),
-            (&Type::Array(item), _) if is_list => {
-                let inner = self.fields.inner.iter().map(|(field, path)| Want::new(path, Some(*field)));
-                Step::Explode(Box::new(self.step(item, &inner.collect::<Vec<_>>(), depth + 1)?))
-            }
-            (Type::Scalar(_) | Type::Array(_), []) => skip,
-            (Type::Scalar(Scalar::String), &[field]) if readers[field].data_type == DataType::String => {
-                Step::String(field)
-            }
-            (Type::Scalar(Scalar::String), &[field]) if readers[field].data_type == DataType::Timestamp => {
+            None if takers.is_empty() => step,
+            None => Step::AsJson(Box::new(step), data_type, takers),
+        })
+    }
+
+    /// `None` for one that has no shortcut, and that nobody wants.
+    fn scalar(&self, scalar: &Scalar, takers: Vec<usize>, further: &[Want]) -> Option<Step> {
+        let readers = &self.fields.readers;
+        let embedded: Vec<_> = further.iter().filter_map(|want| Some((want.field?, want.path))).collect();
+        Some(match (scalar, &takers[..]) {
+            (Scalar::Null, _) => Step::Null,
+            (Scalar::String, _) if !embedded.is_empty() => Step::Embedded(takers, json::Paths::of(embedded)),
+            (Scalar::String, []) => Step::SkipString,
+            (_, []) => return None,
+            (Scalar::String, &[field]) if readers[field].data_type == DataType::String => Step::String(field),
+            (Scalar::String, &[field]) if readers[field].data_type == DataType::Timestamp => {
                 Step::IsoTime(field)
             }
-            (Type::Scalar(Scalar::Double), &[field]) => Step::Double(field),
-            (Type::Scalar(scalar), _) => Step::Scalar(scalar.clone(), takers),
-            (Type::Array(_), &[field, ..]) => misfit(skip, field, "an array"),
-            (Type::Record(_), &[field, ..]) => misfit(skip, field, "a record"),
-            (Type::Map(_), &[field, ..]) => misfit(skip, field, "a map"),
-            (Type::Record(record), []) => self.record(record, wants, depth + 1)?,
-            (&Type::Map(value), []) => self.map(value, wants, depth + 1)?,
+            (Scalar::Double, &[field]) => Step::Double(field),
+            (&Scalar::Clock(count), _) => {
+                let counted =
+                    |field: usize| (field, if readers[field].is_time() { count } else { Count::Plain });
+                Step::Clock(takers.into_iter().map(counted).collect())
+            }
+            _ => Step::Scalar(scalar.clone(), takers),
         })
+    }
+
+    /// The path to explode may end at an array, or lead through its elements. Other paths name its items.
+    fn array(&mut self, item: TypeId, wants: &[Want], skip: Step, depth: usize) -> Result<Step, String> {
+        let (fields, list) = (self.fields, self.fields.list_path());
+        let rest = wants.iter().find(|want| want.field.is_none()).map(|want| want.path);
+        let way = rest.and_then(|rest| list.strip_suffix(rest)?.strip_suffix('.'));
+        let is_exploded = rest == Some("") || way.is_some();
+        // A few bytes could claim any number of such items.
+        if self.schema.fixed_size(item) == Some(0) {
+            let why = "the list to explode has a type of element that holds nothing";
+            return Ok(if is_exploded { Step::Misfit(Box::new(skip), why.into()) } else { skip });
+        }
+        if rest == Some("") {
+            let inner: Vec<_> =
+                fields.inner.iter().map(|(field, path)| Want::new(path, Some(*field))).collect();
+            return Ok(Step::Explode(Box::new(self.step(item, &inner, depth)?), list.len()));
+        }
+        if let Some(way) = way {
+            return Ok(Step::Explode(Box::new(self.step(item, wants, depth)?), way.len()));
+        }
+        let mut items = Vec::new();
+        for (name, inner) in by_first_step(wants) {
+            if let Some(index) = path::index(name) {
+                items.push((index, self.step(item, &inner, depth)?));
+            }
+        }
+        Ok(if items.is_empty() { skip } else { Step::Items(items, Box::new(self.step(item, &[], depth)?)) })
     }
 
     /// A member that was renamed is still found by an alias, unless another has that name.
@@ -149,13 +203,8 @@ impl Planner<'_> {
 
     /// As in JSON, `a.b` is the key `b` of the value at `a`, and also the key `a.b`.
     fn map(&mut self, value: TypeId, wants: &[Want], depth: usize) -> Result<Step, String> {
-        let mut keys: Vec<&str> =
-            wants.iter().flat_map(|want| want.path.split('.').take(1).chain([want.path])).collect();
-        keys.sort_unstable();
-        keys.dedup();
         let mut entries = Vec::new();
-        for key in keys {
-            let inner: Vec<_> = wants.iter().filter_map(|want| want.within(key)).collect();
+        for (key, inner) in by_first_step(wants) {
             entries.push((key.into(), self.step(value, &inner, depth)?));
         }
         Ok(Step::Map(entries, Box::new(self.step(value, &[], depth)?)))

@@ -44,6 +44,8 @@ pub enum Scalar {
     Boolean,
     /// An `int` or a `long`, which are written alike.
     Long(Count),
+    /// A whole number that is a time in a timestamp or date field, and stays a number in any other.
+    Clock(Count),
     Float,
     Double,
     String,
@@ -108,7 +110,7 @@ impl Schema {
         let (scalar, size) = match kind.as_str() {
             "null" => (Scalar::Null, Some(0)),
             "boolean" => (Scalar::Boolean, Some(1)),
-            "int" | "long" => (Scalar::Long(count(json)), None),
+            "int" | "long" => (whole_number(json), None),
             "float" => (Scalar::Float, Some(4)),
             "double" => (Scalar::Double, Some(8)),
             "string" => (Scalar::String, None),
@@ -185,6 +187,32 @@ fn full_name(name: &str, namespace: &str) -> String {
 
 fn strings(list: &Json) -> Option<Vec<String>> {
     list.as_array()?.iter().map(|item| item.as_str().map(String::from)).collect()
+}
+
+fn whole_number(json: &Json) -> Scalar {
+    let name = json["connect.name"].as_str().or(json["logicalType"].as_str()).unwrap_or_default();
+    match (count(json), clock(name)) {
+        (Count::Plain, Some(count)) => Scalar::Clock(count),
+        (count, _) => Scalar::Long(count),
+    }
+}
+
+/// The types of Debezium and Kafka Connect. As in Connect, a time of day is on 1970-01-01.
+fn clock(name: &str) -> Option<Count> {
+    Some(match name {
+        "io.debezium.time.Date" | "org.apache.kafka.connect.data.Date" => Count::Date,
+        // Debezium has these for columns with no zone, and writes the others as text.
+        "io.debezium.time.Timestamp" => Count::LocalTimestamp(TimeUnit::Millis),
+        "io.debezium.time.MicroTimestamp" => Count::LocalTimestamp(TimeUnit::Micros),
+        "io.debezium.time.NanoTimestamp" => Count::LocalTimestamp(TimeUnit::Nanos),
+        "org.apache.kafka.connect.data.Timestamp"
+        | "org.apache.kafka.connect.data.Time"
+        | "io.debezium.time.Time"
+        | "time-millis" => Count::Timestamp(TimeUnit::Millis),
+        "io.debezium.time.MicroTime" | "time-micros" => Count::Timestamp(TimeUnit::Micros),
+        "io.debezium.time.NanoTime" => Count::Timestamp(TimeUnit::Nanos),
+        _ => return None,
+    })
 }
 
 /// As the specification asks, a logical type that is unknown or invalid is ignored.

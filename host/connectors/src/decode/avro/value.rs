@@ -1,6 +1,7 @@
 //! One scalar, and what it means for a declared field. Where the two types differ, the value means what its
 //! text would in JSON.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use mullion_model::time::DAY_MILLIS;
@@ -11,6 +12,8 @@ use super::wire::{Cursor, Malformed};
 use crate::decode::batch::ColumnBuffer;
 use crate::decode::field::FieldReader;
 use crate::decode::time::millis_of;
+
+const OUT_OF_RANGE: &str = "is outside the years 1 to 9999";
 
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
@@ -32,6 +35,7 @@ impl<'a> Value<'a> {
                 _ => return Err(Malformed::NoSuchChoice),
             },
             Scalar::Long(count) => Self::Long(cursor.long()?, count),
+            Scalar::Clock(_) => Self::Long(cursor.long()?, Count::Plain),
             Scalar::Float => Self::Double(f32::from_le_bytes(cursor.array()?).into()),
             Scalar::Double => Self::Double(f64::from_le_bytes(cursor.array()?)),
             Scalar::String => Self::Text(cursor.bytes()?),
@@ -73,38 +77,48 @@ impl<'a> Value<'a> {
     fn convert(self, reader: &FieldReader, column: &mut ColumnBuffer) -> Result<(), String> {
         // One byte may stand for a long symbol.
         column.check_room(0).map_err(|why| format!("{reader}: {why}"))?;
-        let text = match (self, reader.data_type) {
-            (Self::Null, _) => return Ok(()),
+        let text = || self.text().map_err(|why| format!("{reader} {why}"));
+        match (self, reader.data_type) {
+            (Self::Null, _) => Ok(()),
             (Self::Text(bytes) | Self::Bytes(bytes, _), DataType::Bytes) => {
                 column.push_bytes(bytes, 0..bytes.len());
-                return Ok(());
+                Ok(())
             }
             (_, DataType::Bytes) => {
-                return Err(format!("{reader} is not bytes or a string, but is declared as `bytes`"));
+                Err(format!("{reader} is not bytes or a string, but is declared as `bytes`"))
             }
-            (Self::Text(bytes) | Self::Bytes(bytes, Blob::Plain), _) => {
-                return reader
-                    .read(str::from_utf8(bytes).map_err(|_| format!("{reader} is not UTF-8"))?, column);
+            (Self::Text(_) | Self::Bytes(_, Blob::Plain), _) => reader.read(&text()?, column),
+            (
+                Self::Long(_, Count::Date | Count::Timestamp(_) | Count::LocalTimestamp(_)),
+                DataType::Timestamp,
+            ) => Err(format!("{reader} {OUT_OF_RANGE}")),
+            _ => reader.read_canonical(&text()?, column),
+        }
+    }
+
+    /// Its text, or why it has none.
+    pub fn text(self) -> Result<Cow<'a, str>, &'static str> {
+        Ok(match self {
+            Self::Null => "null".into(),
+            Self::Text(bytes) | Self::Bytes(bytes, Blob::Plain) => {
+                str::from_utf8(bytes).map_err(|_| "is not UTF-8")?.into()
             }
-            (Self::Bytes(bytes, Blob::Decimal { scale }), _) => {
-                decimal(bytes, scale).ok_or_else(|| format!("{reader} is a decimal of more than 128 bits"))?
+            Self::Bytes(bytes, Blob::Decimal { scale }) => {
+                decimal(bytes, scale).ok_or("is a decimal of more than 128 bits")?.into()
             }
-            (Self::Bytes(bytes, Blob::Uuid), _) => uuid(bytes),
-            (Self::Boolean(truth), _) => truth.to_string(),
-            (Self::Double(number), _) => number.to_string(),
-            (Self::Long(number, Count::Plain), _) => number.to_string(),
-            (Self::Long(number, count), _) => {
-                let time = clock(number, count).filter(|_| reader.data_type != DataType::Timestamp);
-                let text =
-                    time.ok_or_else(|| format!("{reader} is outside the years 1 to 9999"))?.to_string();
+            Self::Bytes(bytes, Blob::Uuid) => uuid(bytes).into(),
+            Self::Boolean(truth) => truth.to_string().into(),
+            Self::Double(number) => number.to_string().into(),
+            Self::Long(number, Count::Plain) => number.to_string().into(),
+            Self::Long(number, count) => {
+                let text = clock(number, count).ok_or(OUT_OF_RANGE)?.to_string();
                 match count {
-                    Count::Date => text.split('T').take(1).collect(),
-                    Count::LocalTimestamp(_) => text.trim_end_matches('Z').into(),
-                    _ => text,
+                    Count::Date => text.split('T').take(1).collect::<String>().into(),
+                    Count::LocalTimestamp(_) => text.trim_end_matches('Z').to_owned().into(),
+                    _ => text.into(),
                 }
             }
-        };
-        reader.read_canonical(&text, column)
+        })
     }
 }
 

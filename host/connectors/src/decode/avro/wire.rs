@@ -118,7 +118,7 @@ impl<'a> Cursor<'a> {
             return self.take(size).map(drop);
         }
         match schema.get(id) {
-            Type::Scalar(Scalar::Long(_) | Scalar::Enum(_)) => self.long().map(drop),
+            Type::Scalar(Scalar::Long(_) | Scalar::Clock(_) | Scalar::Enum(_)) => self.long().map(drop),
             Type::Scalar(_) => self.delimited().map(drop),
             Type::Union(_) => {
                 // Unions within unions add no depth, so they must take no stack.

@@ -3,6 +3,8 @@
 mod header;
 mod split;
 
+use std::borrow::Cow;
+
 use mullion_model::DataType;
 use mullion_model::dead_letter::Location;
 use mullion_model::pipeline::DecimalMark;
@@ -13,7 +15,7 @@ use split::{Cell, Record};
 
 use super::batch::ColumnBuffer;
 use super::field::FieldReader;
-use super::{Batch, check_utf8, number};
+use super::{Batch, check_utf8, json, number};
 
 /// Decodes whole records, skipping those with nothing but delimiters.
 pub fn decode_lines(text: &[u8], first_line: u64, columns: &Columns, batch: &mut Batch) {
@@ -90,6 +92,12 @@ impl<'a> RecordReader<'a> {
         if count != width {
             let cells = if count == 1 { "cell" } else { "cells" };
             return Err(format!("the row has {count} {cells} where {width} are expected"));
+        }
+        for (cell, paths) in &self.columns.embedded {
+            let cell = &self.cells[*cell];
+            let text = check_utf8(&self.text[cell.range.clone()])?;
+            let text: Cow<str> = if cell.escaped { text.replace("\"\"", "\"").into() } else { text.into() };
+            json::read_embedded(&text, paths, batch)?;
         }
         self.columns.sources.iter().try_for_each(|&(field, cell)| {
             let (reader, column) = (&batch.fields.readers[field], &mut batch.columns[field]);

@@ -2,8 +2,11 @@
 //!
 //! The scanner takes well-formed records and gives up on all else. serde_json then reads the record afresh,
 //! and either takes it or says what is wrong. The two must agree on every record that the scanner takes.
+//!
+//! Both put off lists and JSON text that paths lead into. The record's reader gets to those last.
 
 mod general;
+mod loose;
 mod paths;
 mod records;
 mod scanner;
@@ -14,32 +17,27 @@ mod values;
 use mullion_model::dead_letter::Location;
 
 pub use paths::Paths;
+use paths::{Key, ROOT};
 pub(super) use records::RecordReader;
-use scanner::Scanner;
 pub use values::{ValueEnd, first_value};
 
 use super::Batch;
 
 /// Decodes whole lines, skipping blank ones.
 pub fn decode_lines(text: &[u8], first_line: u64, paths: &Paths, batch: &mut Batch) {
-    if paths.element.is_some() {
+    if batch.fields.explode() {
         return explode_lines(text, first_line, paths, batch);
     }
-    let all_utf8 = simdutf8::basic::from_utf8(text).is_ok();
-    let mut scanner = Scanner::for_lines(text, paths, batch.fields);
+    let mut reader = RecordReader::for_lines(text, paths, batch);
     let (mut start, mut line) = (0, first_line);
     while start < text.len() {
         let location = Location::Line(line);
         // Only a record that the scanner gives up needs a search for its end.
-        let scanned = scanner.record(start, &mut batch.columns).filter(|&end| {
-            text.get(end).is_none_or(|&next| next == b'\n')
-                && (all_utf8 || str::from_utf8(&text[start..end]).is_ok())
-        });
-        let end = scanned.filter(|_| batch.end_row(location).is_ok()).unwrap_or_else(|| {
+        let end = reader.decode_line(start, location, batch).unwrap_or_else(|| {
             let end = memchr::memchr(b'\n', &text[start..]).map_or(text.len(), |length| start + length);
             let record = &text[start..end];
             if !is_blank(record) {
-                decode_slowly(record.strip_suffix(b"\r").unwrap_or(record), location, paths, batch);
+                reader.decode_slowly(record.strip_suffix(b"\r").unwrap_or(record), location, batch);
             }
             end
         });
@@ -68,15 +66,13 @@ pub fn decode_values(text: &[u8], mut line: u64, paths: &Paths, batch: &mut Batc
     }
 }
 
+/// Appends what the paths find in the JSON text of a CSV cell or an Avro string. Other text holds nothing.
+pub(super) fn read_embedded(text: &str, paths: &Paths, batch: &mut Batch) -> Result<(), String> {
+    // These paths are their fields' only ones, so no row has their values yet.
+    records::read_text(text, &Key::to(ROOT), paths, usize::MAX, &mut None, batch)
+}
+
 /// Besides spaces: the byte-order mark of a file that was appended to this one, or an old end-of-file mark.
 fn is_blank(line: &[u8]) -> bool {
     matches!(line.trim_ascii(), b"" | b"\xef\xbb\xbf" | b"\x1a")
-}
-
-#[cold]
-fn decode_slowly(record: &[u8], location: Location, paths: &Paths, batch: &mut Batch) {
-    batch.roll_back();
-    if let Err(reason) = general::read_record(record, paths, batch).and_then(|_| batch.end_row(location)) {
-        batch.reject(location, record, reason);
-    }
 }

@@ -9,7 +9,8 @@
 use mullion_model::DataType;
 use mullion_model::source::MAX_NESTING;
 
-use super::general;
+use super::general::{Later, Reading};
+use super::loose;
 use super::paths::{Key, Paths, ROOT};
 use crate::decode::batch::ColumnBuffer;
 use crate::decode::{Fields, number, word};
@@ -65,8 +66,8 @@ pub struct Scanner<'a> {
     multiline: bool,
     /// For each object of `paths`, the labels that it last had.
     expected: Vec<Vec<Label<'a>>>,
-    /// The list to explode, once the record at hand has shown it.
-    list: Option<&'a str>,
+    /// The values of the record at hand whose syntax is checked, but which are not read.
+    pub later: Vec<Later<'a>>,
 }
 
 impl<'a> Scanner<'a> {
@@ -77,7 +78,7 @@ impl<'a> Scanner<'a> {
             fields,
             multiline: false,
             expected: vec![Vec::new(); paths.objects()],
-            list: None,
+            later: Vec::new(),
         }
     }
 
@@ -88,12 +89,8 @@ impl<'a> Scanner<'a> {
     /// Appends one record's values. Where it gives up, the caller takes them off again.
     #[inline]
     pub fn record(&mut self, at: usize, columns: &mut [ColumnBuffer]) -> Option<usize> {
+        self.later.clear();
         self.object(ROOT, at, 1, columns).map(|end| self.skip_space(end))
-    }
-
-    /// The list to explode of the last record, whose syntax is checked but whose values are not read.
-    pub fn take_list(&mut self) -> Option<&'a str> {
-        self.list.take()
     }
 
     /// Appends the values of one of the objects of [`Paths`].
@@ -156,7 +153,7 @@ impl<'a> Scanner<'a> {
     #[inline(never)]
     fn any_value(
         &mut self,
-        key: Option<&Key>,
+        key: Option<&'a Key>,
         at: usize,
         depth: usize,
         columns: &mut [ColumnBuffer],
@@ -165,8 +162,8 @@ impl<'a> Scanner<'a> {
         let end = self.skip_value(start, depth)?;
         if let Some(key) = key {
             let value = str::from_utf8(&self.text[start..end]).ok()?;
-            let list = general::read_value(value, key, self.paths, self.fields, columns).ok()?;
-            self.list = general::only_list(self.list, list).ok()?;
+            let (paths, fields) = (self.paths, self.fields);
+            Reading { paths, fields, columns, later: &mut self.later, taken: &[] }.value(value, key).ok()?;
         }
         Some(end)
     }
@@ -227,7 +224,7 @@ impl<'a> Scanner<'a> {
             [b'[', ..] => self.skip_members(at, b']', depth + 1),
             [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => Some(at + 4),
             [b'f', b'a', b'l', b's', b'e', ..] => Some(at + 5),
-            _ => number::skip(self.text, at),
+            _ => number::skip(self.text, at).or_else(|| loose::skip(self.text, at)),
         }
     }
 

@@ -8,6 +8,7 @@ use mullion_model::DataType;
 use mullion_model::pipeline::{Input, Placed, SourceField, SourceSpec, TimeUnit, WatermarkSpec};
 use mullion_model::source::Decoded;
 
+use super::scanner::Scanner;
 use super::*;
 use crate::decode::{Fields, MessageDecoder, Messages};
 
@@ -68,8 +69,9 @@ fn integer(rng: &mut Rng, most: usize) -> String {
 }
 
 fn float(rng: &mut Rng) -> String {
-    match rng.u8(..5) {
+    match rng.u8(..6) {
         0 => integer(rng, 20),
+        5 => pick(rng, &["NaN", "-nan", "+1", ".5", "5.", "-007"]).into(),
         1 => format!("{}{}{}", integer(rng, 9), pick(rng, &["e", "e-", "e+", ".5E"]), rng.u8(..)),
         _ => format!("{}.{}{}", integer(rng, 17), pick(rng, &["", "0", "0000000"]), digits(rng, 17)),
     }
@@ -85,7 +87,7 @@ fn anything(rng: &mut Rng, depth: usize) -> String {
     match rng.u8(..if depth > 0 { 5 } else { 3 }) {
         0 => string(rng),
         1 => float(rng),
-        2 => pick(rng, &["true", "false", "null", "{}", "[ ]"]).into(),
+        2 => pick(rng, &["true", "false", "null", "{}", "[ ]", "-Infinity", "inf"]).into(),
         3 => format!("[{}, {}]", anything(rng, depth - 1), anything(rng, depth - 1)),
         _ => format!("{{{} : {},\"s\":1}}", string(rng), anything(rng, depth - 1)),
     }
@@ -150,7 +152,9 @@ fn records(seed: u64, damaged: bool) -> Vec<Vec<u8>> {
 fn by_serde<'a>(records: impl Iterator<Item = (Location, &'a [u8])>) -> Decoded {
     let (fields, name) = (Fields::new(&spec()).unwrap(), Arc::from("test"));
     let (paths, mut batch) = (Paths::new(&fields), Batch::new(&fields, &name, 0));
-    records.for_each(|(location, record)| decode_slowly(record, location, &paths, &mut batch));
+    for (location, record) in records {
+        RecordReader::new(record, &paths, &batch).decode_slowly(record, location, &mut batch);
+    }
     batch.finish()
 }
 

@@ -125,11 +125,15 @@ const DATA_TYPE: Form = Choice(|| DataType::ALL.map(DataType::name).into());
 
 pub(super) const FIELD: &[Setting] = &[
     must("type", DATA_TYPE, "The column's type."),
-    may("from", Text, "Its name in the input. Dots lead into nested objects."),
+    may("from", Text, "Its name in the input. `a.b` leads into an object, and `a[0]` into a list."),
     may("optional", Flag, "A record without it has a null, instead of being a dead letter."),
     may("format", Text, "A strftime pattern for a timestamp or a date."),
     may("zone", Text, "The zone of a timestamp that names none. By default UTC."),
-    may("unit", Choice(|| names(&source::UNITS)), "The unit of a timestamp that is a number. By default ms."),
+    may(
+        "unit",
+        Choice(|| names(&source::UNITS)),
+        "What a number counts since 1970. By default ms; a date takes only d.",
+    ),
 ];
 
 const DURATION_OR_OFF: Form = Either(&Duration, &Word("off"));

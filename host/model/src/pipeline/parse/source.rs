@@ -3,8 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use chrono::format::StrftimeItems;
-
 use super::Result;
 use super::known::{self, Setting};
 use super::node::{Key, Node, Table, Value};
@@ -12,7 +10,7 @@ use crate::pipeline::{
     DecimalMark, Format, Input, KafkaStart, KafkaTopic, Login, Placed, RegistrySpec, Secret, SourceField,
     SourceSpec, TimeUnit, WatermarkSpec,
 };
-use crate::time::parse_iso;
+use crate::time::{Pattern, parse_iso};
 use crate::zone::Zone;
 use crate::{DataType, Diagnostic, Place};
 
@@ -22,8 +20,13 @@ pub(super) const FORMATS: [(&str, Format); 3] =
     [("json", Format::Json), ("csv", Format::Csv), ("avro", Format::Avro)];
 pub(super) const DECIMAL_MARKS: [(&str, DecimalMark); 2] =
     [(".", DecimalMark::Point), (",", DecimalMark::Comma)];
-pub(super) const UNITS: [(&str, TimeUnit); 4] =
-    [("s", TimeUnit::Seconds), ("ms", TimeUnit::Millis), ("us", TimeUnit::Micros), ("ns", TimeUnit::Nanos)];
+pub(super) const UNITS: [(&str, TimeUnit); 5] = [
+    ("d", TimeUnit::Days),
+    ("s", TimeUnit::Seconds),
+    ("ms", TimeUnit::Millis),
+    ("us", TimeUnit::Micros),
+    ("ns", TimeUnit::Nanos),
+];
 const KAFKA_IDLE: Duration = Duration::from_secs(60);
 const KAFKA_MAX_AHEAD: Duration = Duration::from_secs(3600);
 
@@ -139,11 +142,11 @@ fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
 
 /// The settings that a Kafka source and a Kafka sink share.
 pub(super) fn topic(table: &Table<'_>) -> Result<KafkaTopic> {
-    let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?.text()?;
-    let topic = table.require("topic", "topic = \"events\"")?.text()?;
+    let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?;
+    let topic = table.require("topic", "topic = \"events\"")?;
     let mut properties = BTreeMap::new();
     flatten("", &table.table_or_empty("properties")?, &mut properties)?;
-    Ok(KafkaTopic { brokers, topic, properties })
+    Ok(KafkaTopic { brokers: brokers.text()?, topic: topic.text()?, properties })
 }
 
 /// TOML reads `sasl.username = …` as nested tables, which librdkafka knows by their dotted name.
@@ -207,28 +210,30 @@ fn field(key: &Key, node: &Node<'_>) -> Result<SourceField> {
     let data_type = table.require("type", "type = \"string\"")?.choice("type", &types)?;
     let of_no_use: &[&str] = match data_type {
         DataType::Timestamp => &[],
-        DataType::Date => &["zone", "unit"],
+        DataType::Date => &["zone"],
         _ => &["format", "zone", "unit"],
     };
     if let Some(node) = of_no_use.iter().find_map(|setting| table.get(setting)) {
         let message = format!("a field of type {data_type} takes no `{}`", node.key);
         return Err(node.error(message).help("remove it, or make the field a timestamp"));
     }
+    let unit = table.optional("unit", |node| match node.choice("unit", &UNITS)? {
+        unit if unit == TimeUnit::Days || data_type == DataType::Timestamp => Ok(unit),
+        _ => Err(node.error("a date counts only days").help("write \"d\", or make the field a timestamp")),
+    })?;
     Ok(SourceField {
         from: table.optional("from", Node::text)?.unwrap_or_else(|| name.clone()),
         optional: table.optional("optional", Node::flag)?.unwrap_or(false),
         format: table.optional("format", pattern)?,
         zone: table.optional("zone", zone)?,
-        unit: table.optional("unit", |node| node.choice("unit", &UNITS))?.unwrap_or_default(),
+        unit: unit.unwrap_or_default(),
         ..plain(data_type)
     })
 }
 
 fn pattern(node: &Node<'_>) -> Result<String> {
     let pattern = node.text()?;
-    StrftimeItems::new(&pattern)
-        .parse()
-        .map_err(|_| node.must_be("a strftime pattern", "\"%Y-%m-%d %H:%M:%S\""))?;
+    Pattern::new(&pattern).map_err(|error| error.at(&node.place))?;
     Ok(pattern)
 }
 
