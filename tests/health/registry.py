@@ -1,7 +1,8 @@
 """A stand-in for a schema registry, written from the API that Confluent publishes.
 
 It prints its port, and one that refuses connections. It notes each request in FOLDER/requests. While
-FOLDER/fault holds a status, every request gets that with a page as a proxy would send it; 0 hangs up.
+FOLDER/fault holds a status, every request gets that with a page as a proxy would send it; 0 hangs up. With
+--lag, it knows no schema until that long after the first request.
 """
 
 import argparse
@@ -9,6 +10,8 @@ import json
 import re
 import socket
 import ssl
+import time
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
@@ -20,6 +23,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
 parser.add_argument("--authorization", help="the header that reading needs")
 parser.add_argument("--tls", type=Path, help="a PEM file with a key and its certificate")
+parser.add_argument("--lag", type=float, default=0, help="in seconds")
 options = parser.parse_args()
 
 schemas: list[Json] = []
@@ -35,9 +39,14 @@ def register(subject: str, schema: Json) -> Json:
     return {"id": schema_id}
 
 
+@cache
+def first_asked_at() -> float:
+    return time.monotonic()
+
+
 def look_up(path: str) -> tuple[int, Json]:
     if match := re.fullmatch(r"/schemas/ids/(\d+)", path):
-        if 1 <= int(match[1]) <= len(schemas):
+        if first_asked_at() + options.lag <= time.monotonic() and 1 <= int(match[1]) <= len(schemas):
             return 200, schemas[int(match[1]) - 1]
         return 404, {"error_code": 40403, "message": "Schema not found"}
     if match := re.fullmatch(r"/subjects/([^/]+)/versions/(\d+)", path):

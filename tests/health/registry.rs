@@ -1,4 +1,4 @@
-//! A schema registry that is down, or wants a login.
+//! A schema registry that is down, lags, or wants a login.
 
 use std::fs;
 use std::process::Command;
@@ -24,9 +24,7 @@ fn assert_reads(site: &Site, registry: &str) {
     let mut run = site.run_with(registry).spawn();
     run.wait_until("the sample", |_| site.values() == [1.0]);
     run.end_with(Signal::TERM).succeeded();
-    for folder in ["out", ".mullion"] {
-        fs::remove_dir_all(site.scratch.path(folder)).unwrap();
-    }
+    fs::remove_dir_all(site.scratch.path("out")).unwrap();
 }
 
 #[test]
@@ -66,6 +64,36 @@ fn the_stream_waits_for_a_registry_that_is_down_and_makes_no_dead_letters() {
 }
 
 #[test]
+fn a_node_that_lags_makes_no_dead_letters() {
+    let [stuck, slow] = ["3600", "1"].map(|lag| site(Scratch::new(), &["--lag", lag]));
+    stuck.produce(&[message(1, &[1.0])]);
+    let mut run = stuck.run_with(&format!("'http://{}, http://{}'", stuck.address, slow.address)).spawn();
+    let letters = || stuck.scratch.rows_so_far("out/dead-letters.jsonl");
+    run.wait_until("the message", |_| !stuck.values().is_empty() || !letters().is_empty());
+    assert_eq!((stuck.values(), letters()), (vec![1.0], vec![]));
+}
+
+#[test]
+fn ids_that_stay_unknown_share_one_grace_period() {
+    let site = site(Scratch::new(), &[]);
+    let unknown = Vec::from_iter((100..120).map(|id| message(id, &[0.0])));
+    site.produce(&[unknown, vec![message(1, &[1.0])]].concat());
+    let mut run = site.run().args(["--batch-size", "1"]).spawn();
+    run.wait_until("the first sample", |_| site.values() == [1.0]);
+    let asked =
+        |id: u32| site.requests().iter().filter(|&path| *path == format!("/schemas/ids/{id}")).count();
+    let asked_at_first = asked(100);
+    assert!(asked_at_first > 1);
+    assert_eq!(Vec::from_iter((101..120).map(asked)), [1; 19]);
+
+    // A later message with such an id is not waited for either.
+    site.produce(&[message(100, &[0.0]), message(1, &[2.0])]);
+    run.wait_until("the second sample", |_| site.values() == [1.0, 2.0]);
+    run.end_with(Signal::TERM).succeeded();
+    assert_eq!((asked(100), reasons(&site.scratch).len()), (asked_at_first + 1, 21));
+}
+
+#[test]
 fn a_password_stands_in_a_table_or_in_the_address_and_is_never_shown() {
     // What `printf 'key:p@ss/word' | base64` gives.
     let site = site(Scratch::new(), &["--authorization", "Basic a2V5OnBAc3Mvd29yZA=="]);
@@ -94,9 +122,10 @@ fn a_token_goes_only_to_a_server_whose_certificate_is_trusted() {
     site.produce(&[message(1, &[1.0])]);
 
     let login = format!("url = 'https://{}', token = 'open-sesame'", site.address);
-    let mut run = site.run_with(&format!("{{ {login} }}")).spawn();
-    run.wait_for_log("certificate verify failed");
-    run.end_with(Signal::TERM).succeeded();
+    site.run_with(&format!("{{ {login} }}"))
+        .spawn()
+        .wait()
+        .exited(1, &["certificate verify failed", "`ca_file`"]);
     assert!(site.requests().is_empty());
     assert_reads(&site, &format!("{{ {login}, ca_file = 'ca.pem' }}"));
 }

@@ -90,7 +90,9 @@ fn an_offset_that_retention_deletes_stops_the_run() {
     job.input.send(0, &ticks(5..6));
     job.input.send(0, &ticks(6..10));
     job.input.delete_before(8);
-    running.end_with(Signal::CONT).exited(1, &["retention has deleted offsets", "to 7 of partition 0"]);
+    running
+        .end_with(Signal::CONT)
+        .exited(1, &["retention has deleted offsets", "to 7 of partition 0", "--accept-gap"]);
 }
 
 #[test]
@@ -114,7 +116,7 @@ fn a_recreated_topic_stops_the_run_and_the_next_start() {
     job.input.delete();
     running.wait_for_log("does not exist");
     job.input.create();
-    running.wait().exited(1, &["deleted and created again"]);
+    running.wait().exited(1, &["deleted and created again", "--accept-gap"]);
 
     // Now the offset to resume from exists again.
     job.input.send(0, &ticks(10..20));

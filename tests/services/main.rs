@@ -2,6 +2,8 @@
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod crashes;
+mod fetches;
+mod gaps;
 mod kafka_sink;
 mod kafka_source;
 mod outages;
@@ -11,5 +13,6 @@ mod script;
 mod security;
 mod shop;
 mod state_folder;
+mod tamperer;
 mod time;
 mod trials;

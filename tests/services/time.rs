@@ -28,6 +28,24 @@ fn a_partition_that_is_never_written_holds_windows_only_until_it_is_idle() {
 }
 
 #[test]
+fn partitions_whose_messages_give_no_rows_go_idle_however_busy_they_are() {
+    let mut job = Job::new(4);
+    job.watermark = "delay = '1s'\nidle = '2s'";
+    job.input.send(0, &ticks(0..25));
+    let sender = job.input.producer(&[]);
+    let aborter = job.input.producer(&[("transactional.id", &unique("sender"))]).init();
+    let mut running = job.start();
+    running.wait_until("two windows", |_| {
+        sender.message(1, None, None).message(2, Some(b"{not json"), None).flush();
+        aborter.begin().events(3, &ticks(0..1)).abort();
+        sleep(Duration::from_millis(200));
+        job.windows().len() >= 2
+    });
+    _ = job.finish(running);
+    assert_each_once(&job.rows("windows"), &tumbling(&ticks(0..20)));
+}
+
+#[test]
 fn the_last_windows_close_when_traffic_stops_only_with_advance_when_idle() {
     let mut job = Job::new(2);
     let events = [Event::new("a", 9_800, 1), Event::new("b", 9_900, 2)];
@@ -124,6 +142,30 @@ fn a_clock_that_is_ahead_or_counts_microseconds_gives_a_dead_letter_with_a_hint(
         matches!(reasons[..], [ahead, micros] if ahead.contains("max_ahead") && micros.contains("unit")),
         "{reasons:?}"
     );
+}
+
+#[test]
+fn a_message_timestamp_in_seconds_is_blamed_with_a_way_out_and_a_missing_one_does_no_harm() {
+    let mut job = Job::new(1);
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64;
+    let sender = job.input.producer(&[]);
+    // In Kafka, -1 stands for no timestamp.
+    for (value, sent_at) in [(1, now / 1000), (2, -1)] {
+        sender.message(0, Some(Event::new("a", now, value).json().as_bytes()), Some(sent_at));
+    }
+    sender.flush();
+    job.run();
+    assert_eq!(job.values(), [2]);
+    let [letter] = &job.rows("dead")[..] else { panic!("{:?}", job.rows("dead")) };
+    let reason = letter["reason"].as_str().unwrap();
+    for part in ["message's timestamp 1970-", "seconds", r#"`max_ahead = "off"`"#] {
+        assert!(reason.contains(part), "{reason}");
+    }
+
+    job.watermark = "max_ahead = 'off'";
+    sender.message(0, Some(Event::new("a", now, 3).json().as_bytes()), Some(now / 1000)).flush();
+    job.run();
+    assert_eq!(job.values(), [2, 3]);
 }
 
 #[test]

@@ -3,16 +3,20 @@
 //! librdkafka stops fetching for a queue that is full, but lets each overshoot by a whole batch, which adds
 //! up over many partitions. So when the queues together pass a budget, those that were asked for least
 //! recently are dropped, and fetched again when they are next asked for.
+//!
+//! Fetches wait only briefly, since a queue that has room again is refilled only after the fetch that waits for the
+//! others. But before Kafka 3.8, a read from tiered storage is cancelled when its fetch has waited (KIP-1018). So the
+//! wait rises while a partition gets nothing although the broker has messages for it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::Consumer as _;
-use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::error::RDKafkaErrorCode as Code;
 
 use super::client::{Consumer, Endpoint, Listened};
-use super::native::{Item, Queue};
+use super::native::Queue;
+use super::partition::{CHUNK_BYTES, Halt, Partition};
+use super::position::Place;
 use super::survey::Survey;
 use crate::decode::Messages;
 use crate::retry::Fault;
@@ -22,39 +26,46 @@ const PREFETCH_BYTES: usize = 96 << 20;
 const PARTITION_PREFETCH_BYTES: usize = 16 << 20;
 /// What librdkafka allocates for a queued message, besides its payload.
 const MESSAGE_OVERHEAD: usize = 320;
-const CHUNK_BYTES: usize = 4 << 20;
 /// How long a survey vouches that nothing more was written.
 const SURVEY_LIFE: Duration = Duration::from_secs(3);
+/// The steps of `fetch.wait.max.ms`.
+const FETCH_WAITS: [u64; 4] = [25, 500, 2000, 8000];
+/// A partition has stalled when it has been behind and got nothing for this long, besides two fetches.
+const STALL: Duration = Duration::from_secs(2);
+/// A stall is reported when it has lasted this long.
+const LONG_STALL: Duration = Duration::from_secs(30);
+/// By default, brokers let no transaction last longer than this.
+const LONGEST_TRANSACTION: Duration = Duration::from_secs(15 * 60);
 
 /// Called when there may be more to read.
 pub(super) type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// What one partition has to give.
 pub(super) enum Fetched {
-    /// Messages, or none where only markers and aborted records were passed; and the offset to go on from.
-    Messages(Messages, i64),
+    /// Messages, or none where only markers and aborted records were passed; and the place to go on from.
+    Messages(Messages, Place),
     Behind,
     CaughtUp,
-    /// The brokers no longer have this offset.
-    Lost(i64),
+    /// The brokers no longer have this place.
+    Lost(Place),
 }
 
-struct Partition {
-    queue: Queue,
-    start: i64,
-    next: i64,
-    end: i64,
-    is_assigned: bool,
-    asked_at: Instant,
-    trouble: Option<Code>,
-}
+/// A client that is no longer used. Dropping it may take long.
+pub(super) type Retired = (Vec<Queue>, Arc<Consumer>);
 
 pub(super) struct Fetcher {
     partitions: Vec<Partition>,
     pub(super) consumer: Arc<Consumer>,
-    topic: String,
+    endpoint: Endpoint,
+    group: String,
+    /// What one partition's queue aims to hold.
+    share: usize,
+    /// Which of [`FETCH_WAITS`] the consumer has.
+    wait_step: usize,
     wake: Wake,
     surveyed_at: Option<Instant>,
+    /// A broker has served one of its fetches.
+    was_served: bool,
     /// The mean size of the messages in recent chunks.
     message_bytes: usize,
 }
@@ -63,115 +74,122 @@ impl Fetcher {
     /// A fetcher with no partitions yet, sized for `count` of them.
     pub(super) fn new(endpoint: &Endpoint, group: &str, count: usize, wake: Wake) -> Result<Self, Fault> {
         let share = (PREFETCH_BYTES / count.max(1)).clamp(64 << 10, PARTITION_PREFETCH_BYTES);
-        let defaults = [
-            ("queued.max.messages.kbytes", &*(share / 2 / 1024).to_string()),
-            ("queued.min.messages", &*(share / 2 / MESSAGE_OVERHEAD).to_string()),
-            // These count compressed bytes, and a response stays in memory until its last message is read.
-            ("max.partition.fetch.bytes", &*(share / 4).min(256 << 10).to_string()),
-            ("fetch.max.bytes", "4194304"),
-            // A queue that has room again is refilled only after the fetch that waits for the others.
-            ("fetch.wait.max.ms", "25"),
-            ("fetch.queue.backoff.ms", "10"),
-            ("fetch.error.backoff.ms", "100"),
-        ];
-        let fixed = [
-            ("group.id", group),
-            ("enable.auto.commit", "false"),
-            ("enable.auto.offset.store", "false"),
-            ("enable.partition.eof", "true"),
-            ("auto.offset.reset", "error"),
-            ("isolation.level", "read_committed"),
-        ];
-        let consumer = Arc::new(endpoint.client(&defaults, &fixed)?);
-        let topic = endpoint.topic.clone();
-        Ok(Self { partitions: Vec::new(), consumer, topic, wake, surveyed_at: None, message_bytes: 0 })
+        Ok(Self {
+            partitions: Vec::new(),
+            consumer: connect(endpoint, group, share, FETCH_WAITS[0])?,
+            endpoint: endpoint.clone(),
+            group: group.into(),
+            share,
+            wait_step: 0,
+            wake,
+            surveyed_at: None,
+            was_served: false,
+            message_bytes: 0,
+        })
     }
 
     /// Adds the next partition, to be read from `start`.
-    pub(super) fn add(&mut self, start: i64) -> Result<(), Fault> {
-        let (index, wake) = (self.partitions.len(), self.wake.clone());
-        let queue = Queue::split(&self.consumer, &self.topic, index as i32, move || wake())
-            .ok_or_else(|| Fault::Lasting(format!("librdkafka has no queue for partition {index}")))?;
-        let asked_at = Instant::now();
-        self.partitions.push(Partition {
-            queue,
-            start,
-            next: start,
-            end: start,
-            is_assigned: false,
-            asked_at,
-            trouble: None,
-        });
+    pub(super) fn add(&mut self, start: Place) -> Result<(), Fault> {
+        let queue = self.queue(&self.consumer, self.partitions.len())?;
+        self.partitions.push(Partition::new(queue, start));
         Ok(())
     }
 
+    fn queue(&self, consumer: &Arc<Consumer>, index: usize) -> Result<Queue, Fault> {
+        let wake = self.wake.clone();
+        Queue::split(consumer, &self.endpoint.topic, index, move || wake())
+            .map_err(|_| Fault::Lasting(format!("librdkafka has no queue for partition {index}")))
+    }
+
     /// Where each partition stood when it was added.
-    pub(super) fn starts(&self) -> impl ExactSizeIterator<Item = i64> {
+    pub(super) fn starts(&self) -> impl ExactSizeIterator<Item = Place> {
         self.partitions.iter().map(|partition| partition.start)
+    }
+
+    /// Where each partition is known to end.
+    pub(super) fn ends(&self) -> Vec<i64> {
+        self.partitions.iter().map(|partition| partition.end.max(partition.place.offset)).collect()
     }
 
     /// Takes in a survey. Partitions that it shows for the first time are read from their start.
     pub(super) fn update(&mut self, survey: &Survey) -> Result<(), Fault> {
         while self.partitions.len() < survey.ends.len() {
-            self.add(0)?;
+            self.add(Place::at(0))?;
         }
         for (partition, &end) in self.partitions.iter_mut().zip(&survey.ends) {
             partition.end = end;
         }
         // A broker with stale metadata may leave partitions out.
         self.surveyed_at = (survey.ends.len() == self.partitions.len()).then_some(survey.taken_at);
-        let troubled = self
-            .partitions
-            .iter()
-            .enumerate()
-            .find_map(|(index, partition)| Some((index, partition.trouble?)));
-        troubled.map_or(Ok(()), |(index, code)| Err(Fault::Passing(format!("partition {index}: {code}"))))
+        Ok(())
+    }
+
+    /// Fails with what keeps a partition from being read, if anything does.
+    pub(super) fn check(&self, now: Instant) -> Result<(), Fault> {
+        for (index, partition) in self.partitions.iter().enumerate() {
+            let (offset, stall) = (partition.place.offset, partition.stall(now));
+            let reason = match partition.trouble {
+                Some(Code::TopicAuthorizationFailed) => return Err(no_read_right()),
+                Some(code) => format!("partition {index}: {code}"),
+                None if stall >= LONG_STALL && !partition.is_at_stable_end() => format!(
+                    "partition {index} has messages from offset {offset} on, but fetches bring none; for slow \
+                     tiered storage, raise `fetch.wait.max.ms` in `properties`"
+                ),
+                None if stall >= LONGEST_TRANSACTION => format!(
+                    "partition {index} is held at offset {offset} by a transaction that does not end; see \
+                     `kafka-transactions.sh find-hanging`"
+                ),
+                None => continue,
+            };
+            return Err(Fault::Passing(reason));
+        }
+        Ok(())
     }
 
     /// The offsets between those read and the ends, of all partitions or of `only` one.
     pub(super) fn backlog(&self, only: Option<usize>) -> u64 {
         let read = only.and_then(|only| self.partitions.get(only..=only)).unwrap_or(&self.partitions);
-        read.iter().map(|partition| (partition.end - partition.next).max(0) as u64).sum()
+        read.iter().map(|partition| (partition.end - partition.place.offset).max(0) as u64).sum()
     }
 
     /// Takes up to `limit` messages of one partition. Never waits.
     pub(super) fn take(&mut self, index: usize, limit: usize) -> Result<Fetched, Fault> {
-        let cannot_read = |reason: &dyn std::fmt::Display| {
-            Fault::Lasting(format!("partition {index} cannot be read: {reason}"))
-        };
-        self.assign(index, true).map_err(|error| cannot_read(&error))?;
         let partition = &mut self.partitions[index];
-        let from = partition.next;
+        partition
+            .fetch()
+            .map_err(|error| Fault::Lasting(format!("partition {index} cannot be read: {error}")))?;
+        let from = partition.place.offset;
         // One thread reads all partitions, and a chunk that grew as it filled would be copied again and again.
         let count = partition.queue.len().min(limit);
         let bytes = (count * self.message_bytes).min(CHUNK_BYTES);
         let mut messages = Messages::with_capacity(count, bytes + bytes / 8);
         partition.asked_at = Instant::now();
-        match partition.drain(&mut messages, limit) {
-            None => {}
-            Some(Code::AutoOffsetReset | Code::OffsetOutOfRange | Code::LogTruncation) => {
-                return Ok(Fetched::Lost(partition.next));
-            }
-            // librdkafka would go on after the batch.
-            Some(code @ (Code::BadCompression | Code::BadMessage | Code::NotImplemented)) => {
-                return Err(cannot_read(&format_args!(
-                    "the batch after offset {} gives {code}",
-                    partition.next
-                )));
-            }
-            passing => partition.trouble = passing,
-        }
-        partition.end = partition.end.max(partition.queue.fetched_end());
-        if partition.next > from {
+        partition.drain(&mut messages, limit);
+        let fetched_end = partition.queue.fetched_end();
+        partition.end = partition.end.max(fetched_end);
+        self.was_served |= fetched_end >= 0;
+        // What came before a halt is handed over first.
+        if partition.place.offset > from {
+            partition.stalled_since = None;
             if let Some(mean) = messages.bytes().checked_div(messages.len()) {
                 self.message_bytes = mean.max(self.message_bytes.midpoint(mean));
             }
-            return Ok(Fetched::Messages(messages, partition.next));
+            return Ok(Fetched::Messages(messages, partition.place));
         }
-        if partition.next < partition.end {
+        match (partition.halt, partition.trouble) {
+            (Some(Halt::Lost), _) => return Ok(Fetched::Lost(partition.place)),
+            (Some(Halt::Unreadable(offset, code)), _) => return Err(unreadable(index, offset, code)),
+            (_, Some(Code::TopicAuthorizationFailed)) if !self.was_served => return Err(no_read_right()),
+            // librdkafka tells of some errors only once, however long they last.
+            (_, Some(_)) if fetched_end < 0 => return Ok(Fetched::Behind),
+            _ => {}
+        }
+        if partition.is_behind() {
+            partition.stalled_since.get_or_insert(partition.asked_at);
             return Ok(Fetched::Behind);
         }
         partition.trouble = None;
+        partition.stalled_since = None;
         Ok(if self.is_in_touch() { Fetched::CaughtUp } else { Fetched::Behind })
     }
 
@@ -179,7 +197,7 @@ impl Fetcher {
     fn is_in_touch(&self) -> bool {
         self.consumer.serve_events();
         self.surveyed_at
-            .is_some_and(|at| at.elapsed() < SURVEY_LIFE && !self.consumer.context().was_cut_off_since(at))
+            .is_some_and(|at| at.elapsed() < SURVEY_LIFE && !self.consumer.listener().was_cut_off_since(at))
     }
 
     /// Keeps the queues within `budget` bytes. To be called often, also while nothing is read.
@@ -197,51 +215,99 @@ impl Fetcher {
             if total <= budget {
                 break;
             }
-            self.assign(index, false).map_err(|error| Fault::Lasting(error.to_string()))?;
-            while self.partitions[index].queue.pop(|_| ()).is_some() {}
+            self.partitions[index].shed().map_err(|error| Fault::Lasting(error.to_string()))?;
             total -= bytes;
         }
         Ok(())
     }
 
-    fn assign(&mut self, index: usize, wanted: bool) -> KafkaResult<()> {
-        let partition = &mut self.partitions[index];
-        if std::mem::replace(&mut partition.is_assigned, wanted) == wanted {
-            return Ok(());
+    fn stalled(&self, now: Instant) -> impl Iterator<Item = &Partition> {
+        let patience = STALL + 2 * Duration::from_millis(FETCH_WAITS[self.wait_step]);
+        self.partitions
+            .iter()
+            .filter(move |partition| partition.trouble.is_none() && partition.stall(now) >= patience)
+    }
+
+    /// Whether it takes the last stable offsets to tell why a partition has stalled.
+    pub(super) fn needs_stable_ends(&self, now: Instant) -> bool {
+        self.stalled(now).any(Partition::is_at_stable_end)
+    }
+
+    pub(super) fn note_stable_ends(&mut self, ends: &[i64]) {
+        for (partition, &end) in self.partitions.iter_mut().zip(ends) {
+            partition.stable_end = end;
         }
-        let mut list = TopicPartitionList::new();
-        list.add_partition_offset(&self.topic, index as i32, Offset::Offset(partition.next))?;
-        if wanted {
-            self.consumer.incremental_assign(&list)
+    }
+
+    /// Learns that the brokers are away, which is reason enough for any stall.
+    pub(super) fn note_outage(&mut self) {
+        for partition in &mut self.partitions {
+            partition.stalled_since = None;
+        }
+    }
+
+    /// Lets fetches wait longer where a partition has stalled for no other reason, and briefly again once the
+    /// backlog of that moment is read. That takes a new client, as librdkafka cannot change a setting.
+    pub(super) fn adapt_wait(&mut self, now: Instant) -> Result<Option<Retired>, Fault> {
+        let step = if self.stalled(now).any(|partition| !partition.is_at_stable_end()) {
+            for partition in self.partitions.iter_mut().filter(|partition| partition.is_assigned()) {
+                partition.cold_end = partition.end;
+            }
+            (self.wait_step + 1).min(FETCH_WAITS.len() - 1)
+        } else if self.partitions.iter().any(|partition| partition.place.offset < partition.cold_end) {
+            self.wait_step
         } else {
-            self.consumer.incremental_unassign(&list)
+            0
+        };
+        if step == self.wait_step || self.endpoint.properties.get("fetch.wait.max.ms").is_some() {
+            return Ok(None);
         }
+        let consumer = connect(&self.endpoint, &self.group, self.share, FETCH_WAITS[step])?;
+        let queues = (0..self.partitions.len()).map(|index| self.queue(&consumer, index));
+        let queues = queues.collect::<Result<Vec<_>, _>>()?;
+        let old = self.partitions.iter_mut().zip(queues).map(|(partition, queue)| partition.move_to(queue));
+        let retired = (old.collect(), std::mem::replace(&mut self.consumer, consumer));
+        let why = if step > 0 { "a partition is behind and gets nothing" } else { "the backlog is read" };
+        tracing::info!(topic = self.endpoint.topic, "{why}, so `fetch.wait.max.ms` is {}", FETCH_WAITS[step]);
+        self.wait_step = step;
+        Ok(Some(retired))
     }
 }
 
-impl Partition {
-    /// Moves queued messages into the chunk, up to the first error.
-    fn drain(&mut self, messages: &mut Messages, limit: usize) -> Option<Code> {
-        let (from, mut error) = (self.next, None);
-        while error.is_none() && messages.len() < limit && messages.bytes() < CHUNK_BYTES {
-            let popped = self.queue.pop(|item| match item {
-                Item::Message { offset, .. } if offset < self.next => {}
-                Item::Message { offset, sent_at, value } => {
-                    messages.push(offset as u64, sent_at, value);
-                    self.next = offset + 1;
-                }
-                Item::End(offset) => self.next = self.next.max(offset),
-                Item::Error(code) => error = Some(code),
-            });
-            if popped.is_none() {
-                break;
-            }
-        }
-        if self.next > from {
-            self.trouble = None;
-        }
-        error
-    }
+fn connect(endpoint: &Endpoint, group: &str, share: usize, wait_ms: u64) -> Result<Arc<Consumer>, Fault> {
+    let defaults = [
+        ("queued.max.messages.kbytes", &*(share / 2 / 1024).to_string()),
+        ("queued.min.messages", &*(share / 2 / MESSAGE_OVERHEAD).to_string()),
+        // These count compressed bytes, and a response stays in memory until its last message is read.
+        ("max.partition.fetch.bytes", &*(share / 4).min(256 << 10).to_string()),
+        ("fetch.max.bytes", "4194304"),
+        ("fetch.wait.max.ms", &*wait_ms.to_string()),
+        ("fetch.queue.backoff.ms", "10"),
+        ("fetch.error.backoff.ms", "100"),
+        ("check.crcs", "true"),
+    ];
+    let fixed = [
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "error"),
+        ("isolation.level", "read_committed"),
+    ];
+    endpoint.client(&defaults, &fixed).map(Arc::new)
+}
+
+fn no_read_right() -> Fault {
+    Fault::Refused("the brokers refuse to let it be read\n  help: grant this user Read on the topic".into())
+}
+
+fn unreadable(partition: usize, offset: i64, code: Code) -> Fault {
+    let what = if code == Code::NotImplemented { "is in an unknown form" } else { "is damaged" };
+    Fault::Lasting(format!(
+        "the batch at offset {offset} of partition {partition} {what}: {code}\n  help: make a sound replica the \
+         leader, and start again; or delete the records up to the batch's end (`kafka-delete-records.sh`), and \
+         keep the state with `mullion run --accept-gap`"
+    ))
 }
 
 #[cfg(test)]
@@ -249,9 +315,13 @@ mod tests {
     use std::collections::BTreeMap;
 
     use mullion_model::pipeline::KafkaTopic;
+    use rdkafka::Offset;
+    use rdkafka::producer::{BaseRecord, Producer as _};
 
     use super::*;
     use crate::kafka::Feed;
+    use crate::kafka::client::Producer;
+    use crate::kafka::survey::Surveyor;
 
     const MESSAGES: i64 = 5000;
 
@@ -264,7 +334,7 @@ mod tests {
         feed.finish().unwrap();
         let endpoint = Endpoint::new(&KafkaTopic { brokers, topic, properties: BTreeMap::new() }).unwrap();
         let mut fetcher = Fetcher::new(&endpoint, "unused", 4, Arc::new(|| ())).unwrap();
-        (0..4).for_each(|_| fetcher.add(0).unwrap());
+        (0..4).for_each(|_| fetcher.add(Place::at(0)).unwrap());
 
         let (mut read, started) = ([0; 4], Instant::now());
         for index in (0..4).cycle() {
@@ -272,7 +342,7 @@ mod tests {
                 assert!(started.elapsed().as_secs() < 180, "stuck at {read:?}");
                 if let Fetched::Messages(messages, next) = fetcher.take(index, 999).unwrap() {
                     read[index] += messages.len() as i64;
-                    assert_eq!(next, read[index]);
+                    assert_eq!(next.offset, read[index]);
                     break;
                 }
                 std::thread::sleep(Duration::from_millis(1));
@@ -285,8 +355,41 @@ mod tests {
             let holders = fetcher
                 .partitions
                 .iter()
-                .filter(|partition| partition.is_assigned && partition.queue.len() > 1);
+                .filter(|partition| partition.is_assigned() && partition.queue.len() > 1);
             assert!(holders.count() <= 1);
         }
+    }
+
+    #[test]
+    fn an_open_transaction_raises_no_wait_and_is_reported_once_it_hangs() {
+        let brokers = std::env::var("KAFKA_BROKERS").expect("eval \"$(scripts/services up)\" first");
+        let (topic, patience) = (format!("fetcher-{}", fastrand::u64(..)), Duration::from_secs(120));
+        Feed::open(&brokers, &topic).unwrap();
+        let spec = KafkaTopic { brokers, topic: topic.clone(), properties: BTreeMap::new() };
+        let endpoint = Endpoint::new(&spec).unwrap();
+        let producer: Producer = endpoint.client(&[], &[("transactional.id", &topic)]).unwrap();
+        producer.init_transactions(patience).unwrap();
+        producer.begin_transaction().unwrap();
+        producer.send(BaseRecord::<(), _>::to(&topic).partition(0).payload("x")).unwrap();
+        producer.flush(patience).unwrap();
+
+        let mut fetcher = Fetcher::new(&endpoint, "unused", 4, Arc::new(|| ())).unwrap();
+        let survey = Surveyor::new(&endpoint, "unused").unwrap().survey().unwrap();
+        fetcher.update(&survey).unwrap();
+        assert!(matches!(fetcher.take(0, 1), Ok(Fetched::Behind)));
+        let started = Instant::now();
+        let after = |minutes: u64| started + Duration::from_secs(60 * minutes);
+        while !fetcher.was_served || !fetcher.needs_stable_ends(after(1)) {
+            assert!(started.elapsed() < patience && matches!(fetcher.take(0, 1), Ok(Fetched::Behind)));
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        let committed = Surveyor { endpoint, consumer: fetcher.consumer.clone() };
+        fetcher.note_stable_ends(&committed.offsets(&[Offset::End]).unwrap());
+        assert!(matches!(fetcher.take(0, 1), Ok(Fetched::Behind)));
+
+        assert!(fetcher.adapt_wait(after(14)).unwrap().is_none());
+        assert_eq!(fetcher.check(after(14)), Ok(()));
+        let Err(Fault::Passing(reason)) = fetcher.check(after(16)) else { panic!("it says nothing") };
+        assert!(reason.contains("partition 0 is held at offset 0 by a transaction"), "{reason}");
     }
 }

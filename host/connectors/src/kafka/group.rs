@@ -4,7 +4,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use rdkafka::consumer::{CommitMode, Consumer as _};
-use rdkafka::error::KafkaResult;
+use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::Consumer;
@@ -15,14 +15,21 @@ const RETRY_AFTER: Duration = Duration::from_secs(2);
 const RENEW_AFTER: Duration = Duration::from_secs(3600);
 
 /// Commits the latest offsets that arrive, until their sender is gone.
-pub(super) fn mirror(consumer: &Consumer, topic: &str, updates: &Receiver<Offsets>) {
+pub(super) fn mirror(consumer: &Consumer, group: &str, updates: &Receiver<Offsets>) {
     let Ok(mut latest) = updates.recv() else { return };
     let mut is_failing = false;
     loop {
         latest = updates.try_iter().last().unwrap_or(latest);
-        let outcome = commit(consumer, topic, &latest);
+        let outcome = commit(consumer, &latest);
         if let (Err(error), false) = (&outcome, is_failing) {
-            tracing::warn!(topic, %error, "offsets cannot be committed, so lag tools are out of date");
+            // A user with no right at all on a group is not even told its coordinator.
+            let hint = match error.rdkafka_error_code() {
+                Some(Code::GroupAuthorizationFailed | Code::WaitingForCoordinator) => {
+                    "; with ACLs, this user needs Read on the group"
+                }
+                _ => "",
+            };
+            tracing::warn!(group, %error, "offsets cannot be committed, so lag tools are out of date{hint}");
         }
         is_failing = outcome.is_err();
         match updates.recv_timeout(if is_failing { RETRY_AFTER } else { RENEW_AFTER }) {
@@ -33,10 +40,10 @@ pub(super) fn mirror(consumer: &Consumer, topic: &str, updates: &Receiver<Offset
     }
 }
 
-fn commit(consumer: &Consumer, topic: &str, offsets: &Offsets) -> KafkaResult<()> {
+fn commit(consumer: &Consumer, offsets: &Offsets) -> KafkaResult<()> {
     let mut list = TopicPartitionList::with_capacity(offsets.next.len());
-    for (&partition, &next) in &offsets.next {
-        list.add_partition(topic, partition as i32).set_offset(Offset::Offset(next))?;
+    for (&partition, next) in &offsets.next {
+        list.add_partition(&offsets.topic, partition as i32).set_offset(Offset::Offset(next.offset))?;
     }
     consumer.commit(&list, CommitMode::Sync)
 }

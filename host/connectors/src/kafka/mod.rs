@@ -1,8 +1,9 @@
 //! Apache Kafka, through librdkafka.
 //!
-//! The source (`source`) reads through a `fetcher`, learns of the topic from a `survey`, and mirrors its
-//! positions to a consumer `group`. Avro waits for its `schemas`, which come from a `registry`. The `sink` keeps
-//! its rows in a `token` until a checkpoint holds them, and a `writer` then delivers them exactly once, in a `transaction`.
+//! The source (`source`) reads each `partition` through a `fetcher`, learns of the topic from a `survey`, checks that
+//! it can `resume`, and mirrors its positions to a consumer `group`. Avro waits for its `schemas`, which come from a
+//! `registry`. The `sink` keeps its rows in a `token` until a checkpoint holds them, and a `writer` then delivers them
+//! exactly once, in a `transaction`.
 
 pub mod access;
 mod client;
@@ -12,9 +13,11 @@ pub(crate) mod fuzzing;
 mod group;
 mod messages;
 mod native;
+mod partition;
 mod position;
 mod properties;
 mod registry;
+mod resume;
 mod schemas;
 mod sink;
 mod source;

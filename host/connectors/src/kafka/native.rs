@@ -1,5 +1,5 @@
 //! The calls of librdkafka that the `rdkafka` crate does not wrap: taking messages in batches, the offset at
-//! which a partition ended, a topic's id, and adding brokers.
+//! which a partition ended, leader epochs, a topic's id, and adding brokers.
 #![allow(unsafe_code, reason = "these calls exist only in the C interface")]
 
 use std::collections::VecDeque;
@@ -13,6 +13,7 @@ use rdkafka::client::Client;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::consumer::base_consumer::PartitionQueue;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{Consumer, Listener, QUERY_TIMEOUT};
 
@@ -46,12 +47,18 @@ pub(super) fn add_brokers<C: ClientContext>(client: &Client<C>, brokers: &str) {
 pub(super) enum Item<'a> {
     Message {
         offset: i64,
+        epoch: Option<i32>,
         sent_at: Option<i64>,
         value: Option<&'a [u8]>,
     },
     /// There is nothing more to read before this offset, and nothing yet from it on.
     End(i64),
-    Error(Code),
+    Error {
+        code: Code,
+        /// Negative where it is about none.
+        offset: i64,
+        text: &'a str,
+    },
 }
 
 /// The messages that were fetched for one partition.
@@ -70,17 +77,22 @@ impl Queue {
     pub(super) fn split(
         consumer: &Arc<Consumer>,
         topic: &str,
-        partition: i32,
+        partition: usize,
         wake: impl Fn() + Send + Sync + 'static,
-    ) -> Option<Self> {
-        let mut split = consumer.split_partition_queue(topic, partition)?;
+    ) -> KafkaResult<Self> {
+        let (partition, unknown) =
+            (partition as i32, || KafkaError::MessageConsumption(Code::UnknownPartition));
+        let mut split = consumer.split_partition_queue(topic, partition).ok_or_else(unknown)?;
         split.set_nonempty_callback(wake);
-        let topic = CString::new(topic).ok()?;
+        let topic = CString::new(topic)?;
         // SAFETY: the client is alive, and the name is a C string.
         let raw = unsafe {
             sys::rd_kafka_queue_get_partition(consumer.client().native_ptr(), topic.as_ptr(), partition)
         };
-        (!raw.is_null()).then(|| Self {
+        if raw.is_null() {
+            return Err(unknown());
+        }
+        Ok(Self {
             taken: VecDeque::new(),
             raw: Owned(raw, sys::rd_kafka_queue_destroy),
             _split: split,
@@ -88,6 +100,47 @@ impl Queue {
             topic,
             partition,
         })
+    }
+
+    /// Starts fetching at an offset.
+    pub(super) fn assign(&self, offset: i64) -> KafkaResult<()> {
+        self.consumer.incremental_assign(&self.listed(offset)?)
+    }
+
+    pub(super) fn unassign(&self) -> KafkaResult<()> {
+        self.consumer.incremental_unassign(&self.listed(0)?)
+    }
+
+    /// Drops what was fetched, and goes on at `offset` once the leader has said that `epoch` reaches that far. Asks
+    /// no broker itself. Returns false while the partition is not being fetched, as just after `assign` it may not.
+    pub(super) fn seek(&mut self, offset: i64, epoch: Option<i32>) -> bool {
+        let Ok(list) = self.listed(offset) else { return false };
+        // SAFETY: the list is alive, and has one element.
+        unsafe { sys::rd_kafka_topic_partition_set_leader_epoch((*list.ptr()).elems, epoch.unwrap_or(-1)) };
+        self.taken.clear();
+        let sought = self.consumer.seek_partitions(list, QUERY_TIMEOUT);
+        sought.is_ok_and(|list| list.elements().iter().all(|entry| entry.error().is_ok()))
+    }
+
+    /// The offset after the last message or transaction marker that librdkafka has handed out since the last seek,
+    /// and the leader epoch of that.
+    pub(super) fn position(&self) -> Option<(i64, Option<i32>)> {
+        let list = self.listed(0).ok()?;
+        // SAFETY: the client and the list are alive, and the list has one element.
+        let (offset, epoch) = unsafe {
+            sys::rd_kafka_position(self.consumer.client().native_ptr(), list.ptr());
+            let entry = (*list.ptr()).elems;
+            ((*entry).offset, sys::rd_kafka_topic_partition_get_leader_epoch(entry))
+        };
+        (offset >= 0).then_some((offset, (epoch >= 0).then_some(epoch)))
+    }
+
+    /// A list of this partition alone.
+    fn listed(&self, offset: i64) -> KafkaResult<TopicPartitionList> {
+        let mut list = TopicPartitionList::with_capacity(1);
+        list.add_partition(&self.topic.to_string_lossy(), self.partition)
+            .set_offset(Offset::Offset(offset))?;
+        Ok(list)
     }
 
     /// Shows the next item to `look`, and then frees it. Never waits.
@@ -100,16 +153,22 @@ impl Queue {
         // SAFETY: the message and its payload live until `owned` drops, and `look` cannot keep the borrow.
         let item = unsafe {
             let message = &*owned.0;
+            let payload = (!message.payload.is_null())
+                .then(|| slice::from_raw_parts(message.payload.cast::<u8>(), message.len));
             match Code::from(message.err) {
                 Code::NoError => Item::Message {
                     offset: message.offset,
+                    epoch: Some(sys::rd_kafka_message_leader_epoch(message)).filter(|&epoch| epoch >= 0),
                     sent_at: Some(sys::rd_kafka_message_timestamp(message, ptr::null_mut()))
                         .filter(|&time| time >= 0),
-                    value: (!message.payload.is_null())
-                        .then(|| slice::from_raw_parts(message.payload.cast(), message.len)),
+                    value: payload,
                 },
                 Code::PartitionEOF => Item::End(message.offset),
-                code => Item::Error(code),
+                code => Item::Error {
+                    code,
+                    offset: message.offset,
+                    text: payload.and_then(|text| str::from_utf8(text).ok()).unwrap_or_default(),
+                },
             }
         };
         Some(look(item))
@@ -129,7 +188,8 @@ impl Queue {
         self.taken.len() + unsafe { sys::rd_kafka_queue_length(self.raw.0) }
     }
 
-    /// The partition's end as of the last fetch, or a negative number before the first. Asks no broker.
+    /// The partition's end as of the last fetch, or a negative number before the first and after one that
+    /// failed. Asks no broker.
     pub(super) fn fetched_end(&self) -> i64 {
         let (client, mut first, mut end) = (self.consumer.client().native_ptr(), -1, -1);
         // SAFETY: the client is alive, and the call only writes the two integers.

@@ -1,5 +1,5 @@
-//! How a place in a topic is stored in a checkpoint: `TOPIC/PARTITION` maps to `1 TOPIC-ID OFFSET`, where 1
-//! is the version of this form.
+//! How a place in a topic is stored in a checkpoint: `TOPIC/PARTITION` maps to `2 TOPIC-ID OFFSET EPOCH TIMESTAMP`,
+//! where 2 is the version of this form, and -1 stands for what is not known. Form 1 ends after the offset.
 
 use std::collections::BTreeMap;
 
@@ -16,29 +16,50 @@ impl TopicId {
     }
 }
 
-/// The next offset to read in some partitions of one topic.
+/// How far one partition has been read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Place {
+    /// The next offset to read.
+    pub(super) offset: i64,
+    /// The leader epoch of the record before it. If that epoch now ends earlier, the log was truncated (KIP-320).
+    pub(super) epoch: Option<i32>,
+    /// The highest timestamp of the messages before it, by which the place is found in a copy of the topic.
+    pub(super) sent_at: Option<i64>,
+}
+
+impl Place {
+    /// A place before which nothing was read.
+    pub(super) fn at(offset: i64) -> Self {
+        Self { offset, epoch: None, sent_at: None }
+    }
+}
+
+/// Where to go on in some partitions of one topic.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Offsets {
+    pub(super) topic: String,
     pub(super) topic_id: TopicId,
-    pub(super) next: BTreeMap<usize, i64>,
+    pub(super) next: BTreeMap<usize, Place>,
 }
 
 impl Offsets {
-    pub(super) fn parse(topic: &str, positions: &Positions) -> Result<Self> {
+    /// Reads positions in any topic. `wanted` is the source's, for the message where they are in none.
+    pub(super) fn parse(wanted: &str, positions: &Positions) -> Result<Self> {
         let mut offsets = Self::default();
         for (name, text) in positions {
-            let partition = name.strip_prefix(topic).and_then(|rest| rest.strip_prefix('/')?.parse().ok());
-            let partition = partition.with_context(|| {
+            let parts = name.split_once('/').and_then(|(topic, rest)| Some((topic, rest.parse().ok()?)));
+            let (topic, partition) = parts.with_context(|| {
                 format!(
-                    "the state was made by reading {name:?}, not the topic `{topic}`\n  \
+                    "the state was made by reading {name:?}, not the topic `{wanted}`\n  \
                      help: restore the source, or use another state folder"
                 )
             })?;
-            let (topic_id, next) = parse_position(text).with_context(|| {
+            let (topic_id, place) = parse_position(text).with_context(|| {
                 format!("the position in `{name}` is not in a form that this version knows")
             })?;
+            offsets.topic = topic.into();
             offsets.topic_id.0 = offsets.topic_id.0.max(topic_id);
-            offsets.next.insert(partition, next);
+            offsets.next.insert(partition, place);
         }
         Ok(offsets)
     }
@@ -48,37 +69,53 @@ pub(super) fn partition_name(topic: &str, partition: usize) -> String {
     format!("{topic}/{partition}")
 }
 
-pub(super) fn position(topic_id: TopicId, next: i64) -> String {
-    format!("1 {:032x} {next}", topic_id.0)
+pub(super) fn position(topic_id: TopicId, place: Place) -> String {
+    let Place { offset, epoch, sent_at } = place;
+    format!("2 {:032x} {offset} {} {}", topic_id.0, epoch.unwrap_or(-1), sent_at.unwrap_or(-1))
 }
 
-fn parse_position(text: &str) -> Option<(u128, i64)> {
-    let (topic_id, next) = text.strip_prefix("1 ")?.split_once(' ')?;
-    Some((u128::from_str_radix(topic_id, 16).ok()?, next.parse().ok().filter(|&next| next >= 0)?))
+fn parse_position(text: &str) -> Option<(u128, Place)> {
+    let (topic_id, offset, epoch, sent_at) = match text.split(' ').collect::<Vec<_>>()[..] {
+        ["1", topic_id, offset] => (topic_id, offset, -1, -1),
+        ["2", topic_id, offset, epoch, sent_at] => {
+            (topic_id, offset, epoch.parse().ok()?, sent_at.parse().ok()?)
+        }
+        _ => return None,
+    };
+    let place = Place {
+        offset: offset.parse().ok().filter(|&offset| offset >= 0)?,
+        epoch: (epoch >= 0).then_some(epoch),
+        sent_at: (sent_at >= 0).then_some(sent_at),
+    };
+    Some((u128::from_str_radix(topic_id, 16).ok()?, place))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const STORED: &str = "1 000000000000000000000000000000ff 42";
-
     fn parse(name: &str, text: &str) -> Result<Offsets> {
         Offsets::parse("events", &Positions::from([(name.into(), text.into())]))
     }
 
     #[test]
-    fn the_stored_form_stays_readable() {
-        assert_eq!(position(TopicId(255), 42), STORED);
-        assert_eq!(
-            parse("events/3", STORED).unwrap(),
-            Offsets { topic_id: TopicId(255), next: [(3, 42)].into() }
-        );
+    fn the_stored_forms_stay_readable() {
+        let known = Place { offset: 42, epoch: Some(7), sent_at: Some(1000) };
+        for (text, place) in [
+            ("1 000000000000000000000000000000ff 42", Place::at(42)),
+            ("2 000000000000000000000000000000ff 42 -1 -1", Place::at(42)),
+            ("2 000000000000000000000000000000ff 42 7 1000", known),
+        ] {
+            let expected =
+                Offsets { topic: "events".into(), topic_id: TopicId(255), next: [(3, place)].into() };
+            assert_eq!(parse("events/3", text).unwrap(), expected);
+        }
+        assert_eq!(position(TopicId(255), known), "2 000000000000000000000000000000ff 42 7 1000");
     }
 
     #[test]
     fn another_input_and_a_newer_form_are_refused() {
-        assert!(parse("events-2/3", STORED).unwrap_err().to_string().contains("not the topic `events`"));
-        assert!(parse("events/3", "2 ff 42").unwrap_err().to_string().contains("this version"));
+        assert!(parse("in/3.jsonl", "1 ff 42").unwrap_err().to_string().contains("not the topic `events`"));
+        assert!(parse("events/3", "3 ff 42 7 1000").unwrap_err().to_string().contains("this version"));
     }
 }

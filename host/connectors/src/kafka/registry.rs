@@ -1,7 +1,7 @@
 //! A client of Confluent's schema registry, and of those that speak its API.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use base64::Engine;
@@ -19,12 +19,21 @@ use crate::retry::{Fault, Retry};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const GIVE_UP_REGISTERING_AFTER: Duration = Duration::from_secs(30);
+/// An address that has failed is passed over for this long, while another works.
+const SHUN_FOR: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: u64 = 16 << 20;
 const MAX_REFERENCES: usize = 256;
 const MEDIA_TYPE: &str = "application/vnd.schemaregistry.v1+json";
 
 /// A schema's text, after those that it refers to; or why its messages cannot be read.
-pub(super) type Texts = Result<Vec<String>, String>;
+pub(super) type Texts = Result<Vec<String>, Unusable>;
+
+/// Why messages that name a schema cannot be read.
+pub(super) enum Unusable {
+    /// No node that answers has the schema, or one that it refers to. That may change.
+    Missing(String),
+    Unfit(String),
+}
 
 #[derive(Deserialize)]
 struct Schema {
@@ -44,11 +53,13 @@ struct Server {
     /// With no login, and no slash at its end.
     url: String,
     authorization: Option<HeaderValue>,
+    /// When it failed, unless it has answered since.
+    failed_at: Option<Instant>,
 }
 
 /// One registry, at one or more addresses.
 pub struct Registry {
-    /// The first is asked. One that fails goes to the back.
+    /// The first is asked. One that fails, or lacks what is asked for, goes to the back.
     servers: Vec<Server>,
     agent: ureq::Agent,
 }
@@ -73,7 +84,7 @@ impl Registry {
         let link = Link::default();
         link.give_up_after(GIVE_UP_REGISTERING_AFTER);
         let id = Retry::new(registry.title(), link).until(|| {
-            let answer = registry.ask(&path, Some(json!({ "schema": schema })))?.unwrap_or_default();
+            let answer = registry.ask(&path, Some(&json!({ "schema": schema })))?.unwrap_or_default();
             answer["id"]
                 .as_u64()
                 .and_then(|id| id.try_into().ok())
@@ -90,14 +101,17 @@ impl Registry {
     }
 
     pub(super) fn schema(&mut self, id: u32) -> Result<Texts, Fault> {
+        let none = || "the registry has none with that id".into();
         // Ids are positive 32-bit numbers, and registries answer any other as they do a wrong path.
-        let schema = if id.cast_signed() > 0 { self.fetch(&format!("/schemas/ids/{id}"))? } else { None };
-        let Some(schema) = schema else { return Ok(Err("the registry has none with that id".into())) };
+        if id.cast_signed() <= 0 {
+            return Ok(Err(Unusable::Unfit(none())));
+        }
+        let Some(schema) = self.fetch(&format!("/schemas/ids/{id}"))? else {
+            return Ok(Err(Unusable::Missing(none())));
+        };
         if let Some(kind) = schema.kind.as_ref().filter(|kind| *kind != "AVRO") {
-            return Ok(Err(format!(
-                "that is a {:.20} schema, and not Avro",
-                kind.escape_debug().to_string()
-            )));
+            let kind = kind.escape_debug().to_string();
+            return Ok(Err(Unusable::Unfit(format!("that is a {kind:.20} schema, and not Avro"))));
         }
         let mut texts = Vec::new();
         Ok(self.gather(schema, &mut BTreeSet::new(), &mut texts)?.map(|()| texts))
@@ -108,7 +122,7 @@ impl Registry {
         schema: Schema,
         seen: &mut BTreeSet<Reference>,
         texts: &mut Vec<String>,
-    ) -> Result<Result<(), String>, Fault> {
+    ) -> Result<Result<(), Unusable>, Fault> {
         for reference in schema.references.into_iter().flatten() {
             if !seen.insert(reference.clone()) {
                 continue;
@@ -118,12 +132,12 @@ impl Registry {
             let name = utf8_percent_encode(&subject, NON_ALPHANUMERIC);
             let gathered = match self.fetch(&format!("/subjects/{name}/versions/{version}?deleted=true"))? {
                 _ if seen.len() > MAX_REFERENCES => {
-                    Err(format!("that refers to more than {MAX_REFERENCES} others"))
+                    Err(Unusable::Unfit(format!("that refers to more than {MAX_REFERENCES} others")))
                 }
                 Some(other) => self.gather(other, seen, texts)?,
-                None => Err(format!(
+                None => Err(Unusable::Missing(format!(
                     "that refers to version {version} of {subject:?}, which the registry does not have"
-                )),
+                ))),
             };
             if gathered.is_err() {
                 return Ok(gathered);
@@ -138,20 +152,45 @@ impl Registry {
         schema.map_err(|_| Fault::Refused(format!("its answer to {path} holds no schema")))
     }
 
+    /// Asks the nodes in turn, since one may lag behind the others. Returns `None` where all that answer lack it.
+    fn ask(&mut self, path: &str, body: Option<&Value>) -> Result<Option<Value>, Fault> {
+        let mut outcome = Err(Fault::Passing("it has no address".into()));
+        for _ in 0..self.servers.len() {
+            let is_shunned = self.servers[0].failed_at.is_some_and(|at| at.elapsed() < SHUN_FOR);
+            if !is_shunned || self.servers.iter().all(|server| server.failed_at.is_some()) {
+                let answer = self.ask_first(path, body);
+                self.servers[0].failed_at = answer.is_err().then(Instant::now);
+                outcome = match (outcome, answer) {
+                    (_, Ok(Some(found))) => return Ok(Some(found)),
+                    // An answer says more than a refusal, and that says more than silence.
+                    (known @ Ok(_), _) | (known @ Err(Fault::Refused(_)), Err(_)) => known,
+                    (_, answer) => answer,
+                };
+            }
+            self.servers.rotate_left(1);
+        }
+        outcome
+    }
+
     /// Returns `None` only where the registry itself says that it has no such thing. A bare 404 may come from
     /// a proxy or a wrong address, and must make no dead letter.
-    fn ask(&mut self, path: &str, body: Option<Value>) -> Result<Option<Value>, Fault> {
-        let outcome = match self.exchange(path, body) {
+    fn ask_first(&self, path: &str, body: Option<&Value>) -> Result<Option<Value>, Fault> {
+        match self.exchange(path, body) {
             Ok((200, answer)) if answer.is_object() => Ok(Some(answer)),
             Ok((404, answer)) if matches!(answer["error_code"].as_u64(), Some(40400..40500)) => Ok(None),
             Ok((status, answer)) => Err(fault(status, path, &answer)),
+            Err(error @ ureq::Error::BodyExceedsLimit(_)) => {
+                Err(Fault::Refused(format!("its answer to {path} is too large: {error}")))
+            }
+            Err(error) if error.to_string().contains("certificate verify failed") => Err(Fault::Refused(
+                format!("a TLS certificate was not accepted: {error}\n  help: check its `ca_file`"),
+            )),
             Err(error) => Err(Fault::Passing(error.to_string())),
-        };
-        outcome.inspect_err(|_| self.servers.rotate_left(1))
+        }
     }
 
-    fn exchange(&self, path: &str, body: Option<Value>) -> Result<(u16, Value), ureq::Error> {
-        let Server { url, authorization } = &self.servers[0];
+    fn exchange(&self, path: &str, body: Option<&Value>) -> Result<(u16, Value), ureq::Error> {
+        let Server { url, authorization, .. } = &self.servers[0];
         let mut request = Request::builder()
             .uri([url, path].concat())
             .header(header::ACCEPT, format!("{MEDIA_TYPE}, application/json"));
@@ -209,7 +248,7 @@ impl Server {
         let authorization = authorization.map(HeaderValue::try_from).transpose();
         let authorization =
             authorization.map_err(|_| Diagnostic::new("the registry's `token` holds a control character"))?;
-        Ok(Self { url, authorization })
+        Ok(Self { url, authorization, failed_at: None })
     }
 }
 

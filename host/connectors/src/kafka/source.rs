@@ -13,15 +13,17 @@ use anyhow::{Context, Result};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{KafkaStart, KafkaTopic, SourceSpec};
 use mullion_model::service::Link;
-use mullion_model::source::{Backlog, Chunk, Positions, Read, Source};
+use mullion_model::source::{Backlog, Chunk, Gap, Positions, Read, Source};
 use parking_lot::Mutex;
+use rdkafka::Offset;
 use rdkafka::consumer::Consumer as _;
 
-use super::client::{Endpoint, Listened};
+use super::client::{Consumer, Endpoint, Listened};
 use super::fetcher::{Fetched, Fetcher};
 use super::group;
-use super::position::{Offsets, TopicId, partition_name, position};
+use super::position::{Offsets, Place, TopicId, partition_name, position};
 use super::registry::Registry;
+use super::resume::{REPLACED, ReadUpTo, Resumption, refusal};
 use super::schemas::SchemaGate;
 use super::survey::Surveyor;
 use crate::decode::MessageDecoder;
@@ -46,6 +48,9 @@ pub(crate) struct KafkaSource {
     registry: Option<Registry>,
     gate: Option<SchemaGate>,
     names: Vec<String>,
+    /// Given where gaps are accepted.
+    read_up_to: Option<ReadUpTo>,
+    gaps: Vec<Gap>,
     running: Option<Running>,
     /// Disconnects when the threads have ended.
     threads: Option<Receiver<Infallible>>,
@@ -86,6 +91,8 @@ impl KafkaSource {
             registry: spec.registry.as_ref().map(Registry::new).transpose()?,
             gate: None,
             names: Vec::new(),
+            read_up_to: None,
+            gaps: Vec::new(),
             running: None,
             threads: None,
         })
@@ -96,14 +103,19 @@ impl KafkaSource {
         surveyor: &Surveyor,
         resume: Option<&Offsets>,
         wake: &SyncSender<()>,
-    ) -> Result<Topic, Fault> {
-        let survey = surveyor.survey(resume.map(|offsets| offsets.topic_id).unwrap_or_default())?;
+    ) -> Result<(Topic, Vec<Gap>), Fault> {
+        let survey = surveyor.survey()?;
         if let Some(missing) = self.only.filter(|&only| only >= survey.ends.len()) {
             return Err(Fault::Passing(format!("it has no partition {missing}")));
         }
-        let starts = match resume {
-            Some(offsets) => surveyor.resume(&survey, offsets, self.only)?,
-            None => surveyor.start(&survey, self.start)?,
+        let resumption =
+            resume.map(|stored| Resumption { surveyor, survey: &survey, stored, only: self.only });
+        let (starts, gaps) = match (resumption, &self.read_up_to) {
+            (Some(resumption), Some(read_up_to)) => resumption.places_past_gaps(read_up_to)?,
+            (Some(resumption), None) => (resumption.places()?, Vec::new()),
+            (None, _) => {
+                (surveyor.start(&survey, self.start)?.into_iter().map(Place::at).collect(), Vec::new())
+            }
         };
         let on_message = wake.clone();
         let on_message = Arc::new(move || _ = on_message.try_send(()));
@@ -111,13 +123,14 @@ impl KafkaSource {
             Fetcher::new(&self.endpoint, &self.group, self.only.map_or(starts.len(), |_| 1), on_message)?;
         starts.into_iter().try_for_each(|start| fetcher.add(start))?;
         fetcher.update(&survey)?;
-        Ok(Topic {
+        let topic = Topic {
             endpoint: self.endpoint.clone(),
             id: survey.topic_id,
             surveyor: surveyor.clone(),
             fetcher: Arc::new(Mutex::new(fetcher)),
             wake: wake.clone(),
-        })
+        };
+        Ok((topic, gaps))
     }
 
     /// Takes over what the watching thread has found: a reason to stop, or more partitions.
@@ -137,6 +150,10 @@ impl KafkaSource {
 }
 
 impl Source for KafkaSource {
+    fn accept_gaps(&mut self, read_up_to: &ReadUpTo) {
+        self.read_up_to = Some(read_up_to.clone());
+    }
+
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
         let resume = resume.filter(|positions| !positions.is_empty());
         let resume = resume.map(|positions| Offsets::parse(&self.endpoint.topic, positions)).transpose()?;
@@ -146,7 +163,8 @@ impl Source for KafkaSource {
         self.gate = self.registry.take().map(gate).transpose()?;
         let surveyor =
             Surveyor::new(&self.endpoint, &self.group).map_err(|fault| fault.stop(&self.endpoint.title()))?;
-        let topic = retry.until(|| self.connect(&surveyor, resume.as_ref(), &wake))?;
+        let (topic, gaps) = retry.until(|| self.connect(&surveyor, resume.as_ref(), &wake))?;
+        self.gaps = gaps;
 
         let (alive, threads) = mpsc::channel();
         let (keeps_watching, is_wanted) = mpsc::channel();
@@ -159,12 +177,16 @@ impl Source for KafkaSource {
             }
         })?;
         let (checkpointed, updates) = mpsc::channel();
-        let name = self.endpoint.topic.clone();
+        let name = self.group.clone();
         spawn("kafka-commit", alive, move || group::mirror(&surveyor.consumer, &name, &updates))?;
 
         self.threads = Some(threads);
         self.running = Some(Running { topic, wakes, failure, checkpointed, _keeps_watching: keeps_watching });
         self.catch_up().map(drop)
+    }
+
+    fn gaps(&self) -> Vec<Gap> {
+        self.gaps.clone()
     }
 
     fn partitions(&self) -> &[String] {
@@ -177,7 +199,8 @@ impl Source for KafkaSource {
         let topic = &self.running.as_ref().context("the Kafka source is not open")?.topic;
         let stop = |fault: Fault| fault.stop(&topic.endpoint.title());
         let fetch = || topic.fetcher.lock().take(partition, limit).map_err(stop);
-        match self.gate.as_mut().map_or_else(fetch, |gate| gate.pass(partition, fetch))? {
+        let ends = || topic.fetcher.lock().ends();
+        match self.gate.as_mut().map_or_else(fetch, |gate| gate.pass(partition, fetch, ends))? {
             Fetched::Messages(messages, next) => {
                 let position = position(topic.id, next);
                 let (decoder, name) = (self.decoder.clone(), Arc::from(self.names[index].as_str()));
@@ -188,7 +211,7 @@ impl Source for KafkaSource {
             }
             Fetched::Behind => Ok(Read::Behind),
             Fetched::CaughtUp => Ok(Read::CaughtUp),
-            Fetched::Lost(next) => Err(stop(topic.surveyor.explain_loss(topic.id, partition, next))),
+            Fetched::Lost(place) => Err(stop(topic.explain_loss(partition, place))),
         }
     }
 
@@ -238,25 +261,56 @@ impl Drop for KafkaSource {
 impl Topic {
     /// Surveys the topic and tends the queues until the source is dropped, or cannot go on.
     fn watch(&self, mut retry: Retry, is_wanted: &Receiver<Infallible>) -> Result<()> {
-        let consumer = self.fetcher.lock().consumer.clone();
         let mut surveyed_at = Instant::now();
         while let Err(RecvTimeoutError::Timeout) = is_wanted.recv_timeout(SHED_EVERY) {
+            let consumer = self.fetcher.lock().consumer.clone();
             consumer.serve_events();
             self.fetcher.lock().shed(QUEUE_BUDGET).map_err(|fault| fault.stop(&self.endpoint.title()))?;
             if surveyed_at.elapsed() < SURVEY_EVERY {
                 continue;
             }
-            retry.note(self.surveyor.survey(self.id).and_then(|survey| {
-                if survey.ends.len() > self.fetcher.lock().starts().len() {
-                    let renewed = self.endpoint.count_partitions(consumer.client());
-                    renewed.map_err(|error| consumer.explain(&error))?;
-                }
-                self.fetcher.lock().update(&survey)
-            }))?;
+            retry.note(self.review(consumer))?;
             surveyed_at = Instant::now();
             _ = self.wake.try_send(());
         }
         Ok(())
+    }
+
+    /// Brings the fetcher, whose client is `consumer`, up to date. Fails with what keeps it from reading.
+    fn review(&self, consumer: Arc<Consumer>) -> Result<(), Fault> {
+        let survey = self.surveyor.survey().inspect_err(|_| self.fetcher.lock().note_outage())?;
+        if survey.topic_id.contradicts(self.id) {
+            return Err(refusal(REPLACED));
+        }
+        if survey.ends.len() > self.fetcher.lock().starts().len() {
+            let renewed = self.endpoint.count_partitions(consumer.client());
+            renewed.map_err(|error| consumer.explain(&error))?;
+        }
+        self.fetcher.lock().update(&survey)?;
+        if self.fetcher.lock().needs_stable_ends(Instant::now()) {
+            // For a `read_committed` client, a partition ends at its last stable offset.
+            let committed = Surveyor { endpoint: self.endpoint.clone(), consumer };
+            if let Ok(ends) = committed.offsets(&vec![Offset::End; survey.ends.len()]) {
+                self.fetcher.lock().note_stable_ends(&ends);
+            }
+        }
+        // It is dropped last, when the fetcher is not locked.
+        let _retired = self.fetcher.lock().adapt_wait(Instant::now())?;
+        self.fetcher.lock().check(Instant::now())
+    }
+
+    /// Says why a broker would not go on from a place.
+    fn explain_loss(&self, partition: usize, place: Place) -> Fault {
+        let (surveyor, topic) = (&self.surveyor, self.endpoint.topic.clone());
+        let stored = &Offsets { topic, topic_id: self.id, next: [(partition, place)].into() };
+        let check = |survey| Resumption { surveyor, survey: &survey, stored, only: Some(partition) }.places();
+        match surveyor.survey().and_then(check) {
+            Err(cause @ Fault::Lasting(_)) => cause,
+            _ => refusal(&format!(
+                "partition {partition} no longer has offset {}: retention deleted it, or the log was truncated",
+                place.offset
+            )),
+        }
     }
 }
 
