@@ -11,12 +11,7 @@ use crate::rig::{COMMITTED, EVERY, Lake, STATE, commit};
 /// Leaves a state whose last checkpoint holds one row that the table does not have.
 fn crash_with_a_row_waiting() -> Lake {
     let lake = Lake::with("commit_every = '1h'");
-    let mut run = lake.live().args(STATE).spawn();
-    run.feed(events(&[("waiting", 0, 1.0)])).wait_until("staged rows", |_| lake.files("staging").len() == 1);
-    let checkpoints = |log: String| log.matches("checkpoint complete").count();
-    let before = checkpoints(run.stderr());
-    run.wait_until("their checkpoint", |run| checkpoints(run.stderr()) > before + 1);
-    let _ = run.end_with(Signal::KILL);
+    lake.crash_with_waiting(events(&[("waiting", 0, 1.0)]));
     lake
 }
 

@@ -2,10 +2,13 @@
 
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
+mod adopted;
 mod catalogs;
 mod crashes;
+mod evolution;
 mod health;
 mod health_tables;
+mod partitions;
 mod rig;
 mod schemas;
 mod services;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::LazyLock;
 
-use mullion_harness::{Mullion, Running, SOURCE, Scratch, events, in_repository};
+use mullion_harness::{Mullion, Running, SOURCE, Scratch, Signal, events, in_repository};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
@@ -91,6 +91,61 @@ impl Lake {
         self.mullion(&["run", "pipeline.toml", "--input", "-", "--checkpoint-every", "10ms"])
     }
 
+    /// Writes a pipeline whose records have these further fields, with a sink that has these settings.
+    pub fn pipeline_of(&self, fields: &str, settings: &str) {
+        let source = SOURCE.replace("value = ", &format!("{fields}\nvalue = "));
+        self.scratch.write("pipeline.toml", source + &self.sink("source", settings));
+    }
+
+    /// A run of the pipeline on a file of this list of objects.
+    pub fn on_rows(&self, rows: Value) -> Mullion {
+        self.scratch.write("in.jsonl", lines(rows));
+        self.mullion(&["run", "pipeline.toml"])
+    }
+
+    /// Leaves a state whose last checkpoint holds these records, which the table does not have.
+    pub fn crash_with_waiting(&self, records: String) {
+        let mut run = self.live().args(STATE).spawn();
+        run.feed(records).wait_until("staged rows", |_| self.files("staging").len() == 1);
+        let checkpoints = |log: String| log.matches("checkpoint complete").count();
+        let before = checkpoints(run.stderr());
+        run.wait_until("their checkpoint", |run| checkpoints(run.stderr()) > before + 1);
+        let _ = run.end_with(Signal::KILL);
+    }
+
+    /// Has PyIceberg create the table, with the columns of [`SOURCE`] and then `more`.
+    #[track_caller]
+    pub fn adopt(&self, more: Value, mut arguments: Value) {
+        let usual = [("key", "string"), ("ts", "timestamptz"), ("value", "double")];
+        let usual = usual.map(|(name, kind)| json!({ "name": name, "type": kind }));
+        arguments["fields"] = usual.iter().chain(more.as_array().unwrap()).cloned().collect();
+        self.call("create", arguments);
+    }
+
+    /// Has PyIceberg change the table's columns.
+    #[track_caller]
+    pub fn alter(&self, changes: Value) {
+        self.call("alter", json!({ "changes": changes }));
+    }
+
+    /// Has Iceberg's Java library act on the table.
+    #[track_caller]
+    pub fn java(&self, action: &str, arguments: &[&str]) -> Value {
+        self.call("java", json!({ "action": action, "arguments": arguments }))
+    }
+
+    /// Some of what the manifests say of each data file.
+    #[track_caller]
+    pub fn data_files(&self, names: &[&str]) -> Value {
+        columns(self.call("files_of", json!({})).as_array().unwrap(), names)
+    }
+
+    /// Asserts that the last commit was a compaction.
+    #[track_caller]
+    pub fn assert_compacted(&self) {
+        assert_eq!(self.describe()["operations"].as_array().unwrap().last().unwrap(), "replace");
+    }
+
     /// A run of the pipeline on a file of these records.
     pub fn on(&self, records: &[(&str, i64, f64)]) -> Mullion {
         self.scratch.write("in.jsonl", events(records));
@@ -109,6 +164,13 @@ impl Lake {
         let read = self.call("read", arguments);
         assert_eq!(read["pyiceberg"], read["duckdb"], "PyIceberg and DuckDB read different rows");
         read["duckdb"].as_array().unwrap().clone()
+    }
+
+    /// Some columns of what DuckDB alone answers, where PyIceberg cannot read the table or would take long.
+    #[track_caller]
+    pub fn query(&self, sql: &str, names: &[&str]) -> Value {
+        let rows = peer("query", json!({ "lake": self.catalog, "sql": sql, "tables": [self.table] }));
+        columns(rows.as_array().unwrap(), names)
     }
 
     /// Some columns of every row.
@@ -157,6 +219,16 @@ pub fn columns(rows: &[Value], names: &[&str]) -> Value {
         rows.iter().map(|row| names.iter().map(|name| row[name].clone()).collect()).collect();
     rows.sort_by_key(Value::to_string);
     rows.into()
+}
+
+/// A list of objects as records. Those without a `ts` and a `value` get zeros.
+pub fn lines(rows: Value) -> String {
+    let line = |row: &Value| {
+        let mut record = json!({ "ts": 0, "value": 0 });
+        record.as_object_mut().unwrap().extend(row.as_object().unwrap().clone());
+        format!("{record}\n")
+    };
+    rows.as_array().unwrap().iter().map(line).collect()
 }
 
 /// Sends records in one piece, and waits for the commit that they cause.

@@ -83,6 +83,42 @@ fn the_first_row_that_is_cut_short_brings_a_column_for_its_mark() {
 }
 
 #[test]
+fn a_partial_row_is_marked_in_an_adopted_table_until_a_whole_one_replaces_it() {
+    for (settings, expected) in [
+        ("", json!([[1.0, true], [4.0, true], [6.0, null]])),
+        ("primary_key = 'key'", json!([[4.0, true], [6.0, null]])),
+    ] {
+        let lake = Lake::new();
+        let step = SUMS.replace("\"tumbling\", size = \"10s\"", "'count', size = 2");
+        let columns = "omit = ['window_start', 'window_end', 'count', 'avg_value', 'stddev_value', \
+                       'min_value', 'max_value', 'first_value', 'last_value']";
+        lake.pipeline(&step, "sums", &format!("{settings}\nupkeep.compact_at = 2\n{columns}"));
+        let fields = json!([{ "name": "sum_value", "type": "double" }, { "name": "key", "type": "string" }]);
+        lake.call("create", json!({ "fields": fields }));
+        lake.on(&[("a", 1, 1.0), ("b", 1, 4.0)]).run().succeeded();
+        lake.on(&[("a", 2, 2.0), ("a", 3, 4.0)]).run().succeeded();
+        lake.assert_compacted();
+        assert_eq!(lake.columns(&["sum_value", "_partial"]), expected);
+    }
+}
+
+#[test]
+fn settings_that_leave_out_the_mark_of_a_partial_row_bring_a_warning() {
+    let step = SUMS.replace("\"tumbling\", size = \"10s\"", "'count', size = 2");
+    for (settings, mark) in [
+        ("columns = ['key']", json!(null)),
+        ("omit = '_partial'", json!(null)),
+        ("columns = ['key', '_partial']", json!(true)),
+    ] {
+        let lake = Lake::new();
+        lake.pipeline(&step, "sums", settings);
+        let ended = lake.on(&[("a", 1, 1.0)]).run();
+        assert_eq!(ended.succeeded().stderr.contains("rows are partial and look whole"), mark.is_null());
+        assert_eq!(lake.columns(&["_partial"]), json!([[mark]]));
+    }
+}
+
+#[test]
 fn a_window_with_no_end_has_bounds_that_readers_can_show() {
     let lake = Lake::new();
     let step = SUMS.replace("\"tumbling\", size = \"10s\"", "'global'");

@@ -1,9 +1,11 @@
 //! S3, as moto serves it, and a REST catalog that goes wrong on request.
 
-use mullion_harness::{Running, Signal, events};
+use std::fmt::Write;
+
+use mullion_harness::{Running, Signal, events, wait_until};
 use serde_json::{Value, json};
 
-use crate::rig::{COMMITTED, EVERY, LATEST, Lake, STATE, commit, peer};
+use crate::rig::{COMMITTED, EVERY, LATEST, Lake, STATE, commit, lines, peer};
 
 /// Moves a lake's tables to a new bucket, and returns the properties that reach it.
 fn use_s3(lake: &mut Lake, bucket: &str) -> Value {
@@ -13,6 +15,30 @@ fn use_s3(lake: &mut Lake, bucket: &str) -> Value {
     (properties["s3.disable-ec2-metadata"], properties["s3.disable-config-load"]) =
         (json!("true"), json!("true"));
     properties
+}
+
+/// A lake in a new bucket, with a SQL catalog.
+fn on_s3(bucket: &str) -> Lake {
+    let mut lake = Lake::new();
+    let properties = use_s3(&mut lake, bucket);
+    lake.settings = format!("warehouse = 's3://{bucket}/lake/'\ncatalog = 'warehouse/catalog.db'\n");
+    for (name, value) in properties.as_object().unwrap() {
+        writeln!(lake.settings, "properties.'{name}' = {value}").unwrap();
+    }
+    lake
+}
+
+fn steer_s3(bucket: &str, habits: Value) {
+    peer("steer_s3", json!({ "bucket": bucket, "habits": habits }));
+}
+
+/// Asserts that a run ends in this way, and waits for nothing.
+#[track_caller]
+fn ends_without_waiting(mut run: Running, code: i32, texts: &[&str]) {
+    let is_waiting = |run: &Running| run.stderr().contains("waiting for Iceberg");
+    wait_until("its end", || run.has_ended() || is_waiting(&run));
+    assert!(!is_waiting(&run), "{}", run.stderr());
+    run.wait().exited(code, texts);
 }
 
 /// A lake behind a REST catalog.
@@ -49,17 +75,7 @@ fn finish_with_no_secret_logged(run: &mut Running) {
 
 #[test]
 fn a_table_on_s3_is_upserted_compacted_and_expired() {
-    let mut lake = Lake::new();
-    let properties = use_s3(&mut lake, "upserts");
-    let properties = properties
-        .as_object()
-        .unwrap()
-        .iter()
-        .map(|(name, value)| format!("properties.'{name}' = {value}\n"));
-    lake.settings = format!(
-        "warehouse = 's3://upserts/lake/'\ncatalog = 'warehouse/catalog.db'\n{}",
-        String::from_iter(properties)
-    );
+    let mut lake = on_s3("upserts");
     let upkeep = "upkeep = { keep_snapshots = 2, compact_at = 3 }";
     lake.pipeline("", "source", &format!("{LATEST}\npartition_by = 'truncate(2, key)'\n{upkeep}"));
     let mut run = lake.live().env("MULLION_LOG", "trace").args(STATE).spawn();
@@ -77,6 +93,123 @@ fn a_table_on_s3_is_upserted_compacted_and_expired() {
     lake.table = "db.other".into();
     lake.pipeline("", "source", "");
     lake.live().run().exited(1, &["s3://no-such-bucket/lake/db/other", "NoSuchBucket"]);
+}
+
+#[test]
+fn an_upload_may_take_longer_than_ten_seconds() {
+    let lake = on_s3("slow");
+    lake.pipeline("", "source", "");
+    steer_s3("slow", json!({ "seconds": 11 }));
+    ends_without_waiting(lake.on(&[("a", 0, 1.0)]).spawn(), 0, &[]);
+    assert_eq!(lake.columns(&["key"]), json!([["a"]]));
+}
+
+#[test]
+fn a_file_of_several_row_groups_goes_up_in_parts_of_one_size() {
+    let lake = on_s3("parts");
+    lake.pipeline_of("noise = 'string'", "");
+    // Zstd leaves 36 MB of this, which is more than two row groups.
+    let mut random = fastrand::Rng::with_seed(3);
+    let text: String = std::iter::repeat_with(|| random.alphanumeric()).take(3_000_000).collect();
+    let rows = (0..16_000).map(|row| json!({ "key": "a", "noise": text[row * 3000 % 2_997_001..][..3000] }));
+    let run = lake.on_rows(rows.collect()).args(["--memory", "2GiB", "--checkpoint-every", "1h"]).spawn();
+    ends_without_waiting(run, 0, &[]);
+    let sql = "SELECT count(*) AS rows, min(length(noise)) AS length FROM db.rows";
+    assert_eq!(lake.query(sql, &["rows", "length"]), json!([[16_000, 3000]]));
+    assert_eq!(lake.describe()["data_files"], 1);
+}
+
+#[test]
+fn a_request_that_s3_calls_bad_stops_the_run_and_an_expired_token_is_waited_out() {
+    let lake = on_s3("bad");
+    lake.pipeline("", "source", EVERY);
+    steer_s3("bad", json!({ "code": "InvalidArgument" }));
+    ends_without_waiting(lake.on(&[("a", 0, 1.0)]).args(STATE).spawn(), 1, &["InvalidArgument", "HTTP 400"]);
+
+    steer_s3("bad", json!({}));
+    lake.mullion(&["run", "pipeline.toml"]).args(STATE).run().succeeded();
+    steer_s3("bad", json!({ "code": "ExpiredToken" }));
+    let mut run = lake.on(&[("b", 0, 1.0)]).spawn();
+    run.wait_for_log("ExpiredToken");
+    steer_s3("bad", json!({}));
+    run.wait().succeeded();
+    assert_eq!(lake.columns(&["key"]), json!([["a"], ["b"]]));
+}
+
+#[test]
+fn a_file_in_the_place_of_a_folder_stops_the_run() {
+    let lake = Lake::with("");
+    lake.scratch.write("warehouse/db", "");
+    ends_without_waiting(lake.on(&[]).spawn(), 1, &["not a directory"]);
+}
+
+#[test]
+fn a_certificate_that_is_not_trusted_stops_the_start() {
+    let url = peer("start_untrusted", json!({}));
+    let mut lake = on_s3("untrusted");
+    let on_s3 = lake.settings.replace(&lake.catalog["s3.endpoint"].to_string(), &url.to_string());
+    for settings in [format!("catalog = {url}"), on_s3] {
+        lake.settings = settings;
+        lake.pipeline("", "source", "");
+        ends_without_waiting(lake.on(&[]).spawn(), 1, &["certificate"]);
+    }
+}
+
+#[test]
+fn a_token_is_renewed_when_the_catalog_answers_it_with_403() {
+    let rest = Rest::local(EVERY);
+    rest.steer("deny-with-403");
+    let mut run = rest.lake.live().spawn();
+    commit(&mut run, &[("a", 0, 1.0)]);
+    rest.steer("expire-token");
+    run.feed(events(&[("b", 0, 1.0)]));
+    run.wait_until("an outcome", |run| {
+        run.stderr().matches(COMMITTED).count() == 2 || run.stderr().contains("403 Forbidden")
+    });
+    assert_eq!(rest.lake.columns(&["key"]), json!([["a"], ["b"]]));
+}
+
+#[test]
+fn a_token_is_not_used_once_it_has_expired() {
+    let rest = Rest::local(EVERY);
+    rest.steer("short-tokens");
+    let mut run = rest.lake.live().spawn();
+    commit(&mut run, &[("a", 0, 1.0)]);
+    wait_until("the token's end", || rest.steer("token-is-old") == true);
+    rest.steer("expire-token");
+    commit(&mut run, &[("b", 0, 1.0)]);
+    assert_eq!(rest.steer("denials"), 0);
+}
+
+#[test]
+fn only_the_catalog_s_own_word_means_that_the_table_has_been_dropped() {
+    let rest = Rest::local(EVERY);
+    let mut run = rest.lake.live().spawn();
+    commit(&mut run, &[("first", 0, 1.0)]);
+    let outages = ["no-route", "proxy-404", "proxy-page"];
+    for (count, outage) in (1..).zip(outages) {
+        rest.steer(outage);
+        run.feed(events(&[(outage, 0, 1.0)]));
+        run.wait_until(outage, |run| run.stderr().matches("waiting for Iceberg").count() == count);
+        rest.steer("up");
+        run.wait_until("its commit", |run| run.stderr().matches("delivered to Iceberg").count() > count);
+    }
+    assert_eq!(rest.lake.columns(&["key"]), json!([["first"], ["no-route"], ["proxy-404"], ["proxy-page"]]));
+
+    rest.lake.call("drop", json!({}));
+    run.feed(events(&[("last", 0, 1.0)])).wait().exited(1, &["it has been dropped"]);
+    rest.steer("proxy-404");
+    rest.lake.live().run().exited(1, &["404 Not Found", "check `catalog`"]);
+}
+
+#[test]
+fn rows_are_written_again_when_their_partition_column_is_widened_during_their_commit() {
+    let rest = Rest::local("");
+    rest.lake.pipeline_of("n = 'int'", "types.n = 'int'\nprimary_key = ['n', 'key']\npartition_by = 'n'");
+    rest.lake.on_rows(json!([{ "n": 1, "key": "a" }, { "n": 1, "key": "b" }])).run().succeeded();
+    rest.steer("widen-first");
+    rest.lake.live().spawn().feed(lines(json!([{ "n": 1, "key": "a", "value": 5 }]))).finish().succeeded();
+    assert_eq!(rest.lake.columns(&["n", "key", "value"]), json!([[1, "a", 5.0], [1, "b", 0.0]]));
 }
 
 #[test]

@@ -1,15 +1,18 @@
 //! Takes staged rows into the table, exactly once.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use iceberg::arrow::schema_to_arrow_schema;
 
+use crate::binding::Bindings;
 use crate::changes::Changes;
 use crate::layout::Keys;
+use crate::properties::{ORIGIN, TableProperties};
 use crate::receipt::{Id, Receipts};
-use crate::schema::{self, Wanted};
+use crate::schema::{self, Fit, Wanted};
 use crate::staging::{self, Batch, Ledger, Staged};
 use crate::storage;
 use crate::table::{Table, Written};
@@ -23,6 +26,9 @@ pub(crate) struct Courier {
     title: String,
     keys: Keys,
     receipts: Receipts,
+    bindings: Bindings,
+    /// The renamed columns that have been logged, by their names in the table.
+    followed: HashSet<String>,
     /// The oldest batches, once their data files are written.
     load: Option<Load>,
 }
@@ -34,8 +40,16 @@ struct Load {
 }
 
 impl Courier {
-    pub(crate) fn new(table: Table, ledger: Ledger, title: String, keys: Keys, receipts: Receipts) -> Self {
-        Self { table, ready: ledger.waiting.len(), ledger, title, keys, receipts, load: None }
+    pub(crate) fn new(
+        table: Table,
+        ledger: Ledger,
+        title: String,
+        keys: Keys,
+        receipts: Receipts,
+        bindings: Bindings,
+    ) -> Self {
+        let (ready, followed) = (ledger.waiting.len(), HashSet::new());
+        Self { table, ledger, ready, title, keys, receipts, bindings, followed, load: None }
     }
 
     /// Whether a commit's worth of rows is ready.
@@ -44,16 +58,56 @@ impl Courier {
             >= self.ledger.load_limit
     }
 
-    /// Makes sure that the table can take these columns. With `may_change`, it gains those that it lacks.
-    pub(crate) async fn fit(&mut self, wanted: &[Wanted], may_change: bool) -> Result<()> {
-        if let Some(schema) = schema::fit(self.table.metadata(), wanted, &self.keys.primary, may_change)? {
-            let known = self.table.metadata().last_column_id();
-            let added = schema.as_struct().fields().iter().filter(|field| field.id > known);
-            let added: Vec<String> = added.map(|field| field.name.clone()).collect();
-            self.table.alter(schema).await?;
+    /// Makes sure that the table can take these columns, and returns the field id of each. With `may_change`, it
+    /// gains those that it lacks.
+    pub(crate) async fn fit(&mut self, wanted: &[Wanted], may_change: bool) -> Result<Vec<i32>> {
+        let table = self.table.metadata();
+        let has_written = self.receipts.are_in(table) || !self.ledger.waiting.is_empty();
+        let bound = self.bindings.read(table, has_written);
+        let Fit { schema, ids } = schema::fit(table, &bound, wanted, &self.keys.primary, may_change)?;
+        let names = wanted.iter().map(|column| column.name.clone()).zip(ids.iter().copied());
+        for (column, id) in names.clone() {
+            if let Some(now) = table.current_schema().name_by_field_id(id).filter(|now| *now != column)
+                && self.followed.insert(now.into())
+            {
+                tracing::warn!(
+                    table = self.title,
+                    column,
+                    now,
+                    "a column has been renamed, and the sink follows it"
+                );
+            }
+        }
+
+        let mut properties = HashMap::from_iter(bound.with(names));
+        if schema.is_none() && properties.is_empty() {
+            return Ok(ids);
+        }
+        let origin = if TableProperties::of(table).is_adopted() { "adopted" } else { "created" };
+        properties.insert(ORIGIN.into(), origin.into());
+        let fields = schema.iter().flat_map(|schema| schema.as_struct().fields());
+        let added: Vec<_> = fields.filter(|field| field.id > table.last_column_id()).cloned().collect();
+        if !added.is_empty() {
+            properties.extend(schema::name_mapping(table, &added));
+        }
+        let is_changed = schema.is_some();
+        self.table.alter(schema, properties).await?;
+        if is_changed {
+            let added: Vec<&str> = added.iter().map(|field| field.name.as_str()).collect();
             tracing::info!(table = self.title, ?added, "changed the table's schema");
         }
-        Ok(())
+        Ok(ids)
+    }
+
+    /// The keys, by the names that their columns have in the table.
+    fn keys_in_table(&self) -> Result<Keys> {
+        let bound = self.bindings.read(self.table.metadata(), true);
+        let rename = |name: &String| {
+            let column = bound.column(name, &[])?.with_context(|| format!("it has no column `{name}`"))?;
+            Ok(column.name.clone())
+        };
+        let all = |names: &[String]| names.iter().map(rename).collect::<Result<_>>();
+        Ok(Keys { primary: all(&self.keys.primary)?, identity: all(&self.keys.identity)? })
     }
 
     /// Stores a file of rows as the next batch.
@@ -93,7 +147,7 @@ impl Courier {
             self.settle(delivered, true);
             return Ok(());
         }
-        if self.load.is_none() {
+        if self.load.as_ref().is_none_or(|load| !load.written.fit(self.table.metadata())) {
             self.load = Some(self.pack().await?);
         }
         let Load { batches, written, started } = self.load.as_ref().context("there is nothing to deliver")?;
@@ -124,19 +178,23 @@ impl Courier {
             parts.extend(staging::read(self.table.io(), batch).await?);
             (batches, bytes) = (batches + 1, bytes + batch.bytes);
         }
+        let mut ids = Vec::new();
         for Staged { batch, withdraws } in &parts {
-            self.fit(&Wanted::of_batch(batch, |row| !withdraws.value(row))?, true).await?;
+            ids.push(self.fit(&Wanted::of_batch(batch, |row| !withdraws.value(row))?, true).await?);
         }
         // A withdrawal has nulls even in required columns.
-        let columns = schema_to_arrow_schema(self.table.metadata().current_schema())?;
+        let schema = self.table.metadata().current_schema();
+        let columns = schema_to_arrow_schema(schema)?;
         let columns = columns.fields().iter().map(|field| (**field).clone().with_nullable(true));
         let columns = Arc::new(arrow_schema::Schema::new(columns.collect::<Vec<_>>()));
         let withdraws: Vec<bool> = parts.iter().flat_map(|part| part.withdraws.values()).collect();
         let parts =
-            parts.into_iter().map(|part| schema::align(&part.batch, &columns)).collect::<Result<Vec<_>>>()?;
+            parts.into_iter().zip(ids).map(|(part, ids)| schema::align(&part.batch, &ids, schema, &columns));
+        let parts = parts.collect::<Result<Vec<_>>>()?;
         let batch = arrow_select::concat::concat_batches(&columns, &parts)?;
         drop(parts);
-        let written = self.table.write(Changes::new(batch, &withdraws, &self.keys)?).await?;
+        let changes = Changes::new(batch, &withdraws, &self.keys_in_table()?)?;
+        let written = self.table.write(changes).await?;
         Ok(Load { batches, written, started })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::error::Error;
+use std::io;
 
 use mullion_model::pipeline::Secret;
 use mullion_model::retry::Fault;
@@ -54,13 +55,52 @@ fn kind(cause: &(dyn Error + 'static)) -> Option<fn(String) -> Fault> {
     if let Some(trouble) = cause.downcast_ref::<Trouble>() {
         return Some(if let Trouble::Refused(_) = trouble { Fault::Refused } else { Fault::Passing });
     }
-    let error = cause.downcast_ref::<opendal::Error>()?;
-    Some(match error.kind() {
-        opendal::ErrorKind::PermissionDenied => Fault::Refused,
-        // Its retry layer marks every error alike, so only the kind tells them apart.
-        opendal::ErrorKind::Unexpected | opendal::ErrorKind::RateLimited => Fault::Passing,
+    cause.downcast_ref::<opendal::Error>().map(storage_kind)
+}
+
+/// OpenDAL calls most errors `Unexpected`, and its retry layer marks them all alike, so this looks at their causes.
+fn storage_kind(error: &opendal::Error) -> fn(String) -> Fault {
+    use io::ErrorKind::{
+        FileTooLarge, InvalidFilename, InvalidInput, IsADirectory, NotADirectory, ReadOnlyFilesystem,
+    };
+    let on_disk = error.source().and_then(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind);
+    let causes = || std::iter::successors(error.source(), |&cause| cause.source());
+    let has_code =
+        |codes: &[&str]| codes.iter().any(|code| error.message().contains(&format!("code: {code:?}")));
+    match (error.kind(), status(error)) {
+        (opendal::ErrorKind::PermissionDenied, _) | (_, Some(401)) => Fault::Refused,
+        (opendal::ErrorKind::RateLimited, _) | (_, Some(408 | 409 | 499)) => Fault::Passing,
+        (opendal::ErrorKind::Unexpected, Some(300..=499 | 501)) => {
+            if has_code(&["RequestTimeout", "IncompleteBody", "BadDigest"]) {
+                Fault::Passing
+            } else if has_code(&["ExpiredToken", "InvalidToken", "TokenRefreshRequired"]) {
+                Fault::Refused
+            } else {
+                Fault::Lasting
+            }
+        }
+        (opendal::ErrorKind::Unexpected, _) => match on_disk {
+            Some(FileTooLarge | InvalidFilename | InvalidInput | IsADirectory | NotADirectory) => {
+                Fault::Lasting
+            }
+            Some(ReadOnlyFilesystem) => Fault::Refused,
+            // It has found no credentials.
+            _ if error.message() == "signing http request" => Fault::Refused,
+            _ if causes().any(|cause| is_about_tls(&cause.to_string())) => Fault::Refused,
+            _ => Fault::Passing,
+        },
         _ => Fault::Lasting,
-    })
+    }
+}
+
+/// The HTTP status of S3's answer, which OpenDAL gives only in the error's text.
+fn status(error: &opendal::Error) -> Option<u16> {
+    error.to_string().split_once("response: Parts { status: ")?.1.get(..3)?.parse().ok()
+}
+
+/// Whether an error says that a server's certificate is not trusted. The TLS libraries have no common type for that.
+pub(crate) fn is_about_tls(text: &str) -> bool {
+    ["certificate verify failed", "invalid peer certificate"].iter().any(|words| text.contains(words))
 }
 
 /// One link of a chain. These libraries' errors would each repeat all their causes, and a response's headers.
@@ -70,7 +110,8 @@ fn describe(cause: &(dyn Error + 'static)) -> Option<String> {
         return (!only_wraps).then(|| error.message().into());
     }
     if let Some(error) = cause.downcast_ref::<opendal::Error>() {
-        return Some(format!("storage: {} ({})", error.message(), error.kind()));
+        let kind = status(error).map_or_else(|| error.kind().to_string(), |status| format!("HTTP {status}"));
+        return Some(format!("storage: {} ({kind})", error.message()));
     }
     let only_wraps = cause.is::<parquet::errors::ParquetError>() && cause.source().is_some();
     (!only_wraps).then(|| cause.to_string())
@@ -79,6 +120,12 @@ fn describe(cause: &(dyn Error + 'static)) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn finding_no_credentials_for_s3_is_a_refusal() {
+        let error = opendal::raw::new_request_sign_error(anyhow::anyhow!("no credentials")).into();
+        assert!(matches!(Judge::new(&BTreeMap::new()).fault(&error), Fault::Refused(_)));
+    }
 
     #[test]
     fn a_server_that_quotes_a_secret_does_not_get_it_into_the_log() {

@@ -13,7 +13,8 @@ use mullion_model::pipeline::iceberg::{ColumnType, Columns, IcebergTable};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Column, DataType, Diagnostic, Place, Rows, Schema, Shape, Timestamp};
 
-/// The column that marks the rows which a window swap cut short. A table gets it with the first such row.
+/// The column that marks the rows which may lack records. A table gets it with the first such row, or from the
+/// start where `columns` names it.
 const PARTIAL: &str = "_partial";
 
 /// A column of the table.
@@ -62,7 +63,7 @@ impl Layout {
             }
             known.push(name);
         }
-        for name in columns.only.iter().flatten() {
+        for name in columns.only.iter().flatten().filter(|name| name.value != PARTIAL) {
             find(name, known.iter().copied(), "the rows have")?;
         }
         let omitted = columns.omit.iter().filter(|name| name.value != PARTIAL);
@@ -97,7 +98,8 @@ impl Layout {
             };
             targets.push(target(&field.name, usual_type(field.data_type), origin));
         }
-        if any_partial && input.field(PARTIAL).is_none() {
+        let is_named = columns.only.iter().flatten().any(|name| name.value == PARTIAL);
+        if (any_partial || is_named) && input.field(PARTIAL).is_none() {
             targets.push(target(PARTIAL, PrimitiveType::Boolean, Origin::PartialMark));
         }
         let position = |names: &[Placed<String>], target: &Target| {
@@ -127,6 +129,11 @@ impl Layout {
             }
         }
         Ok(Self(targets))
+    }
+
+    /// Whether a partial row can be told from a whole one.
+    pub(crate) fn marks_partial_rows(&self) -> bool {
+        self.0.iter().any(|target| target.origin == Origin::PartialMark)
     }
 
     /// The column that a setting names.

@@ -3,9 +3,10 @@
 //! A partition's values are kept in manifests alone. No path holds them, so they need no escaping.
 
 use anyhow::{Context, Result};
-use arrow_array::{ArrayRef, RecordBatch};
+use arrow_array::{ArrayRef, RecordBatch, new_null_array};
+use arrow_schema::DataType;
 use hashbrown::HashMap;
-use iceberg::arrow::arrow_primitive_to_literal;
+use iceberg::arrow::{arrow_primitive_to_literal, type_to_arrow_type};
 use iceberg::spec::{PartitionField, PartitionSpec, Schema, Struct, Transform};
 use iceberg::transform::create_transform_function;
 use mullion_model::Diagnostic;
@@ -48,7 +49,7 @@ pub(crate) fn create(
 }
 
 /// A partition field's name is that of a field in a manifest, which is Avro.
-fn avro_name(column: &str) -> String {
+pub(crate) fn avro_name(column: &str) -> String {
     let escape = |(index, character): (usize, char)| {
         let is_plain =
             character.is_ascii_alphabetic() || character == '_' || character.is_ascii_digit() && index > 0;
@@ -67,7 +68,7 @@ pub(crate) fn describe(spec: &PartitionSpec, schema: &Schema) -> Vec<String> {
         .collect()
 }
 
-/// Some rows of a batch, grouped by their values in some partition fields.
+/// Some rows of a batch that has the schema's columns, grouped by their values in some partition fields.
 pub(crate) fn group(
     batch: &RecordBatch,
     rows: &[u32],
@@ -78,8 +79,12 @@ pub(crate) fn group(
     for field in fields {
         let missing = || format!("the table has no column for its partition field `{}`", field.name);
         let source = schema.field_by_id(field.source_id).with_context(missing)?;
-        let column = batch.column_by_name(&source.name).with_context(missing)?;
-        columns.push(create_transform_function(&field.transform)?.transform(column.clone())?);
+        let column = match schema.as_struct().fields().iter().position(|column| column.id == source.id) {
+            Some(position) => batch.column(position).clone(),
+            // It is inside a struct, and rows have none.
+            None => new_null_array(&type_to_arrow_type(&source.field_type)?, batch.num_rows()),
+        };
+        columns.push(transform(field.transform, column)?);
         types.push(field.transform.result_type(&source.field_type)?);
     }
     let hashes = keys::hashes(&columns, batch.num_rows())?;
@@ -95,4 +100,14 @@ pub(crate) fn group(
         groups[position].1.push(row);
     }
     Ok(groups)
+}
+
+fn transform(transform: Transform, column: ArrayRef) -> Result<ArrayRef> {
+    let function = create_transform_function(&transform)?;
+    // The iceberg crate holds bytes in the large form, and truncates only the small one.
+    if matches!((transform, column.data_type()), (Transform::Truncate(_), DataType::LargeBinary)) {
+        let truncated = function.transform(arrow_cast::cast(&column, &DataType::Binary)?)?;
+        return Ok(arrow_cast::cast(&truncated, &DataType::LargeBinary)?);
+    }
+    Ok(function.transform(column)?)
 }

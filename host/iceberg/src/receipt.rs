@@ -7,6 +7,8 @@ use anyhow::{Result, bail};
 use iceberg::spec::TableMetadata;
 use serde::{Deserialize, Serialize};
 
+/// Of every sink's property.
+pub(crate) const PREFIX: &str = "mullion.receipts.";
 /// Runs with different state folders can take turns at one table, and one that crashed must find its receipt.
 const WRITERS_REMEMBERED: usize = 16;
 
@@ -37,7 +39,7 @@ pub(crate) struct Receipts {
 
 impl Receipts {
     pub(crate) fn new(pipeline: &str, sink: &str) -> Self {
-        Self { property: format!("mullion.receipts.{pipeline}.{sink}") }
+        Self { property: format!("{PREFIX}{pipeline}.{sink}") }
     }
 
     /// Whether the sink has created the table or written to it.

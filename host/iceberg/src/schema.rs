@@ -7,14 +7,16 @@ use anyhow::{Result, bail};
 use arrow_array::{RecordBatch, new_null_array};
 use arrow_schema::SchemaRef as ArrowSchemaRef;
 use iceberg::arrow::arrow_type_to_type;
-use iceberg::spec::{NestedField, PrimitiveType, Schema, TableMetadata, Type};
+use iceberg::spec::{MappedField, NestedField, NestedFieldRef, PrimitiveType, Schema, TableMetadata, Type};
 
+use crate::binding::Bound;
 use crate::layout::{Layout, other_type};
+use crate::properties::NAME_MAPPING;
 
 /// A column that is to be written.
 #[derive(Clone, Debug)]
 pub(crate) struct Wanted {
-    name: String,
+    pub(crate) name: String,
     data_type: Type,
     has_nulls: bool,
 }
@@ -60,38 +62,79 @@ pub(crate) fn create(layout: &Layout, primary_key: &[String]) -> Result<Schema> 
     Ok(Schema::builder().with_identifier_field_ids(identifiers).with_fields(fields).build()?)
 }
 
-/// The schema that the table must be given before it can take these columns, or `None` where it has it. Only
-/// where `may_change` is there such a schema. The error lists every difference.
+/// How a table takes some columns.
+pub(crate) struct Fit {
+    /// The schema that the table must be given first, unless it has it.
+    pub(crate) schema: Option<Schema>,
+    /// The field id that each column goes to.
+    pub(crate) ids: Vec<i32>,
+}
+
+/// Whether a table's column can hold every value of a type.
+fn holds(column: &Type, values: &Type) -> bool {
+    use PrimitiveType::{Double, Float, Int, Long};
+    let pair = values.as_primitive_type().zip(column.as_primitive_type());
+    column == values || matches!(pair, Some((Int, Long) | (Float, Double)))
+}
+
+/// Only where `may_change` does the table get another schema. The error lists every difference.
 pub(crate) fn fit(
     table: &TableMetadata,
+    bound: &Bound<'_>,
     wanted: &[Wanted],
     primary_key: &[String],
     may_change: bool,
-) -> Result<Option<Schema>> {
+) -> Result<Fit> {
     let schema = table.current_schema();
     let mut fields = schema.as_struct().fields().to_vec();
     let mut identifiers: Vec<i32> = schema.identifier_field_ids().collect();
     let (mut differences, mut last_id) = (String::new(), table.last_column_id());
+    let names: Vec<&str> = wanted.iter().map(|column| column.name.as_str()).collect();
+    let id = |name: &str| bound.column(name, &names).ok().flatten().map(|column| column.id);
 
-    let mut declared: Vec<&str> = identifiers.iter().filter_map(|&id| schema.name_by_field_id(id)).collect();
-    declared.sort_by_key(|name| schema.field_id_by_name(name));
-    let is_declared = |name: &String| declared.contains(&name.as_str());
-    if !declared.is_empty() && (declared.len() != primary_key.len() || !primary_key.iter().all(is_declared)) {
+    identifiers.sort_unstable();
+    let is_declared = |name: &String| id(name).is_some_and(|id| identifiers.contains(&id));
+    if !identifiers.is_empty()
+        && (identifiers.len() != primary_key.len() || !primary_key.iter().all(is_declared))
+    {
+        let declared: Vec<&str> = identifiers.iter().filter_map(|&id| schema.name_by_field_id(id)).collect();
         write!(differences, "\n  its primary key is {declared:?}, and the sink's is {primary_key:?}")?;
     }
     for field in fields.iter().filter(|field| field.required) {
-        if wanted.iter().all(|column| column.name != field.name) {
+        if names.iter().all(|name| id(name) != Some(field.id)) {
             write!(differences, "\n  `{}` is required, and the rows do not have it", field.name)?;
         }
     }
+    let mut ids = Vec::new();
     for Wanted { name, data_type, has_nulls } in wanted {
-        match fields.iter_mut().find(|field| field.name == *name) {
+        let id = match bound.column(name, &names) {
+            Ok(column) => column.map_or(last_id + 1, |column| column.id),
+            Err(doubt) => {
+                write!(differences, "\n  {doubt}")?;
+                continue;
+            }
+        };
+        match fields.iter_mut().find(|field| field.id == id) {
+            // A new column would be null in every row, so none of them could be replaced.
+            None if primary_key.contains(name) && bound.knows(name) => {
+                write!(
+                    differences,
+                    "\n  `{name}` is in the primary key, and has been dropped from the table"
+                )?;
+            }
             None if may_change => {
-                last_id += 1;
-                fields.push(Arc::new(NestedField::optional(last_id, name, data_type.clone())));
+                last_id = id;
+                fields.push(Arc::new(NestedField::optional(id, name, data_type.clone())));
             }
             None => write!(differences, "\n  `{name}` ({data_type}) is in the rows, and not in the table")?,
-            Some(field) if *field.field_type != *data_type => {
+            Some(field) if ids.contains(&id) => {
+                write!(
+                    differences,
+                    "\n  `{name}` and another column have both been written to `{}`",
+                    field.name
+                )?;
+            }
+            Some(field) if !holds(&field.field_type, data_type) => {
                 let found = &field.field_type;
                 write!(differences, "\n  `{name}` is {found} in the table, and {data_type} in the rows")?;
                 if data_type
@@ -116,6 +159,7 @@ pub(crate) fn fit(
             }
             Some(_) => {}
         }
+        ids.push(id);
     }
     if !differences.is_empty() {
         bail!(
@@ -124,23 +168,40 @@ pub(crate) fn fit(
         );
     }
     if fields == schema.as_struct().fields() {
-        return Ok(None);
+        return Ok(Fit { schema: None, ids });
     }
     let id = table.schemas_iter().map(|schema| schema.schema_id()).max().unwrap_or(0) + 1;
-    Ok(Some(
-        Schema::builder()
-            .with_schema_id(id)
-            .with_fields(fields)
-            .with_identifier_field_ids(identifiers)
-            .build()?,
-    ))
+    let schema =
+        Schema::builder().with_schema_id(id).with_fields(fields).with_identifier_field_ids(identifiers);
+    Ok(Fit { schema: Some(schema.build()?), ids })
 }
 
-/// A batch with exactly these columns, by name. One that it lacks is null.
-pub(crate) fn align(batch: &RecordBatch, schema: &ArrowSchemaRef) -> Result<RecordBatch> {
-    let columns = schema.fields().iter().map(|field| match batch.column_by_name(field.name()) {
-        Some(column) => arrow_cast::cast(column, field.data_type()),
-        None => Ok(new_null_array(field.data_type(), batch.num_rows())),
+/// The table's name mapping with some new columns, if it has one. A column takes its name from any dropped one.
+pub(crate) fn name_mapping(table: &TableMetadata, added: &[NestedFieldRef]) -> Option<(String, String)> {
+    let mapping: Vec<MappedField> = serde_json::from_str(table.properties().get(NAME_MAPPING)?).ok()?;
+    let old = mapping.iter().map(|field| {
+        let names = field.names().iter().filter(|name| added.iter().all(|new| new.name != **name));
+        let inner = field.fields().iter().map(|inner| MappedField::clone(inner));
+        MappedField::new(field.field_id(), names.cloned().collect(), inner.collect())
     });
-    Ok(RecordBatch::try_new(schema.clone(), columns.collect::<Result<_, _>>()?)?)
+    let new =
+        added.iter().map(|field| MappedField::new(Some(field.id), vec![field.name.clone()], Vec::new()));
+    Some((NAME_MAPPING.into(), serde_json::to_string(&old.chain(new).collect::<Vec<_>>()).ok()?))
+}
+
+/// A batch whose columns have these field ids, with the table's columns, of which `columns` is the Arrow form. One
+/// that it lacks is null.
+pub(crate) fn align(
+    batch: &RecordBatch,
+    ids: &[i32],
+    table: &Schema,
+    columns: &ArrowSchemaRef,
+) -> Result<RecordBatch> {
+    let arrays = table.as_struct().fields().iter().zip(columns.fields()).map(|(field, column)| {
+        match ids.iter().position(|id| *id == field.id) {
+            Some(position) => arrow_cast::cast(batch.column(position), column.data_type()),
+            None => Ok(new_null_array(column.data_type(), batch.num_rows())),
+        }
+    });
+    Ok(RecordBatch::try_new(columns.clone(), arrays.collect::<Result<_, _>>()?)?)
 }

@@ -11,10 +11,12 @@ use mullion_model::sink::{CommitId, Prepared, Sink, Start};
 use mullion_model::{Change, Diagnostic, Rows, Shape, Timestamp};
 use tokio::runtime::Runtime;
 
+use crate::binding::Bindings;
 use crate::catalog::{Blueprint, Catalog, Version};
 use crate::delivery::Courier;
 use crate::fault::{self, Judge};
 use crate::layout::{Keys, Layout};
+use crate::properties::{ORIGIN, SHORT_METADATA_LOG};
 use crate::receipt::Receipts;
 use crate::schema::{self, Wanted};
 use crate::staging::{self, Ledger, Staged};
@@ -35,6 +37,7 @@ pub struct IcebergSink {
     keys: Keys,
     blueprint: Blueprint,
     receipts: Receipts,
+    bindings: Bindings,
     memory: usize,
     has_partial_rows: bool,
     /// Rows that are not staged yet, all of `layout`.
@@ -87,9 +90,14 @@ impl IcebergSink {
             Diagnostic::new(format!("these columns make no Iceberg table: {error}")).at(place)
         })?;
         let receipts = Receipts::new(pipeline, &spec.name);
-        let mut properties = std::collections::HashMap::from([(receipts.property.clone(), String::new())]);
+        let bindings = Bindings::new(pipeline, &spec.name);
+        let mut properties = std::collections::HashMap::from([
+            (ORIGIN.into(), "created".into()),
+            (receipts.property.clone(), String::new()),
+            bindings.of_new_table(&schema),
+        ]);
         if settings.upkeep.is_some() {
-            properties.insert("write.metadata.previous-versions-max".into(), "20".into());
+            properties.insert(SHORT_METADATA_LOG.0.into(), SHORT_METADATA_LOG.1.into());
         }
         properties.extend(settings.table_properties.clone());
         let spec = partition::create(&settings.partition_by, &layout, &schema)?;
@@ -105,6 +113,7 @@ impl IcebergSink {
             keys,
             blueprint,
             receipts,
+            bindings,
             memory: *LOAD_BYTES.start(),
             has_partial_rows: false,
             unstaged: Vec::new(),
@@ -228,7 +237,7 @@ impl Sink for IcebergSink {
                 Table::new(catalog, version, self.settings.upkeep, self.settings.file_size, self.memory);
             table.refresh().await?;
             let (title, keys, receipts) = (self.title.clone(), self.keys.clone(), self.receipts.clone());
-            let mut courier = Courier::new(table, ledger, title, keys, receipts);
+            let mut courier = Courier::new(table, ledger, title, keys, receipts, self.bindings.clone());
             // In a table that the sink has written before, a missing column is one that a swap has brought.
             courier.fit(&Wanted::of_layout(&self.layout), is_ours).await?;
             courier.begin_run().await?;
@@ -241,8 +250,16 @@ impl Sink for IcebergSink {
     }
 
     fn write(&mut self, rows: &Rows) -> Result<()> {
-        self.has_partial_rows |= rows.marks.iter().any(|mark| mark.partial);
+        let is_first_partial = !self.has_partial_rows && rows.marks.iter().any(|mark| mark.partial);
+        self.has_partial_rows |= is_first_partial;
         let layout = Layout::new(&self.settings.columns, &rows.schema, self.has_partial_rows)?;
+        if is_first_partial && !layout.marks_partial_rows() {
+            tracing::warn!(
+                table = self.title,
+                "some rows are partial and look whole in the table, which does not get their mark: name \
+                 `_partial` in `columns`, and nowhere else in the sink's settings"
+            );
+        }
         if layout != self.layout {
             self.stage()?;
             let (wanted, (courier, caller)) = (Wanted::of_layout(&layout), self.parts()?);

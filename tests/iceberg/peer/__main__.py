@@ -11,12 +11,15 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
+import changes
 import servers
 import tables
 
 CALLS: list[Callable[..., Any]] = [
     tables.read,
+    tables.scan,
     tables.describe,
+    tables.files_of,
     tables.query,
     tables.create,
     tables.append,
@@ -26,12 +29,21 @@ CALLS: list[Callable[..., Any]] = [
     tables.tag,
     tables.drop,
     tables.lock,
+    changes.alter,
+    changes.set_properties,
+    changes.upgrade,
+    changes.refer,
+    changes.import_file,
+    changes.delete,
+    changes.java,
     servers.start_s3,
+    servers.steer_s3,
     servers.list_s3,
     servers.start_rest,
     servers.steer_rest,
     servers.start_reference_catalog,
     servers.start_postgres,
+    servers.start_untrusted,
 ]
 
 

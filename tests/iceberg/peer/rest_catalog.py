@@ -3,6 +3,7 @@
 PyIceberg parses each commit, checks its requirements and applies its updates. On request a commit goes wrong.
 """
 
+import time
 from threading import Event, Thread
 from typing import Any
 
@@ -26,15 +27,19 @@ STATUSES: dict[type[Exception], int] = {
 }
 
 
-def error(status: int, message: str) -> ResponseReturnValue:
-    return {"error": {"message": message, "type": "RESTException", "code": status}}, status
+def error(status: int, message: str, kind: str = "RESTException") -> ResponseReturnValue:
+    return {"error": {"message": message, "type": kind, "code": status}}, status
 
 
 class RestCatalog:
     def __init__(self, lake: tables.Lake, vended: dict[str, str]) -> None:
         self.lake, self.vended, self.catalog = lake, vended, tables.catalog(lake)
         self.token_number = 0
-        self.is_down = False
+        # The status for an unknown token, the seconds that a token lasts, and when the last one was granted.
+        self.denial, self.token_life, self.granted_at = 401, 3600.0, 0.0
+        self.denials = 0
+        # The answer to every request, while there is one.
+        self.outage: ResponseReturnValue | None = None
         # What is to befall the next commits.
         self.mishaps: list[str] = []
         # A commit that has not been applied, and may yet be.
@@ -58,8 +63,24 @@ class RestCatalog:
 
     def steer(self, order: str) -> Any:
         match order:
-            case "down" | "up":
-                self.is_down = order == "down"
+            case "up":
+                self.outage = None
+            case "down":
+                self.outage = error(503, "down for maintenance")
+            case "proxy-404":
+                self.outage = "404 page not found", 404
+            case "proxy-page":
+                self.outage = "<h1>Back soon</h1>", 200
+            case "no-route":
+                self.outage = error(404, "no such route", "NotFoundException")
+            case "deny-with-403":
+                self.denial = 403
+            case "short-tokens":
+                self.token_life = 1.0
+            case "token-is-old":
+                return time.monotonic() - self.granted_at > self.token_life
+            case "denials":
+                return self.denials
             case "expire-token":
                 self.token_number += 1
             case "is-hanging":
@@ -70,23 +91,29 @@ class RestCatalog:
         return None
 
     def admit(self) -> ResponseReturnValue | None:
-        if self.is_down:
-            return error(503, "down for maintenance")
+        if self.outage:
+            return self.outage
         is_known = request.headers.get("Authorization") == f"Bearer token-hunter2-{self.token_number}"
-        return None if is_known or request.endpoint == "grant" else error(401, "unknown token")
+        if is_known or request.endpoint == "grant":
+            return None
+        self.denials += 1
+        return error(self.denial, "unknown token")
 
     def refuse(self, problem: Exception) -> ResponseReturnValue:
-        return error(next(code for kind, code in STATUSES.items() if isinstance(problem, kind)), str(problem))
+        status = next(code for kind, code in STATUSES.items() if isinstance(problem, kind))
+        return error(status, str(problem), type(problem).__name__.replace("Error", "Exception"))
 
     def grant(self) -> ResponseReturnValue:
         if any(request.form.get(name) != value for name, value in CLIENT.items()):
             said = f"{request.form.get('client_secret')} is not the secret"
             return {"error": "invalid_client", "error_description": said}, 400
-        return {"access_token": f"token-hunter2-{self.token_number}", "token_type": "bearer"}
+        self.granted_at = time.monotonic()
+        token = f"token-hunter2-{self.token_number}"
+        return {"access_token": token, "token_type": "bearer", "expires_in": int(self.token_life)}
 
     def config(self) -> ResponseReturnValue:
         if request.args.get("warehouse") != "main lake":
-            return error(404, "no such warehouse")
+            return error(404, "no such warehouse", "NoSuchWarehouseException")
         return {"defaults": {}, "overrides": {"prefix": "lakes/main"}}
 
     def create_namespace(self) -> ResponseReturnValue:
@@ -127,6 +154,8 @@ class RestCatalog:
         mishap = self.mishaps.pop(0) if self.mishaps else ""
         if mishap == "rewrite-first":
             tables.rewrite(self.lake, title)
+        if mishap == "widen-first":
+            tables.widen(self.lake, title, "n")
         if mishap.startswith("delay"):
             self.delayed = title, commit
         elif not mishap.startswith("lose"):

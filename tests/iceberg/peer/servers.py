@@ -4,12 +4,15 @@ import logging
 import subprocess
 from functools import cache
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import boto3
-from moto.server import ThreadedMotoServer
+from fussy_s3 import FussyS3
 from rest_catalog import RestCatalog
 from tables import Lake
+from werkzeug import Response
+from werkzeug.serving import make_server
 
 KEYS = {"s3.access-key-id": "testing", "s3.secret-access-key": "s3-hunter2", "s3.region": "us-east-1"}
 CATALOGS: dict[str, RestCatalog] = {}
@@ -27,12 +30,15 @@ logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 
 @cache
+def s3_server() -> FussyS3:
+    return FussyS3()
+
+
+@cache
 def s3() -> Any:
-    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
     return boto3.client(
         "s3",
-        endpoint_url=f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        endpoint_url=s3_server().url,
         aws_access_key_id=KEYS["s3.access-key-id"],
         aws_secret_access_key=KEYS["s3.secret-access-key"],
         region_name=KEYS["s3.region"],
@@ -43,6 +49,10 @@ def start_s3(bucket: str) -> dict[str, str]:
     """Makes a bucket, and gives the properties that reach it."""
     s3().create_bucket(Bucket=bucket)
     return {**KEYS, "s3.endpoint": s3().meta.endpoint_url}
+
+
+def steer_s3(bucket: str, habits: dict[str, Any]) -> None:
+    s3_server().habits[bucket] = habits
 
 
 def list_s3(bucket: str) -> list[str]:
@@ -62,8 +72,14 @@ def steer_rest(url: str, order: str) -> Any:
 
 def start_reference_catalog(warehouse: str) -> str:
     """Starts Apache Iceberg's own REST server, and gives the address."""
-    jars = subprocess.check_output([HERE.parents[2] / "scripts/jars", *REFERENCE_JARS], text=True).strip()
-    return start(["java", "-cp", f"{jars}/*", str(HERE / "ReferenceCatalog.java"), warehouse])
+    return start_java("ReferenceCatalog.java", warehouse)
+
+
+def start_untrusted() -> str:
+    """Starts a server whose certificate nobody has signed, and gives the address."""
+    server = make_server("127.0.0.1", 0, Response(), threaded=True, ssl_context="adhoc")
+    Thread(target=server.serve_forever, daemon=True).start()
+    return f"https://127.0.0.1:{server.port}"
 
 
 def start_postgres() -> str:
@@ -73,8 +89,13 @@ def start_postgres() -> str:
     return start(["sh", "-c", 'exec pg_virtualenv -t sh -c "$0" 3>&1 >/dev/null', announce])
 
 
+def start_java(source: str, *arguments: str) -> str:
+    jars = subprocess.check_output([HERE.parents[2] / "scripts/jars", *REFERENCE_JARS], text=True).strip()
+    return start(["java", "-XX:TieredStopAtLevel=1", "-cp", f"{jars}/*", str(HERE / source), *arguments])
+
+
 def start(command: list[str]) -> str:
     """Gives the first line that it prints."""
-    child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8")
     CHILDREN.append(child)
     return next(iter(child.stdout or [])).strip()

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -10,7 +11,10 @@ from typing import Any
 
 import duckdb
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyiceberg.catalog import Catalog, load_catalog
+from pyiceberg.conversions import from_bytes
+from pyiceberg.partitioning import PartitionSpec
 from pyiceberg.schema import Schema
 from pyiceberg.table import Table
 from pyiceberg.transforms import IdentityTransform
@@ -58,6 +62,8 @@ def plain(value: Any) -> Any:
         return since // timedelta(milliseconds=1)
     if isinstance(value, date):
         return value.isoformat()
+    if isinstance(value, Decimal):
+        return str(value)
     return value.hex() if isinstance(value, bytes) else value
 
 
@@ -75,6 +81,11 @@ def read(lake: Lake, table: str, snapshot: int | None = None, where: str = "true
         "duckdb": connect(lake).execute(scan, [loaded.metadata_location]).to_arrow_table(),
     }
     return {reader: sorted(rows_of(rows), key=json.dumps) for reader, rows in tables.items()}
+
+
+def scan(lake: Lake, table: str) -> list[Row]:
+    """PyIceberg's rows alone."""
+    return rows_of(catalog(lake).load_table(table).scan().to_arrow())
 
 
 def query(lake: Lake, sql: str, tables: list[str]) -> list[Row]:
@@ -106,8 +117,35 @@ def describe(lake: Lake, table: str) -> dict[str, Any]:
         "data_files": sum(file.content == 0 for file in live),
         "position_deletes": sum(file.record_count for file in live if file.content == 1),
         "delete_files": sum(file.content != 0 for file in live),
+        "properties": loaded.properties,
+        "references": sorted(loaded.refs()),
         "reachable": sorted(reachable(loaded)),
     }
+
+
+def files_of(lake: Lake, table: str) -> list[Row]:
+    """What the manifests say of each local data file, and how the file is compressed."""
+    loaded = catalog(lake).load_table(table)
+    schema = loaded.schema()
+
+    def by_name(bounds: dict[int, bytes] | None) -> Row:
+        fields = [field for field in schema.fields if field.field_id in (bounds or {})]
+        return {one.name: plain(from_bytes(one.field_type, (bounds or {})[one.field_id])) for one in fields}
+
+    def codec(path: str) -> str:
+        return str(pq.read_metadata(path.removeprefix("file://")).row_group(0).column(0).compression)
+
+    return [
+        {
+            "partition": [plain(task.file.partition[at]) for at in range(len(task.file.partition))],
+            "rows": task.file.record_count,
+            "counted": [one.name for one in schema.fields if one.field_id in (task.file.value_counts or {})],
+            "lower": by_name(task.file.lower_bounds),
+            "upper": by_name(task.file.upper_bounds),
+            "codec": codec(task.file.file_path),
+        }
+        for task in loaded.scan().plan_files()
+    ]
 
 
 def reachable(table: Table) -> set[str]:
@@ -122,12 +160,33 @@ def reachable(table: Table) -> set[str]:
     return paths
 
 
-def create(lake: Lake, table: str, fields: list[Row], version: int = 2) -> None:
+def create(
+    lake: Lake,
+    table: str,
+    fields: list[Row],
+    version: int = 2,
+    partition_by: list[str] | None = None,
+    properties: dict[str, str] | None = None,
+) -> None:
     """`fields` are as in a metadata file, without their ids."""
     numbered = [{"id": number, "required": False, **field} for number, field in enumerate(fields, 1)]
     schema = Schema.model_validate({"type": "struct", "fields": numbered})
-    catalog(lake).create_namespace_if_not_exists(table.split(".")[0])
-    catalog(lake).create_table(table, schema, properties={"format-version": str(version)})
+    partition = [
+        {
+            "source-id": schema.find_field(name).field_id,
+            "field-id": number,
+            "name": name,
+            "transform": "identity",
+        }
+        for number, name in enumerate(partition_by or [], 1000)
+    ]
+    catalog(lake).create_namespace_if_not_exists(table.rsplit(".", 1)[0])
+    catalog(lake).create_table(
+        table,
+        schema,
+        partition_spec=PartitionSpec.model_validate({"fields": partition}),
+        properties={"format-version": str(version), **(properties or {})},
+    )
 
 
 def append(lake: Lake, table: str, rows: list[Row]) -> None:

@@ -14,7 +14,6 @@ use mullion_model::Diagnostic;
 use mullion_model::pipeline::iceberg::{Catalog as Address, IcebergTable};
 
 use crate::storage::Properties;
-pub(crate) use sql::DELETE_OLD_METADATA;
 
 /// One version of a table.
 #[derive(Clone)]
@@ -80,7 +79,7 @@ impl Catalog {
     /// any error, only the table can tell which it was.
     pub(crate) async fn commit(&mut self, base: &Version, updates: Vec<TableUpdate>) -> Result<Version> {
         let table = &base.metadata;
-        let requirements = [
+        let mut requirements = vec![
             TableRequirement::UuidMatch { uuid: table.uuid() },
             TableRequirement::RefSnapshotIdMatch {
                 r#ref: iceberg::spec::MAIN_BRANCH.into(),
@@ -89,6 +88,14 @@ impl Catalog {
             TableRequirement::CurrentSchemaIdMatch { current_schema_id: table.current_schema_id() },
             TableRequirement::LastAssignedFieldIdMatch { last_assigned_field_id: table.last_column_id() },
         ];
+        for update in &updates {
+            // Somebody may just have moved it, which makes it young again.
+            if let TableUpdate::RemoveSnapshotRef { ref_name } = update {
+                let snapshot_id = table.snapshot_for_ref(ref_name).map(|snapshot| snapshot.snapshot_id());
+                requirements
+                    .push(TableRequirement::RefSnapshotIdMatch { r#ref: ref_name.clone(), snapshot_id });
+            }
+        }
         match self {
             // It requires that nothing at all has changed.
             Self::Sql(client) => client.commit(base, updates).await,

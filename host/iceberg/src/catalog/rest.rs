@@ -1,7 +1,7 @@
 //! A client of Iceberg's REST catalog API.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use iceberg::spec::TableMetadata;
@@ -16,12 +16,14 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{Blueprint, Version};
-use crate::fault::Trouble;
+use crate::fault::{self, Trouble};
 use crate::storage::{self, Properties};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_secs(60);
 const LONGEST_QUOTE: usize = 500;
+/// The share of a token's life after which it is renewed.
+const USED_LIFE: f64 = 0.9;
 
 #[derive(Deserialize)]
 struct Config {
@@ -49,6 +51,15 @@ struct Credentials {
 #[derive(Deserialize)]
 struct Grant {
     access_token: String,
+    /// In seconds, which some servers give as text.
+    #[serde(default)]
+    expires_in: Value,
+}
+
+struct Token {
+    text: String,
+    /// A little before it expires, where that is known.
+    renew_at: Option<Instant>,
 }
 
 /// What the server has said of itself.
@@ -76,7 +87,7 @@ pub(crate) struct Client {
     properties: Properties,
     headers: HeaderMap,
     http: Option<reqwest::Client>,
-    token: Option<String>,
+    token: Option<Token>,
     session: Option<Session>,
 }
 
@@ -108,7 +119,7 @@ impl Client {
             warehouse: table.warehouse.clone(),
             namespace: table.namespace.clone(),
             name: table.name.clone(),
-            token: properties.get("token").cloned(),
+            token: properties.get("token").map(|text| Token { text: text.clone(), renew_at: None }),
             properties,
             headers,
             http: None,
@@ -119,7 +130,7 @@ impl Client {
     pub(super) async fn load(&mut self) -> Result<Option<Version>> {
         let session = self.session().await?;
         let answer = self.call(self.table_url(&session), None).await?;
-        if answer.status == StatusCode::NOT_FOUND {
+        if answer.says_no_such_table() {
             return Ok(None);
         }
         let Loaded { metadata_location, metadata, config, storage_credentials } = answer.read()?;
@@ -212,19 +223,20 @@ impl Client {
 
     /// A POST where there is a body, and otherwise a GET. An expired token is renewed on the way.
     async fn call(&mut self, url: Url, body: Option<&Value>) -> Result<Answer> {
-        let mut is_new = false;
+        let can_sign_in = self.properties.contains_key("credential");
+        self.token.take_if(|token| token.renew_at.is_some_and(|at| at <= Instant::now()));
         loop {
-            if self.token.is_none() && self.properties.contains_key("credential") {
-                (self.token, is_new) = (Some(self.sign_in().await?), true);
+            let is_new = self.token.is_none() && can_sign_in;
+            if is_new {
+                self.token = Some(self.sign_in().await?);
             }
             let http = self.http()?;
             let request =
                 body.map_or_else(|| http.get(url.clone()), |body| http.post(url.clone()).json(body));
-            let answer = send(self.token.iter().fold(request, RequestBuilder::bearer_auth)).await?;
-            if is_new
-                || !matches!(answer.status.as_u16(), 401 | 419)
-                || !self.properties.contains_key("credential")
-            {
+            let token = self.token.iter().map(|token| &token.text);
+            let answer = send(token.fold(request, RequestBuilder::bearer_auth)).await?;
+            // Some servers answer an expired token with 403, as they do a missing right.
+            if is_new || !can_sign_in || !matches!(answer.status.as_u16(), 401 | 403 | 419) {
                 return Ok(answer);
             }
             self.token = None;
@@ -232,7 +244,7 @@ impl Client {
     }
 
     /// OAuth2's flow for client credentials.
-    async fn sign_in(&mut self) -> Result<String> {
+    async fn sign_in(&mut self) -> Result<Token> {
         let http = self.http()?;
         let property = |name: &str| self.properties.get(name).map(String::as_str);
         let credential = property("credential").unwrap_or_default();
@@ -250,11 +262,15 @@ impl Client {
         let server = property("oauth2-server-uri").map(Url::parse).transpose();
         let server = server.context("the property `oauth2-server-uri` is not an address")?;
         let server = server.unwrap_or_else(|| under(&self.url, &["v1", "oauth", "tokens"]));
+        let asked_at = Instant::now();
         let mut answer = send(http.post(server).form(&form)).await?;
         if answer.status == StatusCode::BAD_REQUEST {
             answer.status = StatusCode::UNAUTHORIZED;
         }
-        Ok(answer.read::<Grant>().context("cannot sign in")?.access_token)
+        let Grant { access_token, expires_in } = answer.read().context("cannot sign in")?;
+        let seconds = expires_in.as_f64().or_else(|| expires_in.as_str()?.parse().ok());
+        let life = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds * USED_LIFE).ok());
+        Ok(Token { text: access_token, renew_at: life.and_then(|life| asked_at.checked_add(life)) })
     }
 
     fn http(&mut self) -> Result<reqwest::Client> {
@@ -278,8 +294,24 @@ impl Answer {
         // serde would quote a value, which may be a token.
         serde_json::from_slice(&self.body).map_err(|error| {
             let (line, column) = (error.line(), error.column());
-            anyhow!("the answer is not that of a REST catalog (at {line}:{column})\n  help: check `catalog`")
+            let text = format!(
+                "the answer is not that of a REST catalog (at {line}:{column})\n  help: check `catalog`"
+            );
+            // What is not even JSON comes from something in between, such as a page about maintenance.
+            if error.is_data() { anyhow!(text) } else { Trouble::Refused(text).into() }
         })
+    }
+
+    /// A proxy answers 404 too, and so does a catalog that misses a route, a warehouse or a metadata file. Catalogs
+    /// differ in the `type` for a missing table, so those for the other cases are the ones to look for.
+    fn says_no_such_table(&self) -> bool {
+        let is_for_a_table = |kind: &str| !["NotFoundException", "NoSuchWarehouseException"].contains(&kind);
+        self.status == StatusCode::NOT_FOUND
+            && self.json()["error"]["type"].as_str().is_some_and(is_for_a_table)
+    }
+
+    fn json(&self) -> Value {
+        serde_json::from_slice(&self.body).unwrap_or_default()
     }
 
     fn done_or_there(&self) -> Result<()> {
@@ -291,7 +323,7 @@ impl Answer {
     }
 
     fn error(&self) -> anyhow::Error {
-        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let body = self.json();
         let said = [&body["error"]["message"], &body["error_description"], &body["error"]];
         let said = said.into_iter().find_map(Value::as_str).map(|said| {
             format!(": {}", said.chars().filter(|c| !c.is_control()).take(LONGEST_QUOTE).collect::<String>())
@@ -299,6 +331,10 @@ impl Answer {
         let text = format!("the catalog answers {}{}", self.status, said.unwrap_or_default());
         match self.status.as_u16() {
             401 | 403 | 419 => Trouble::Refused(text).into(),
+            // At the start the address is wrong. Later, a proxy has lost its way to the catalog.
+            300..=399 | 404 if !self.says_no_such_table() => {
+                Trouble::Refused(format!("{text}\n  help: check `catalog` and `warehouse`")).into()
+            }
             408 | 429 | 500 | 502..=599 => Trouble::Unreachable(text).into(),
             _ => anyhow!(text),
         }
@@ -315,7 +351,11 @@ async fn send(request: RequestBuilder) -> Result<Answer> {
         let is_lasting = error.is_builder();
         let text =
             format!("the catalog at {host}: {}", anyhow::Error::from(error.without_url()).root_cause());
-        if is_lasting { anyhow!(text) } else { Trouble::Unreachable(text).into() }
+        match text {
+            _ if is_lasting => anyhow!(text),
+            _ if fault::is_about_tls(&text) => Trouble::Refused(text).into(),
+            _ => Trouble::Unreachable(text).into(),
+        }
     })
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use iceberg::io::FileIO;
-use iceberg::spec::TableMetadata;
+use iceberg::spec::{PartitionField, TableMetadata, TableMetadataBuildResult};
 use iceberg::{MetadataLocation, TableUpdate};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::iceberg::IcebergTable;
@@ -18,11 +18,10 @@ use sqlx::{AnyConnection, ConnectOptions, Row};
 
 use super::{Blueprint, Version};
 use crate::fault::Trouble;
+use crate::properties::{DELETE_OLD_METADATA, TableProperties};
 use crate::storage::{self, Properties};
 
 const PATIENCE: Duration = Duration::from_secs(30);
-/// Makes a commit delete the metadata file that leaves the table's log.
-pub(crate) const DELETE_OLD_METADATA: &str = "write.metadata.delete-after-commit.enabled";
 
 const TABLES: [(&str, &str); 2] = [
     (
@@ -132,9 +131,7 @@ impl Client {
     }
 
     pub(super) async fn commit(&mut self, base: &Version, updates: Vec<TableUpdate>) -> Result<Version> {
-        let builder = (*base.metadata).clone().into_builder(Some(base.location.clone()));
-        let built =
-            updates.into_iter().try_fold(builder, |builder, update| update.apply(builder))?.build()?;
+        let built = apply(base, updates)?;
         let file = match MetadataLocation::from_str(&base.location) {
             Ok(previous) => previous.with_next_version().try_with_new_metadata(&built.metadata)?,
             Err(_) => MetadataLocation::try_new_with_metadata(&built.metadata)?,
@@ -152,12 +149,8 @@ impl Client {
             bail!(Trouble::Conflict);
         }
         self.see(version.clone()).await;
-        if version
-            .metadata
-            .properties()
-            .get(DELETE_OLD_METADATA)
-            .is_some_and(|flag| flag.eq_ignore_ascii_case("true"))
-        {
+        let properties = TableProperties::of(&version.metadata);
+        if properties.get(DELETE_OLD_METADATA) == Some(true) && properties.allow_gc() {
             let files = built.expired_metadata_logs.into_iter().map(|entry| entry.metadata_file);
             storage::discard(&base.io, files.collect()).await;
         }
@@ -234,6 +227,31 @@ impl Client {
             _ => anyhow!(text),
         }
     }
+}
+
+/// The metadata that follows from some updates, of which none changes the partitioning.
+fn apply(base: &Version, updates: Vec<TableUpdate>) -> Result<TableMetadataBuildResult> {
+    let build = |table: TableMetadata| {
+        let builder = table.into_builder(Some(base.location.clone()));
+        updates.into_iter().try_fold(builder, |builder, update| update.apply(builder))?.build()
+    };
+    let (table, spec) = (&base.metadata, base.metadata.default_partition_spec());
+    if (**spec).clone().into_unbound().bind(table.current_schema().clone()).is_ok() {
+        return Ok(build(TableMetadata::clone(table))?);
+    }
+    // The builder refuses specs that other writers make, such as `hour(ts)` beside `day(ts)`, so it is not shown this.
+    let mut built = build(with_partition_fields(table, &[])?)?;
+    built.metadata = with_partition_fields(&built.metadata, spec.fields())?;
+    Ok(built)
+}
+
+fn with_partition_fields(table: &TableMetadata, fields: &[PartitionField]) -> Result<TableMetadata> {
+    let mut json = serde_json::to_value(table)?;
+    let specs = json["partition-specs"].as_array_mut().into_iter().flatten();
+    for spec in specs.filter(|spec| spec["spec-id"] == table.default_partition_spec_id()) {
+        spec["fields"] = serde_json::to_value(fields)?;
+    }
+    Ok(serde_json::from_value(json)?)
 }
 
 async fn connect(url: &Url) -> Result<AnyConnection, sqlx::Error> {

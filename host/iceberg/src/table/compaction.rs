@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use arrow_array::BooleanArray;
 use futures::TryStreamExt;
+use hashbrown::{HashMap, HashSet};
+use iceberg::spec::Transform;
 
 use super::files::{Files, NewFile, Positions};
 use super::index::Index;
-use super::inventory::{Entry, Partition, Shelf};
+use super::inventory::{Contents, Entry, Partition, Shelf};
 use super::snapshot::Edit;
 
 /// Files below this size are all alike: opening one costs more than reading it.
@@ -85,6 +87,33 @@ impl Policy {
     }
 }
 
+/// The partitions whose rows can move to new files without escaping a delete.
+pub(super) fn rewritable<'a>(
+    files: Files<'_>,
+    contents: &'a Contents,
+) -> Result<HashMap<&'a Partition, Shelf<'a>>> {
+    let (mut shelves, schema) = (contents.shelves(), files.table.metadata.current_schema());
+    // When Iceberg's Java library copies a manifest, the values of a dropped column become null. The files of such
+    // a spec and their deletes may then seem to be in different partitions.
+    let mut blurred = HashSet::new();
+    for (partition, shelf) in &shelves {
+        // Equality deletes would not apply to the new files, and those of no partition are for every one.
+        if shelf.has_equality_deletes && partition.values.iter().all(|value| value.is_none()) {
+            return Ok(HashMap::new());
+        }
+        for (field, value) in files.spec(partition.spec)?.fields().iter().zip(partition.values.iter()) {
+            if value.is_none()
+                && field.transform != Transform::Void
+                && schema.field_by_id(field.source_id).is_none()
+            {
+                blurred.insert(partition.spec);
+            }
+        }
+    }
+    shelves.retain(|partition, shelf| !shelf.has_equality_deletes && !blurred.contains(&partition.spec));
+    Ok(shelves)
+}
+
 /// The edit that tidies one partition. It is empty where there is nothing to do.
 pub(super) async fn compact<'a>(
     files: Files<'_>,
@@ -132,11 +161,11 @@ async fn merge(
     group: &[(&Entry, Positions)],
 ) -> Result<Option<NewFile>> {
     let fields = files.table.metadata.current_schema().as_struct().fields();
-    let columns: Vec<String> = fields.iter().map(|field| field.name.clone()).collect();
+    let columns: Vec<i32> = fields.iter().map(|field| field.id).collect();
     let mut draft = files.draft(partition).await?;
     for (file, deleted) in group {
         let (mut batches, mut deleted, mut start) =
-            (files.read(file, &columns)?, deleted.iter().peekable(), 0);
+            (files.read(file, &columns).await?, deleted.iter().peekable(), 0);
         while let Some(batch) = batches.try_next().await? {
             let positions = start..start + batch.num_rows() as u32;
             start = positions.end;

@@ -17,10 +17,10 @@ use serde::Deserialize;
 
 use super::files::Files;
 use super::inventory::Inventory;
+use crate::properties::TableProperties;
 
-/// How long a snapshot outside the table's history stays, such as one that is staged for an audit. It is the
-/// default age of Iceberg's own expiry.
-const STRAY_MILLIS: i64 = 5 * 86_400_000;
+/// Iceberg's default for the age at which a snapshot expires.
+const DEFAULT_AGE_MILLIS: i64 = 5 * 86_400_000;
 
 /// A table's branches and tags, which the iceberg crate shows only as JSON.
 pub(super) fn references(table: &TableMetadata) -> Result<BTreeMap<String, SnapshotReference>> {
@@ -31,49 +31,73 @@ pub(super) fn references(table: &TableMetadata) -> Result<BTreeMap<String, Snaps
     Ok(serde_json::from_slice::<References>(&serde_json::to_vec(table)?)?.refs.unwrap_or_default())
 }
 
-/// The snapshots that expire when one more is added to the main branch at `now`.
+/// What leaves a table.
+#[derive(Default)]
+pub(super) struct Expired {
+    /// The names of branches and tags.
+    pub(super) references: Vec<String>,
+    pub(super) snapshots: Vec<SnapshotRef>,
+}
+
+/// What expires when one more snapshot is added to the main branch at `now`. This is the "Snapshot Retention Policy"
+/// of Iceberg's specification, except that the sink may ask for more to be kept.
 pub(super) fn expired(
     table: &TableMetadata,
     references: &BTreeMap<String, SnapshotReference>,
     upkeep: Upkeep,
     now: i64,
-) -> Vec<SnapshotRef> {
-    let property = |name: &str| table.properties().get(name);
-    if property("gc.enabled").is_some_and(|flag| flag.eq_ignore_ascii_case("false")) {
-        return Vec::new();
+) -> Expired {
+    let (properties, mut expired) = (TableProperties::of(table), Expired::default());
+    if !properties.allow_gc() {
+        return expired;
     }
-    // The table may ask for more than the sink does.
-    let number = |name: &str| property(name).and_then(|text| text.parse::<i64>().ok());
-    let (branch_count, branch_age) = match references.get(MAIN_BRANCH).map(|main| &main.retention) {
-        Some(SnapshotRetention::Branch { min_snapshots_to_keep, max_snapshot_age_ms, .. }) => {
-            (min_snapshots_to_keep.map(i64::from), *max_snapshot_age_ms)
-        }
-        _ => (None, None),
+    let setting = |name: &str| properties.get::<i64>(&format!("history.expire.{name}"));
+    let age = |snapshot: &SnapshotRef| now.saturating_sub(snapshot.timestamp_ms());
+    let (keep_for, table_age) = (upkeep.keep_for.map(millis), setting("max-snapshot-age-ms"));
+    let other_age = table_age.unwrap_or(DEFAULT_AGE_MILLIS).max(keep_for.unwrap_or(0));
+    let main_age = match table_age.max(keep_for) {
+        None if properties.is_adopted() => DEFAULT_AGE_MILLIS,
+        age => age.unwrap_or(0),
     };
-    let count = branch_count.or(number("history.expire.min-snapshots-to-keep")).unwrap_or(0);
-    let count = upkeep.keep_snapshots.max(usize::try_from(count).unwrap_or(0));
-    let age =
-        millis(upkeep.keep_for).max(branch_age.or(number("history.expire.max-snapshot-age-ms")).unwrap_or(0));
 
-    let ancestry = |id: Option<i64>| {
-        let find = |id: Option<i64>| table.snapshot_by_id(id?);
-        let ancestors = std::iter::successors(find(id), move |snapshot| find(snapshot.parent_snapshot_id()));
-        ancestors.take(table.snapshots().len()).map(|snapshot| snapshot.snapshot_id())
-    };
-    let history: HashSet<i64> = ancestry(table.current_snapshot_id()).collect();
-    let mut kept: HashSet<i64> = ancestry(table.current_snapshot_id()).take(count - 1).collect();
-    for (_, reference) in references.iter().filter(|(name, _)| *name != MAIN_BRANCH) {
-        kept.extend(ancestry(Some(reference.snapshot_id)).take(if reference.is_branch() {
-            usize::MAX
-        } else {
-            1
-        }));
+    let (mut kept, mut on_a_branch) = (HashSet::new(), HashSet::new());
+    for (name, SnapshotReference { snapshot_id, retention }) in references {
+        let Some(head) = table.snapshot_by_id(*snapshot_id) else { continue };
+        let is_main = name == MAIN_BRANCH;
+        let (SnapshotRetention::Branch { max_ref_age_ms, .. } | SnapshotRetention::Tag { max_ref_age_ms }) =
+            retention;
+        if !is_main && max_ref_age_ms.or(setting("max-ref-age-ms")).is_some_and(|limit| age(head) > limit) {
+            expired.references.push(name.clone());
+            continue;
+        }
+        let SnapshotRetention::Branch { min_snapshots_to_keep, max_snapshot_age_ms, .. } = retention else {
+            kept.insert(*snapshot_id);
+            continue;
+        };
+        let count = min_snapshots_to_keep.map(i64::from).or(setting("min-snapshots-to-keep")).unwrap_or(0);
+        let count = upkeep.keep_snapshots.max(usize::try_from(count).unwrap_or(0)) - usize::from(is_main);
+        let limit = match max_snapshot_age_ms {
+            Some(own) => keep_for.unwrap_or(0).max(*own),
+            None if is_main => main_age,
+            None => other_age,
+        };
+        let ancestors =
+            std::iter::successors(Some(head), |one| table.snapshot_by_id(one.parent_snapshot_id()?));
+        for (position, snapshot) in ancestors.take(table.snapshots().len()).enumerate() {
+            on_a_branch.insert(snapshot.snapshot_id());
+            if position < count || age(snapshot) < limit {
+                kept.insert(snapshot.snapshot_id());
+            }
+        }
     }
+    // A snapshot on no branch may be staged for an audit.
     let is_expired = |snapshot: &&SnapshotRef| {
-        let age = if history.contains(&snapshot.snapshot_id()) { age } else { age.max(STRAY_MILLIS) };
-        !kept.contains(&snapshot.snapshot_id()) && now.saturating_sub(snapshot.timestamp_ms()) >= age
+        let id = snapshot.snapshot_id();
+        !kept.contains(&id)
+            && (on_a_branch.contains(&id) || age(snapshot) >= other_age.max(DEFAULT_AGE_MILLIS))
     };
-    table.snapshots().filter(is_expired).cloned().collect()
+    expired.snapshots = table.snapshots().filter(is_expired).cloned().collect();
+    expired
 }
 
 /// The files that only these snapshots, which the table no longer has, were made of.

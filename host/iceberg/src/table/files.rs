@@ -7,30 +7,24 @@ use anyhow::{Context, Result, ensure};
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
-use arrow_schema::{DataType, Schema as ArrowSchema};
-use futures::stream::{self, Stream, StreamExt, TryStreamExt};
+use futures::stream::{Stream, StreamExt, TryStreamExt};
 use hashbrown::HashMap;
-use iceberg::arrow::{ArrowFileReader, ArrowReaderBuilder, schema_to_arrow_schema};
+use iceberg::arrow::{ArrowFileReader, schema_to_arrow_schema};
 use iceberg::io::FileMetadata;
 use iceberg::metadata_columns::{delete_file_path_field, delete_file_pos_field};
-use iceberg::scan::FileScanTask;
 use iceberg::spec::{
-    DataContentType, DataFile, DataFileFormat, Datum, NameMapping, PartitionSpecRef, Schema, SchemaRef,
+    DataContentType, DataFile, DataFileFormat, MappedField, PartitionSpecRef, Schema, SchemaRef, Transform,
 };
 use iceberg::writer::CurrentFileStatus;
 use iceberg::writer::file_writer::{FileWriter, FileWriterBuilder, ParquetWriter, ParquetWriterBuilder};
-use parquet::arrow::ParquetRecordBatchStreamBuilder;
-use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
 
 use super::inventory::{Entry, Partition};
+use super::metrics::Metrics;
+use super::projection::Projection;
 use crate::catalog::Version;
-use crate::schema;
+use crate::properties::{NAME_MAPPING, TableProperties};
 
 pub(super) const BATCH_ROWS: usize = 8192;
-const ROW_GROUP_BYTES: usize = 16 << 20;
-/// A column whose least or greatest value is longer has no bounds in a manifest.
-const LONGEST_BOUND: usize = 128;
 
 /// Rows of a data file, by their positions in ascending order.
 pub(super) type Positions = Vec<u32>;
@@ -55,6 +49,8 @@ pub(super) struct Draft {
     writer: ParquetWriter,
     partition: Partition,
     content: DataContentType,
+    /// Absent for deletes, whose whole bounds tell readers which files they apply to.
+    metrics: Option<Metrics>,
 }
 
 impl<'a> Files<'a> {
@@ -91,15 +87,11 @@ impl<'a> Files<'a> {
     ) -> Result<Draft> {
         let is_data = content == DataContentType::Data;
         let path = self.begin(&self.data_folder(), if is_data { ".parquet" } else { "-deletes.parquet" });
-        // The iceberg crate leaves a row group with truncated statistics out of a file's bounds, which are then wrong.
-        let properties = WriterProperties::builder()
-            .set_compression(Compression::ZSTD(Default::default()))
-            .set_statistics_truncate_length(None)
-            .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-        let writer = ParquetWriterBuilder::new(properties.build(), schema)
-            .build(self.table.io.new_output(path)?)
-            .await?;
-        Ok(Draft { writer, partition: partition.clone(), content })
+        let properties = TableProperties::of(&self.table.metadata);
+        let metrics = is_data.then(|| Metrics::new(properties, &schema));
+        let output = self.table.io.new_output(path)?;
+        let writer = ParquetWriterBuilder::new(properties.parquet(), schema).build(output).await?;
+        Ok(Draft { writer, partition: partition.clone(), content, metrics })
     }
 
     /// One file with the deletes of some data files of a partition. `None` where there are none.
@@ -108,8 +100,7 @@ impl<'a> Files<'a> {
         partition: &Partition,
         mut deletes: Vec<(&str, Positions)>,
     ) -> Result<Option<NewFile>> {
-        let fields = [delete_file_path_field().clone(), delete_file_pos_field().clone()];
-        let schema = Arc::new(Schema::builder().with_fields(fields).build()?);
+        let schema = Arc::new(deletes_schema()?);
         let columns = Arc::new(schema_to_arrow_schema(&schema)?);
         let mut draft = self.draft_of(DataContentType::PositionDeletes, schema, partition).await?;
         deletes.sort_unstable_by_key(|(path, _)| *path);
@@ -128,76 +119,75 @@ impl<'a> Files<'a> {
 
     /// What a file of position deletes says of each data file.
     pub(super) async fn read_deletes(self, file: &Entry) -> Result<HashMap<String, Positions>> {
-        let read = async {
-            require_parquet(file)?;
-            let reader = self.table.io.new_input(&*file.path)?.reader().await?;
-            let reader = ArrowFileReader::new(FileMetadata { size: file.bytes }, reader);
-            let mut batches =
-                ParquetRecordBatchStreamBuilder::new(reader).await?.with_batch_size(BATCH_ROWS).build()?;
-            let mut deletes: HashMap<String, Positions> = HashMap::new();
-            while let Some(batch) = batches.try_next().await? {
-                let column = |name: &str, data_type: DataType| {
-                    let column =
-                        batch.column_by_name(name).with_context(|| format!("it has no column `{name}`"))?;
-                    anyhow::Ok(arrow_cast::cast(column, &data_type)?)
-                };
-                let (paths, positions) =
-                    (column("file_path", DataType::Utf8)?, column("pos", DataType::Int64)?);
-                for pair in paths.as_string::<i32>().iter().zip(positions.as_primitive::<Int64Type>()) {
-                    if let (Some(path), Some(Ok(position))) = (pair.0, pair.1.map(u32::try_from)) {
-                        deletes.entry_ref(path).or_default().push(position);
-                    }
+        let schema = deletes_schema()?;
+        let fields = schema.as_struct().fields().iter();
+        let mapping =
+            fields.map(|field| MappedField::new(Some(field.id), vec![field.name.clone()], Vec::new()));
+        let projection = Projection {
+            columns: Arc::new(schema_to_arrow_schema(&schema)?),
+            mapping: Some(mapping.map(Arc::new).collect()),
+            constants: HashMap::new(),
+        };
+        let mut batches = self.project(file, projection).await?;
+        let mut deletes: HashMap<String, Positions> = HashMap::new();
+        while let Some(batch) = batches.try_next().await? {
+            let (paths, positions) = (batch.column(0).as_string::<i32>(), batch.column(1));
+            for pair in paths.iter().zip(positions.as_primitive::<Int64Type>()) {
+                if let (Some(path), Some(Ok(position))) = (pair.0, pair.1.map(u32::try_from)) {
+                    deletes.entry_ref(path).or_default().push(position);
                 }
             }
-            anyhow::Ok(deletes)
-        };
-        read.await.with_context(|| format!("cannot read {}", file.path))
+        }
+        Ok(deletes)
     }
 
-    /// All rows of a data file in order, deleted or not, with these columns of the current schema.
-    pub(super) fn read(
+    /// All rows of a data file in order, deleted or not, with the current schema's columns that have these ids.
+    pub(super) async fn read(
         self,
         file: &Entry,
-        names: &[String],
+        ids: &[i32],
     ) -> Result<impl Stream<Item = Result<RecordBatch>> + Unpin + use<>> {
-        let path = file.path.clone();
-        require_parquet(file).with_context(|| format!("cannot read {path}"))?;
-        let table = &self.table.metadata;
-        let (schema, all) = (table.current_schema(), schema_to_arrow_schema(table.current_schema())?);
-        let fields = names.iter().map(|name| all.field_with_name(name).cloned());
-        let columns = Arc::new(ArrowSchema::new(fields.collect::<Result<Vec<_>, _>>()?));
-        let mapping = table.properties().get("schema.name-mapping.default");
-        let mapping =
-            mapping.map(|json| serde_json::from_str::<NameMapping>(json).map(Arc::new)).transpose()?;
-        let task = FileScanTask::builder()
-            .with_data_file_path(path.to_string())
-            .with_data_file_format(file.format)
-            .with_file_size_in_bytes(file.bytes)
-            .with_start(0)
-            .with_length(file.bytes)
-            .with_schema(schema.clone())
-            .with_project_field_ids(names.iter().filter_map(|name| schema.field_id_by_name(name)).collect())
-            .with_partition(Some(file.partition.values.clone()))
-            .with_partition_spec(Some(self.spec(file.partition.spec)?.clone()))
-            .with_name_mapping(mapping)
-            .with_case_sensitive(true)
-            .build();
-        let reader = ArrowReaderBuilder::new(self.table.io.clone(), iceberg::Runtime::try_current()?);
-        let reader = reader.with_data_file_concurrency_limit(1).with_batch_size(BATCH_ROWS).build();
-        let batches = reader.read(stream::iter([task]).boxed())?.stream();
-        Ok(batches.map(move |batch| {
-            let batch = batch.map_err(anyhow::Error::from).and_then(|batch| schema::align(&batch, &columns));
-            batch.with_context(|| format!("cannot read {path}"))
-        }))
+        let (table, schema) = (&self.table.metadata, self.table.metadata.current_schema());
+        let position = |id: &i32| {
+            let position = schema.as_struct().fields().iter().position(|field| field.id == *id);
+            position.with_context(|| format!("it has no column with the id {id}"))
+        };
+        let positions = ids.iter().map(position).collect::<Result<Vec<_>>>()?;
+        let mapping = table.properties().get(NAME_MAPPING).map(|json| serde_json::from_str(json)).transpose();
+        let partition = self.spec(file.partition.spec)?.fields().iter().zip(file.partition.values.iter());
+        let constants = partition
+            .filter(|(field, _)| field.transform == Transform::Identity)
+            .filter_map(|(field, value)| Some((field.source_id, value?.as_primitive_literal()?)));
+        let projection = Projection {
+            columns: Arc::new(schema_to_arrow_schema(schema)?.project(&positions)?),
+            mapping: mapping.with_context(|| format!("its property `{NAME_MAPPING}` is malformed"))?,
+            constants: constants.collect(),
+        };
+        self.project(file, projection).await
+    }
+
+    async fn project(
+        self,
+        file: &Entry,
+        projection: Projection,
+    ) -> Result<impl Stream<Item = Result<RecordBatch>> + Unpin + use<>> {
+        let failure = format!("cannot read {}", file.path);
+        let open = async {
+            ensure!(
+                file.format == DataFileFormat::Parquet && u32::try_from(file.rows).is_ok(),
+                "it is not a Parquet file of under four billion rows\n  help: rewrite the table's files as such"
+            );
+            let reader = self.table.io.new_input(&*file.path)?.reader().await?;
+            projection.read(ArrowFileReader::new(FileMetadata { size: file.bytes }, reader)).await
+        };
+        let batches = open.await.with_context(|| failure.clone())?;
+        Ok(batches.map(move |batch| batch.with_context(|| failure.clone())))
     }
 }
 
-fn require_parquet(file: &Entry) -> Result<()> {
-    ensure!(
-        file.format == DataFileFormat::Parquet && u32::try_from(file.rows).is_ok(),
-        "it is not a Parquet file of under four billion rows\n  help: rewrite the table's files as such"
-    );
-    Ok(())
+fn deletes_schema() -> Result<Schema> {
+    let fields = [delete_file_path_field().clone(), delete_file_pos_field().clone()];
+    Ok(Schema::builder().with_fields(fields).build()?)
 }
 
 impl Draft {
@@ -219,14 +209,9 @@ impl Draft {
         let Some(mut builder) = written.pop() else { return Ok(None) };
         let Partition { spec, values } = self.partition;
         let mut file = builder.content(self.content).partition(values).partition_spec_id(spec).build()?;
-        if self.content == DataContentType::Data {
-            let is_short = |bound: Option<&Datum>| {
-                bound.is_some_and(|bound| bound.to_bytes().is_ok_and(|bytes| bytes.len() <= LONGEST_BOUND))
-            };
-            let (mut lower, mut upper) = (file.lower_bounds().clone(), file.upper_bounds().clone());
-            lower.retain(|id, bound| is_short(Some(bound)) && is_short(upper.get(id)));
-            upper.retain(|id, _| lower.contains_key(id));
-            file = builder.lower_bounds(lower).upper_bounds(upper).build()?;
+        if let Some(metrics) = self.metrics {
+            metrics.apply(&file, &mut builder);
+            file = builder.build()?;
         }
         Ok(Some(NewFile { spec, file }))
     }

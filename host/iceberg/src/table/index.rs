@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::TryStreamExt;
 use hashbrown::{HashMap, HashSet};
 use iceberg::spec::Struct;
@@ -36,16 +36,17 @@ struct Slot {
 }
 
 pub(super) struct Index {
-    /// By the file, and for keys their columns.
-    slots: HashMap<(Arc<str>, Vec<String>), Slot>,
+    /// By the file, and for keys their columns' ids.
+    slots: HashMap<(Arc<str>, Vec<i32>), Slot>,
     bytes: usize,
     limit: usize,
     uses: u64,
 }
 
 /// A search, made ready for the files of one partition spec.
-pub(super) struct Probe<'a> {
-    columns: &'a [String],
+pub(super) struct Probe {
+    /// Their field ids.
+    columns: Vec<i32>,
     /// The positions of the partition fields whose values follow from the search's columns.
     known_fields: Vec<usize>,
     /// By their values in those fields.
@@ -59,16 +60,21 @@ struct Group {
     ranges: Vec<(i32, i64, i64)>,
 }
 
-impl<'a> Probe<'a> {
-    pub(super) fn new(files: Files<'_>, spec: i32, changes: &Changes, search: &'a Search) -> Result<Self> {
+impl Probe {
+    pub(super) fn new(files: Files<'_>, spec: i32, changes: &Changes, search: &Search) -> Result<Self> {
         let schema = files.table.metadata.current_schema();
-        let ids: Vec<_> = search.columns.iter().map(|name| schema.field_id_by_name(name)).collect();
+        let id = |name: &String| Some(schema.as_struct().field_by_name(name)?.id);
+        let ids: Vec<_> =
+            search.columns.iter().map(id).collect::<Option<_>>().context("it lacks a key's column")?;
         let fields = files.spec(spec)?.fields().iter().enumerate();
         let (known_fields, fields): (_, Vec<_>) =
-            fields.filter(|(_, field)| ids.contains(&Some(field.source_id))).unzip();
+            fields.filter(|(_, field)| ids.contains(&field.source_id)).unzip();
         let columns = keys::columns(&changes.batch, &search.columns)?;
-        let integers: Vec<_> =
-            ids.iter().zip(&columns).filter_map(|(id, column)| id.zip(keys::integers(column))).collect();
+        let integers: Vec<_> = ids
+            .iter()
+            .zip(&columns)
+            .filter_map(|(id, column)| Some((*id, keys::integers(column)?)))
+            .collect();
         let group = |(values, rows): (Struct, Vec<u32>)| {
             let mut hashes: Vec<_> = rows.iter().map(|&row| search.hashes[row as usize]).collect();
             hashes.sort_unstable();
@@ -80,7 +86,7 @@ impl<'a> Probe<'a> {
             (values, Group { hashes, ranges: integers.iter().filter_map(range).collect() })
         };
         let groups = partition::group(&changes.batch, &search.rows, &fields, schema)?;
-        Ok(Self { columns: &search.columns, known_fields, groups: groups.into_iter().map(group).collect() })
+        Ok(Self { columns: ids, known_fields, groups: groups.into_iter().map(group).collect() })
     }
 
     /// The keys that a file may hold.
@@ -106,12 +112,12 @@ impl Index {
         &mut self,
         files: Files<'_>,
         file: &Entry,
-        probes: &[Probe<'_>],
+        probes: &[Probe],
     ) -> Result<Positions> {
         let mut found = Positions::new();
         for probe in probes {
             if let Some(wanted) = probe.keys_for(file) {
-                self.keys(files, file, probe.columns).await?.find(wanted, &mut found);
+                self.keys(files, file, &probe.columns).await?.find(wanted, &mut found);
             }
         }
         found.sort_unstable();
@@ -145,12 +151,12 @@ impl Index {
         self.bytes = self.slots.values().map(|slot| slot.bytes).sum();
     }
 
-    async fn keys(&mut self, files: Files<'_>, file: &Entry, columns: &[String]) -> Result<Arc<FileKeys>> {
+    async fn keys(&mut self, files: Files<'_>, file: &Entry, columns: &[i32]) -> Result<Arc<FileKeys>> {
         let name = (file.path.clone(), columns.to_vec());
         if let Some(Known::Keys(keys)) = self.recall(&name) {
             return Ok(keys);
         }
-        let (mut batches, mut hashes) = (files.read(file, columns)?, Vec::new());
+        let (mut batches, mut hashes) = (files.read(file, columns).await?, Vec::new());
         while let Some(batch) = batches.try_next().await? {
             hashes.extend(keys::hashes(batch.columns(), batch.num_rows())?);
         }
@@ -172,14 +178,14 @@ impl Index {
         Ok(deletes)
     }
 
-    fn recall(&mut self, name: &(Arc<str>, Vec<String>)) -> Option<Known> {
+    fn recall(&mut self, name: &(Arc<str>, Vec<i32>)) -> Option<Known> {
         let slot = self.slots.get_mut(name)?;
         self.uses += 1;
         slot.last_use = self.uses;
         Some(slot.known.clone())
     }
 
-    fn remember(&mut self, name: (Arc<str>, Vec<String>), known: Known, bytes: usize) {
+    fn remember(&mut self, name: (Arc<str>, Vec<i32>), known: Known, bytes: usize) {
         const OVERHEAD: usize = 512;
         let bytes = bytes + OVERHEAD;
         if bytes > self.limit {

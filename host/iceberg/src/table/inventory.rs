@@ -9,10 +9,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use iceberg::spec::{
     DataContentType, DataFileFormat, Datum, FormatVersion, ManifestEntry, ManifestFile, ManifestList,
-    PrimitiveLiteral, Snapshot, Struct, deserialize_data_file_from_json, serialize_data_file_to_json,
+    PrimitiveLiteral, Snapshot, Struct,
 };
 
-use super::CONCURRENCY;
+use super::{CONCURRENCY, manifest};
 use crate::catalog::Version;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -112,7 +112,7 @@ impl Inventory {
         let summarise = |manifest: &&ManifestFile| {
             let manifest = (*manifest).clone();
             async move {
-                let entries = read(table, &manifest).await?;
+                let entries = manifest::read(table, &manifest).await?;
                 let entries =
                     entries.iter().map(|entry| Entry::new(entry, manifest.partition_spec_id)).collect();
                 anyhow::Ok((manifest.manifest_path, entries))
@@ -165,29 +165,4 @@ impl Entry {
             ranges: ranges.collect(),
         }
     }
-}
-
-/// A manifest's live entries in full, with what they inherit, and with partitions of the current schema's types.
-pub(super) async fn read(table: &Version, file: &ManifestFile) -> Result<Vec<ManifestEntry>> {
-    let read = async {
-        let content = table.io.new_input(&file.manifest_path)?.read().await?;
-        let (entries, written) = iceberg::spec::Manifest::parse_avro(&content)?.into_parts();
-        let schema = table.metadata.current_schema();
-        let old_type = written.partition_spec.partition_type(&written.schema)?;
-        let new_type = written.partition_spec.partition_type(schema)?;
-        let live = entries.into_iter().filter(|entry| entry.is_alive()).map(Arc::unwrap_or_clone);
-        live.map(|mut entry| {
-            entry.snapshot_id.get_or_insert(file.added_snapshot_id);
-            entry.sequence_number.get_or_insert(file.sequence_number);
-            entry.file_sequence_number.get_or_insert(file.sequence_number);
-            if old_type != new_type {
-                let json = serialize_data_file_to_json(entry.data_file, &old_type, FormatVersion::V2)?;
-                entry.data_file =
-                    deserialize_data_file_from_json(&json, file.partition_spec_id, &new_type, schema)?;
-            }
-            Ok(entry)
-        })
-        .collect::<iceberg::Result<Vec<_>>>()
-    };
-    read.await.with_context(|| format!("cannot read {}", file.manifest_path))
 }

@@ -8,6 +8,9 @@ mod expiry;
 mod files;
 mod index;
 mod inventory;
+mod manifest;
+mod metrics;
+mod projection;
 mod snapshot;
 mod upsert;
 
@@ -19,14 +22,16 @@ use hashbrown::HashSet;
 use iceberg::TableUpdate;
 use iceberg::io::FileIO;
 use iceberg::spec::{
-    DataContentType, FormatVersion, MAIN_BRANCH, Schema, SnapshotRef, SnapshotReference, SnapshotRetention,
-    TableMetadata, TableMetadataBuilder,
+    FormatVersion, MAIN_BRANCH, Schema, SnapshotRef, SnapshotReference, SnapshotRetention, TableMetadata,
+    TableMetadataBuilder,
 };
 use mullion_model::pipeline::iceberg::Upkeep;
 
-use crate::catalog::{Catalog, DELETE_OLD_METADATA, Version};
+use crate::catalog::{Catalog, Version};
 use crate::changes::Changes;
+use crate::properties::{DELETE_OLD_METADATA, TableProperties};
 use crate::storage;
+use expiry::Expired;
 use files::{Files, NewFile};
 use index::Index;
 use inventory::{Contents, Inventory, Partition};
@@ -34,14 +39,27 @@ use snapshot::Edit;
 
 /// The files that are read or written at a time, which hides the latency of S3 and of a disk's sync.
 const CONCURRENCY: usize = 8;
+/// The size of a full data file, unless the sink or the table names one.
+const FILE_BYTES: u64 = 64 << 20;
 
 /// Changes whose rows are in data files.
 pub(crate) struct Written {
     changes: Changes,
     files: Vec<NewFile>,
+    /// The ids of the schema and the partition spec that both have.
+    shape: (i32, i32),
+}
+
+fn shape(table: &TableMetadata) -> (i32, i32) {
+    (table.current_schema_id(), table.default_partition_spec_id())
 }
 
 impl Written {
+    /// Whether the table's columns and partitioning are still those that they were written for.
+    pub(crate) fn fit(&self, table: &TableMetadata) -> bool {
+        self.shape == shape(table)
+    }
+
     pub(crate) fn rows(&self) -> usize {
         self.changes.written.len()
     }
@@ -61,7 +79,7 @@ pub(crate) struct Table {
     catalog: Catalog,
     version: Version,
     upkeep: Option<Upkeep>,
-    file_size: u64,
+    file_size: Option<u64>,
     inventory: Inventory,
     index: Index,
     /// Files that have been begun and are in no offer.
@@ -77,7 +95,7 @@ impl Table {
         catalog: Catalog,
         version: Version,
         upkeep: Option<Upkeep>,
-        file_size: u64,
+        file_size: Option<u64>,
         memory: usize,
     ) -> Self {
         let (inventory, begun, offers, untidy) = Default::default();
@@ -102,6 +120,11 @@ impl Table {
         &self.version.io
     }
 
+    fn file_size(&self) -> u64 {
+        let asked = TableProperties::of(self.metadata()).get("write.target-file-size-bytes");
+        self.file_size.or(asked.filter(|bytes| *bytes > 0)).unwrap_or(FILE_BYTES)
+    }
+
     /// Loads the newest version, and clears up after earlier attempts.
     pub(crate) async fn refresh(&mut self) -> Result<()> {
         let version =
@@ -116,24 +139,33 @@ impl Table {
              of version 1, or name another",
             table.format_version()
         );
+        manifest::check(table, table.default_partition_spec())?;
         storage::discard(&self.version.io, self.begun.take()).await;
         self.settle().await;
         Ok(())
     }
 
-    pub(crate) async fn alter(&mut self, schema: Schema) -> Result<()> {
-        let adopt = TableUpdate::SetCurrentSchema { schema_id: TableMetadataBuilder::LAST_ADDED };
-        self.version =
-            self.catalog.commit(&self.version, vec![TableUpdate::AddSchema { schema }, adopt]).await?;
+    /// Sets some properties, and perhaps a new schema.
+    pub(crate) async fn alter(
+        &mut self,
+        schema: Option<Schema>,
+        properties: HashMap<String, String>,
+    ) -> Result<()> {
+        let mut updates = vec![TableUpdate::SetProperties { updates: properties }];
+        if let Some(schema) = schema {
+            let adopt = TableUpdate::SetCurrentSchema { schema_id: TableMetadataBuilder::LAST_ADDED };
+            updates.extend([TableUpdate::AddSchema { schema }, adopt]);
+        }
+        self.version = self.catalog.commit(&self.version, updates).await?;
         Ok(())
     }
 
     pub(crate) async fn write(&mut self, changes: Changes) -> Result<Written> {
         let files = Files { table: &self.version, begun: &self.begun };
-        let files = upsert::write_rows(files, &changes, self.file_size).await?;
+        let files = upsert::write_rows(files, &changes, self.file_size()).await?;
         // They are part of every offer from here on, so no single one's failure frees them.
         self.begun.take();
-        Ok(Written { changes, files })
+        Ok(Written { changes, files, shape: shape(self.metadata()) })
     }
 
     /// Commits the changes together with a property. Where they leave the table as it is, it commits nothing
@@ -163,17 +195,12 @@ impl Table {
     /// why any of them could not be.
     pub(crate) async fn compact(&mut self) -> Result<Vec<anyhow::Error>> {
         let Some(upkeep) = self.upkeep.filter(|_| !self.untidy.is_empty()) else { return Ok(Vec::new()) };
-        let policy = compaction::Policy { compact_at: upkeep.compact_at, file_size: self.file_size };
+        let policy = compaction::Policy { compact_at: upkeep.compact_at, file_size: self.file_size() };
         let contents = self.inventory.current(&self.version).await?;
         let files = Files { table: &self.version, begun: &self.begun };
-        // Another writer's equality deletes would not apply to the rows' new files.
-        let mut equality =
-            contents.entries().filter(|entry| entry.content == DataContentType::EqualityDeletes);
-        let some_apply_everywhere =
-            equality.any(|entry| entry.partition.values.iter().all(|value| value.is_none()));
         let (mut edit, mut failures) = (Edit { only_rewrites: true, ..Edit::default() }, Vec::new());
-        for (partition, shelf) in contents.shelves() {
-            if !self.untidy.contains(partition) || shelf.has_equality_deletes || some_apply_everywhere {
+        for (partition, shelf) in compaction::rewritable(files, &contents)? {
+            if !self.untidy.contains(partition) {
                 continue;
             }
             let begun_before = self.begun.borrow().len();
@@ -210,7 +237,7 @@ impl Table {
         let references = expiry::references(table)?;
         let expired =
             self.upkeep.map(|upkeep| expiry::expired(table, &references, upkeep, snapshot.timestamp_ms()));
-        let expired = expired.unwrap_or_default();
+        let Expired { references: outlived, snapshots: expired } = expired.unwrap_or_default();
         let retention = references
             .get(MAIN_BRANCH)
             .map_or(SnapshotRetention::branch(None, None, None), |main| main.retention.clone());
@@ -221,12 +248,15 @@ impl Table {
                 reference: SnapshotReference::new(id, retention),
             },
         ];
-        if self.upkeep.is_some() && !table.properties().contains_key(DELETE_OLD_METADATA) {
+        let settings = TableProperties::of(table);
+        let may_tidy = self.upkeep.is_some() && settings.allow_gc() && !settings.is_adopted();
+        if may_tidy && !table.properties().contains_key(DELETE_OLD_METADATA) {
             properties.insert(DELETE_OLD_METADATA.into(), "true".into());
         }
         if !properties.is_empty() {
             updates.push(TableUpdate::SetProperties { updates: properties });
         }
+        updates.extend(outlived.into_iter().map(|ref_name| TableUpdate::RemoveSnapshotRef { ref_name }));
         for snapshot_id in expired.iter().map(|snapshot| snapshot.snapshot_id()) {
             if table.statistics_for_snapshot(snapshot_id).is_some() {
                 updates.push(TableUpdate::RemoveStatistics { snapshot_id });

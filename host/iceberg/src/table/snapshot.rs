@@ -10,13 +10,15 @@ use anyhow::Result;
 use futures::future::try_join_all;
 use hashbrown::HashSet;
 use iceberg::spec::{
-    DataContentType, ManifestContentType, ManifestFile, ManifestListWriter, ManifestWriter,
-    ManifestWriterBuilder, Operation, Snapshot, Summary, UNASSIGNED_SEQUENCE_NUMBER,
+    DataContentType, ManifestContentType, ManifestEntry, ManifestFile, ManifestListWriter, ManifestStatus,
+    Operation, Snapshot, Summary,
 };
 use mullion_model::Timestamp;
 
 use super::files::{Files, NewFile};
-use super::inventory::{self, Contents, Entry};
+use super::inventory::{Contents, Entry};
+use super::manifest;
+use crate::properties::TableProperties;
 
 /// A manifest's tier is the number of these that its count of live files reaches. In the last it is full.
 const TIERS: [usize; 3] = [16, 128, 1024];
@@ -54,53 +56,34 @@ pub(super) async fn write(files: Files<'_>, contents: &Contents, edit: &Edit<'_>
     let table = &files.table.metadata;
     let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
     let (id, sequence) = (((high ^ low) >> 1).cast_signed().max(1), table.next_sequence_number());
-    let folder = table.metadata_location()?;
-    let writer = |spec: i32, is_data: bool| -> Result<ManifestWriter> {
-        let output = files.table.io.new_output(files.begin(&folder, "-m.avro"))?;
-        let (schema, spec) = (table.current_schema().clone(), (**files.spec(spec)?).clone());
-        let builder = ManifestWriterBuilder::new(output, Some(id), schema, spec);
-        Ok(if is_data { builder.build_v2_data() } else { builder.build_v2_deletes() })
-    };
 
     let mut added: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for NewFile { spec, file } in &edit.added {
-        added.entry((*spec, file.content_type() == DataContentType::Data)).or_default().push(file);
+        let entry = ManifestEntry::builder().status(ManifestStatus::Added).data_file(file.clone()).build();
+        added.entry((*spec, file.content_type() == DataContentType::Data)).or_default().push(entry);
     }
-    let mut writers = Vec::new();
-    for ((spec, is_data), added) in added {
-        for added in added.chunks(TIERS[TIERS.len() - 1]) {
-            let mut writer = writer(spec, is_data)?;
-            added.iter().try_for_each(|&file| writer.add_file(file.clone(), UNASSIGNED_SEQUENCE_NUMBER))?;
-            writers.push(writer);
-        }
-    }
-    let mut manifests = try_join_all(writers.into_iter().map(ManifestWriter::write_manifest_file)).await?;
+    let writes = added.iter().flat_map(|((spec, _), entries)| {
+        entries
+            .chunks(TIERS[TIERS.len() - 1])
+            .map(|entries| manifest::write(files, id, *spec, entries.to_vec()))
+    });
+    let mut manifests = try_join_all(writes).await?;
 
     let removed: HashSet<&str> = edit.removed.iter().map(|entry| &*entry.path).collect();
-    let (kept, merges) = regroup(contents, &removed);
+    let may_merge = TableProperties::of(table).get("commit.manifest-merge.enabled").unwrap_or(true);
+    let (kept, merges) = regroup(contents, &removed, may_merge);
     for merge in merges {
-        let mut writer = writer(merge[0].partition_spec_id, merge[0].content == ManifestContentType::Data)?;
-        for entry in try_join_all(merge.iter().map(|old| inventory::read(files.table, old)))
-            .await?
-            .into_iter()
-            .flatten()
-        {
-            let (sequence, file_sequence) = (entry.sequence_number.unwrap_or(0), entry.file_sequence_number);
-            if removed.contains(entry.file_path()) {
-                writer.add_delete_file(entry.data_file, sequence, file_sequence)?;
-            } else {
-                writer.add_existing_file(
-                    entry.data_file,
-                    entry.snapshot_id.unwrap_or(id),
-                    sequence,
-                    file_sequence,
-                )?;
-            }
+        let mut entries =
+            try_join_all(merge.iter().map(|old| manifest::read(files.table, old))).await?.concat();
+        for entry in &mut entries {
+            let is_removed = removed.contains(entry.file_path());
+            entry.status = if is_removed { ManifestStatus::Deleted } else { ManifestStatus::Existing };
         }
-        manifests.push(writer.write_manifest_file().await?);
+        manifests.push(manifest::write(files, id, merge[0].partition_spec_id, entries).await?);
     }
 
-    let (list, parent) = (files.begin(&folder, "-snap.avro"), table.current_snapshot_id());
+    let (list, parent) =
+        (files.begin(&table.metadata_location()?, "-snap.avro"), table.current_snapshot_id());
     let mut writer =
         ManifestListWriter::v2(files.table.io.new_output(&list)?.writer().await?, id, parent, sequence);
     writer.add_manifests(manifests.into_iter().chain(kept.into_iter().cloned()))?;
@@ -121,6 +104,7 @@ pub(super) async fn write(files: Files<'_>, contents: &Contents, edit: &Edit<'_>
 fn regroup<'a>(
     contents: &'a Contents,
     removed: &HashSet<&str>,
+    may_merge: bool,
 ) -> (Vec<&'a ManifestFile>, Vec<Vec<&'a ManifestFile>>) {
     let mut tiers: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for (manifest, entries) in contents.0.iter().filter(|(_, entries)| !entries.is_empty()) {
@@ -131,7 +115,7 @@ fn regroup<'a>(
     }
     let (mut kept, mut merges) = (Vec::new(), Vec::new());
     for ((tier, ..), manifests) in tiers {
-        let is_full = tier == TIERS.len();
+        let is_full = tier == TIERS.len() || !may_merge;
         let is_crowded = !is_full && manifests.len() >= MERGE_AT;
         let mut rewritten = Vec::new();
         for (manifest, loses_a_file) in manifests {

@@ -34,8 +34,8 @@ pub struct IcebergTable {
     pub commit_every: Duration,
     /// Absent where another system looks after the table.
     pub upkeep: Option<Upkeep>,
-    /// The size at which a data file is full.
-    pub file_size: u64,
+    /// The size at which a data file is full, where the file names one.
+    pub file_size: Option<u64>,
 }
 
 /// A kind of catalog, and its address.
@@ -125,14 +125,14 @@ impl fmt::Display for Partitioning {
 pub struct Upkeep {
     /// The newest snapshots, which never expire.
     pub keep_snapshots: usize,
-    /// No snapshot expires before it is this old.
-    pub keep_for: Duration,
+    /// No snapshot expires before it is this old. The default depends on who has created the table.
+    pub keep_for: Option<Duration>,
     /// The number of small files of like size in a partition that are merged.
     pub compact_at: usize,
 }
 
 impl Default for Upkeep {
     fn default() -> Self {
-        Self { keep_snapshots: 100, keep_for: Duration::ZERO, compact_at: 8 }
+        Self { keep_snapshots: 100, keep_for: None, compact_at: 8 }
     }
 }

@@ -40,7 +40,7 @@ pub(super) fn parse(table: &Table<'_>) -> Result<Placed<IcebergTable>> {
         partition_by: partition_by.iter().map(partitioning).collect::<Result<_>>()?,
         commit_every: table.optional("commit_every", Node::duration)?.unwrap_or(Duration::from_secs(60)),
         upkeep: table.optional("upkeep", upkeep)?.unwrap_or(Some(Upkeep::default())),
-        file_size: table.optional("file_size", Node::positive_size)?.unwrap_or(64 << 20),
+        file_size: table.optional("file_size", Node::positive_size)?,
     }))
 }
 
@@ -186,7 +186,7 @@ fn upkeep(node: &Node<'_>) -> Result<Option<Upkeep>> {
     };
     Ok(Some(Upkeep {
         keep_snapshots: count("keep_snapshots", 1)?.unwrap_or(default.keep_snapshots),
-        keep_for: table.optional("keep_for", Node::duration)?.unwrap_or(default.keep_for),
+        keep_for: table.optional("keep_for", Node::duration)?,
         compact_at: count("compact_at", 2)?.unwrap_or(default.compact_at),
     }))
 }
