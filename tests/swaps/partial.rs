@@ -8,7 +8,7 @@ use crate::rig::{RUN, SESSION, TUMBLING, folder, guest, resume, send, start, ste
 const MINUTES: &str = r#"{ use = "tumbling", size = "1m" }"#;
 const STATS: &str = r#"{ use = "stats", field = "value" }"#;
 
-/// Runs `before` on the first records, and `after` on the others, with one more restart after the first of those.
+/// Runs `before` on the first records, and `after` on the others, with one more restart before the last of those.
 fn restarted(before: &str, first: &[(&str, i64, f64)], after: &str, others: &[(&str, i64, f64)]) -> Scratch {
     let scratch = folder(before);
     let mut daemon = resume(&scratch);
@@ -17,10 +17,11 @@ fn restarted(before: &str, first: &[(&str, i64, f64)], after: &str, others: &[(&
     write_steps(&scratch, after);
     // The marks have to outlast the run that made the change.
     let mut daemon = resume(&scratch);
-    send(&mut daemon, &others[..1]);
+    let (others, last) = others.split_at(others.len() - 1);
+    send(&mut daemon, others);
     daemon.end_with(Signal::TERM).succeeded();
-    let mut last = scratch.mullion(RUN).args(["--state", "state", "--workers", "3"]).spawn();
-    last.feed(events(&others[1..])).finish().succeeded();
+    let mut run = scratch.mullion(RUN).args(["--state", "state", "--workers", "3"]).spawn();
+    run.feed(events(last)).finish().succeeded();
     scratch
 }
 
@@ -106,32 +107,37 @@ fn a_step_that_is_there_from_the_first_record_marks_nothing() {
 
 #[test]
 fn every_kind_of_step_passes_the_mark_on_for_the_key_that_has_it() {
-    let reading = |input: &str, step: String| format!("{step}input = '{input}'\n");
-    let windowed = |name, window| reading("pairs", step(name, window, "{ use = 'stats', field = 'count' }"));
-    let process = |name: &str, entry: &str| {
-        reading("pairs", format!("[steps.{name}]\nkey = ['key']\nprocess = {entry}\n"))
+    let reading = |step: String| format!("{step}input = 'visits'\n");
+    let windowed = |name, window| reading(step(name, window, "{ use = 'stats', field = 'count' }"));
+    let process =
+        |name: &str, entry: &str| reading(format!("[steps.{name}]\nkey = ['key']\nprocess = {entry}\n"));
+    let steps = |aggregates: &str| {
+        [
+            step("visits", r#"{ use = "session", gap = "30s" }"#, aggregates),
+            windowed("minutes", MINUTES),
+            windowed("sliding", r#"{ use = "sliding", size = "2m", slide = "1m" }"#),
+            windowed("sessions", SESSION),
+            windowed("singles", r#"{ use = "count", size = 1 }"#),
+            process("copied", "{ use = 'dedupe', within = '1s' }"),
+            process("made", &guest(mullion_test_guests::process(), "field = 'count'")),
+            process("held", &guest(mullion_test_guests::process(), "field = 'count', ordered = true")),
+        ]
+        .concat()
     };
-    let steps = [
-        step("pairs", r#"{ use = "count", size = 2 }"#, STATS) + "ttl = '5s'\nemit = 'final'\n",
-        windowed("minutes", MINUTES),
-        windowed("sliding", r#"{ use = "sliding", size = "2m", slide = "1m" }"#),
-        windowed("sessions", SESSION),
-        windowed("ever", r#"{ use = "global" }"#),
-        process("copied", "{ use = 'dedupe', within = '1s' }"),
-        process("made", &guest(mullion_test_guests::process(), "field = 'count'")),
-        process("held", &guest(mullion_test_guests::process(), "field = 'count', ordered = true")),
-    ]
-    .concat();
-    // The pair of `a` never fills, and is emitted as partial at second 6.
-    let first = [("a", 1, 1.0), ("b", 2, 1.0), ("b", 3, 1.0), ("c", 9, 1.0), ("c", 9, 1.0)];
-    let scratch = restarted(&steps, &first, &steps, &[("a", 70, 1.0), ("a", 71, 1.0)]);
-    assert_eq!(windows(&scratch, "minutes"), "a@0* a@60 b@0 c@0");
-    assert_eq!(windows(&scratch, "sliding"), "a@0* a@0* a@60 b@0 b@0 c@0 c@0");
-    assert_eq!(windows(&scratch, "sessions"), "a@6* a@71 b@3 c@9");
-    assert_eq!(windows(&scratch, "ever"), "a@0* b@0 c@0");
+    let more = format!("[{STATS}, {}]", total("prefix = 'new_'"));
+    // The first visit of `a` spans the change, and ends in the same minute as that of `b`.
+    let later = [("a", 25, 1.0), ("a", 50, 1.0), ("b", 65, 1.0), ("a", 100, 1.0), ("a", 110, 1.0)];
+    let scratch = restarted(&steps(STATS), &[("a", 1, 1.0)], &steps(&more), &later);
+    assert_eq!(windows(&scratch, "visits"), "a@1* a@100 b@65");
+    assert_eq!(windows(&scratch, "minutes"), "a@60* a@120 b@60");
+    assert_eq!(windows(&scratch, "sliding"), "a@0* a@60* a@120 b@0* b@60");
+    assert_eq!(windows(&scratch, "sessions"), "a@79* a@139 b@94");
+    assert_eq!(windows(&scratch, "singles"), "a@0* a@1 b@0");
     for name in ["copied", "made", "held"] {
         let rows = scratch.rows(format!("out/{name}.jsonl"));
-        let marked = Vec::from_iter(rows.iter().filter(|row| is_partial(row)).map(|row| &row["key"]));
-        assert_eq!((rows.len(), marked), (4, vec![&"a".into()]), "{name}: {rows:?}");
+        let mut marks =
+            Vec::from_iter(rows.iter().map(|row| (row["key"].as_str().unwrap(), is_partial(row))));
+        marks.sort_by_key(|&(key, _)| key);
+        assert_eq!(marks, [("a", true), ("a", false), ("b", false)], "{name}");
     }
 }
