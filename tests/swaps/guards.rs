@@ -1,12 +1,15 @@
-//! The API takes code, so: the token, Host and Origin, and the size of uploads.
+//! The API takes code, so: the token, Host and Origin, the size of uploads, and the number of connections.
 
 use std::fs;
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
-use mullion_harness::{SUMS, Signal, events};
+use mullion_harness::{SUMS, Signal, assert_windows, events};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::rig::{RUN, built_in, causes, folder, start};
+use crate::rig::{RUN, built_in, causes, folder, send, start};
 
 const SWAP: &str = "POST /v1/operators/sums/swap";
 const JSON: &str = "content-type: application/json";
@@ -45,7 +48,7 @@ fn each_daemon_leaves_a_token_of_its_own_that_only_its_user_can_read_until_it_en
     let run = |output| scratch.mullion(["run", "pipeline.toml", "--input", "-", "--output", output]).daemon();
     let (mut one, other) = (run("one"), run("other"));
     assert_ne!(one.token(), other.token());
-    let mode = |path: &std::path::Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
+    let mode = |path: &Path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
     assert_eq!((mode(&one.token_file()), mode(one.token_file().parent().unwrap())), (0o600, 0o700));
 
     let port = one.address.rsplit_once(':').unwrap().1;
@@ -118,6 +121,54 @@ fn another_sites_page_is_turned_away_even_with_the_token() {
 }
 
 #[test]
+fn only_the_probes_answer_a_request_that_names_no_host() {
+    let (_scratch, mut daemon) = start(SUMS);
+    send(&mut daemon, &[("a", 1, 1.0)]);
+    for (path, headers, status) in [
+        ("/healthz", "", "200"),
+        ("/readyz", "", "200"),
+        ("/v1/status", "", "403"),
+        ("/metrics", "", "403"),
+        ("/healthz/../v1/status", "", "403"),
+        ("/healthz", "host: other.example\r\n", "403"),
+        ("/healthz", "origin: http://other.example\r\n", "403"),
+    ] {
+        let (mut stream, mut answer) = (TcpStream::connect(&daemon.address).unwrap(), String::new());
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n{headers}\r\n").as_bytes()).unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        assert_eq!(answer.split(' ').nth(1), Some(status), "{path} {headers}");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn idle_connections_take_neither_the_streams_descriptors_nor_the_place_of_a_request() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let scratch = folder(SUMS);
+    let binary = std::env::var("MULLION_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_mullion").into());
+    let mut daemon = scratch
+        .mullion(["-c", r#"ulimit -Sn 1000 && ulimit -Hn 1024 && exec "$0" "$@""#, &binary])
+        .args(RUN)
+        .args(["--state", "state", "--checkpoint-every", "50ms"])
+        .run_by(Path::new("/bin/sh"))
+        .daemon();
+    send(&mut daemon, &[("a", 1, 1.0)]);
+
+    let idle = Vec::from_iter((0..1100).map_while(|_| TcpStream::connect(&daemon.address).ok()));
+    let descriptors = fs::read_dir(format!("/proc/{}/fd", daemon.id())).unwrap().count();
+    assert!(idle.len() == 1100 && descriptors < 200, "{descriptors} descriptors:\n{}", daemon.stderr());
+    let limits = fs::read_to_string(format!("/proc/{}/limits", daemon.id())).unwrap();
+    let files = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
+    assert_eq!(Vec::from_iter(files.split_whitespace()), ["1024", "1024", "files"]);
+
+    assert_eq!(daemon.request("GET /healthz", &[""; 0], b"").status, 200);
+    send(&mut daemon, &[("a", 2, 2.0)]);
+    daemon.finish().succeeded();
+    assert_windows(&scratch.rows("out/sums.jsonl"), "sum_value", &[("a", 0, 3.0)]);
+}
+
+#[test]
 fn an_upload_past_the_limit_is_refused_before_it_is_read() {
     let (scratch, daemon) = start(SUMS);
     let token = format!("authorization: Bearer {}", daemon.token().unwrap());
@@ -132,9 +183,8 @@ fn an_upload_past_the_limit_is_refused_before_it_is_read() {
 
 #[test]
 fn an_upload_of_no_declared_length_is_cut_off_at_the_limit() {
-    use std::io::{Read, Write};
     let (_scratch, daemon) = start(SUMS);
-    let mut stream = std::net::TcpStream::connect(&daemon.address).unwrap();
+    let mut stream = TcpStream::connect(&daemon.address).unwrap();
     let (host, token) = (&daemon.address, daemon.token().unwrap());
     write!(
         stream,

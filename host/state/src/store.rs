@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable, Slice};
 use mullion_model::sink::{CheckpointId, Lineage};
+use rustix::process::{Resource, getrlimit};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -64,6 +65,9 @@ pub(crate) struct Spaces {
 impl Spaces {
     pub(crate) fn open(path: &Path, cache_bytes: u64) -> Result<Self> {
         let builder = Database::builder(path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
+        // Left alone, each store keeps up to 900 files open, whatever the process may have.
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let builder = builder.max_cached_files(Some((descriptors / 16).clamp(16, 900) as usize));
         let database = builder.manual_journal_persist(true).open().map_err(explain)?;
         let options = || {
             KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true)

@@ -3,6 +3,7 @@
 mod address;
 mod api;
 mod client;
+mod connections;
 mod error;
 mod guard;
 mod server;

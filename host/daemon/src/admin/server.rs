@@ -4,19 +4,16 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use axum::serve::ListenerExt;
 use tokio::sync::SetOnce;
 
+use super::connections::{self, Limits};
 use super::token::{Token, TokenFile};
 use super::{Address, Admin, router};
 use crate::dashboard::History;
 use crate::running::Running;
 
-/// How long answers that are on their way may delay the end of the process.
-const FAREWELL: Duration = Duration::from_secs(2);
 /// Requests that wait for the engine run on these. They may call a guest, which needs the stack.
 const BLOCKING_THREADS: usize = 32;
 const STACK_BYTES: usize = 8 << 20;
@@ -64,17 +61,7 @@ impl Server {
         runtime.spawn(history.record(engine.clone()));
         listener.set_nonblocking(true)?;
         let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let (stopping, stopped) = (stop.clone(), stop.clone());
-        let serve = async move {
-            let serving =
-                axum::serve(listener, router).with_graceful_shutdown(async move { *stopping.wait().await });
-            let patience = async {
-                stopped.wait().await;
-                tokio::time::sleep(FAREWELL).await;
-            };
-            tokio::select! { _ = serving.into_future() => {}, () = patience => {} }
-        };
+        let serve = connections::serve(listener, router, Limits::of_process(), stop.clone());
         let thread = thread::Builder::new().name("admin".into()).spawn(move || {
             runtime.block_on(serve);
             runtime.shutdown_background();

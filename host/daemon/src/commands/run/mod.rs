@@ -1,6 +1,7 @@
 //! `mullion run`.
 
 mod decoding;
+mod descriptors;
 mod progress;
 mod signals;
 mod summary;
@@ -80,6 +81,7 @@ impl Run {
     pub fn execute(self) -> Result<()> {
         let started = Instant::now();
         allocator::refuse_huge_pages();
+        descriptors::raise_limit();
         let file = self.pipeline_file();
         let signals = Signals::listen(Some(file.clone()))?;
         let pipeline = file.load()?;
