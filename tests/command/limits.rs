@@ -213,7 +213,15 @@ fn a_record_may_be_in_10_000_windows_and_no_more() {
         let step = |name: &str, size| {
             format!("[steps.{name}]\nwindow = {}\naggregate = {{ use = 'stats' }}\n", window(size))
         };
-        let scratch = with_steps(&(step("at", 10_000) + &step("past", 10_001)));
+        let refused = with_steps(&step("past", 10_001)).mullion(RUN).args(["--input", "-"]).run();
+        refused.exited(2, &["10001 windows", "limits.windows"]);
+
+        // This operator reads a column, so only a real record shows how many windows it gives.
+        let past = format!(
+            "[steps.past]\nwindow = {{ use = {:?}, size = 10001, slide = 1 }}\naggregate = {{ use = 'stats' }}\n",
+            mullion_test_guests::window()
+        );
+        let scratch = with_steps(&(step("at", 10_000) + &past));
         scratch.write("in.jsonl", events(&[("a", 0, 1.0)]));
         scratch.mullion(RUN).run().succeeded();
         let rows = scratch.rows("out/at.jsonl");

@@ -24,6 +24,12 @@ fn assert_refused(steps: &str, files: &[(&str, &[u8])], swaps: &[(&str, i32, &[&
 }
 
 #[test]
+fn settings_that_put_a_record_in_too_many_windows() {
+    let steps = step("sums", "{ use = 'sliding', size = '10s', slide = '10s' }", "{ use = 'stats' }");
+    assert_refused(&steps, &[], &[("sums sliding --set size=30d --set slide=1m", 1, &["limits.windows"])]);
+}
+
+#[test]
 fn a_file_that_is_no_operator() {
     let stats = built_in("stats");
     let mut newer = stats.clone();

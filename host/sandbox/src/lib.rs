@@ -8,6 +8,7 @@ mod built_in;
 mod component;
 mod description;
 mod exports;
+mod fan_out;
 #[doc(hidden)]
 pub mod fuzzing;
 mod gather;
@@ -24,6 +25,7 @@ mod wire;
 
 pub use built_in::{built_in, built_in_names};
 pub use component::{Component, MAX_COMPONENT_BYTES, Manifest, Setting, read_component};
+pub use fan_out::FanOut;
 pub use instance::Instance;
 pub use operator::{Operator, SetupError};
 pub use sandbox::Sandbox;

@@ -2,13 +2,13 @@
 
 mod windows;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use mullion_model::operator::{Kind, Limits};
 use mullion_model::pipeline::{Code, Input, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Diagnostic, Field, Place, Schema, Shape};
-use mullion_sandbox::{Operator, Sandbox};
+use mullion_sandbox::{FanOut, Operator, Sandbox};
 
 use crate::roster::{Assets, Roster, Setup, Slot};
 pub(crate) use windows::WindowMeasure;
@@ -22,9 +22,15 @@ pub(crate) struct Configured {
     key: Schema,
     limits: Limits,
     pub(crate) operator: Operator,
+    fan_out: OnceLock<FanOut>,
 }
 
 impl Configured {
+    /// Of a window operator. It is asked once, however many swaps it stays through.
+    fn fan_out(&self) -> FanOut {
+        *self.fan_out.get_or_init(|| self.operator.fan_out())
+    }
+
     /// The columns that it writes, under the names that they get.
     pub(crate) fn written(&self, prefix: &str) -> Vec<Field> {
         let writes = self.operator.description().writes.iter();
@@ -92,7 +98,9 @@ impl Loader<'_> {
                 error.help.get_or_insert_with(|| "`mullion inspect OPERATOR` explains its settings".into());
                 within(&format!("step `{}`, operator `{name}`{setting}", step.name), error).at(place)
             })?;
-        let configured = Arc::new(Configured { setup, key: key.clone(), limits: step.limits, operator });
+        let fan_out = OnceLock::new();
+        let configured =
+            Arc::new(Configured { setup, key: key.clone(), limits: step.limits, operator, fan_out });
         self.known.push(configured.clone());
         Ok(configured)
     }
@@ -140,7 +148,20 @@ impl Plan {
         pipeline.steps.iter().zip(&self.steps).filter(|_| is_endless).filter_map(warning).collect()
     }
 
-    /// The same for the operators of `roster`, which swaps may have made others than the file's.
+    /// Whether a stream has rows of windows that are still open, of which several hold the same record.
+    pub fn shows_open_overlaps(&self, pipeline: &Pipeline, stream: &Stream) -> bool {
+        let Stream::Step(name) = stream else { return false };
+        let maker = pipeline.steps.iter().zip(&self.steps).find(|(step, _)| step.name == *name);
+        maker.is_some_and(|(step, plan)| match &step.kind {
+            StepKind::Window(window) => {
+                window.emit.every().is_some() && matches!(plan.operators[0].fan_out(), FanOut::Windows(2..))
+            }
+            StepKind::Transform(_) => self.shows_open_overlaps(pipeline, &step.input.value),
+            StepKind::Process(_) => false,
+        })
+    }
+
+    /// Like [`Plan::new`] for the operators of `roster`, which swaps may have made others than the file's.
     pub(crate) fn of(
         pipeline: &Pipeline,
         roster: &Roster,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use mullion_model::pipeline::{Emit, Input, Pipeline, Step, TimeBase, WindowStep};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DataType, Diagnostic, Field, Schema, Shape};
+use mullion_sandbox::FanOut;
 
 use super::{Configured, with_written};
 
@@ -60,6 +61,7 @@ pub(super) fn output(
     if measure == WindowMeasure::Nothing && matches!(pipeline.source.input.value, Input::Kafka { .. }) {
         check_endless(step, window, operators)?;
     }
+    check_fan_out(step, window, &operators[0])?;
     let bound = if measure == WindowMeasure::Records { DataType::Int } else { DataType::Timestamp };
     let bounds = [WINDOW_START, WINDOW_END].map(|name| Field::new(name, bound));
     let schema = with_written(step, key.fields().iter().cloned().chain(bounds), operators)?;
@@ -85,6 +87,28 @@ pub(super) fn growth(step: &Step, window: &WindowStep, operator: &Configured) ->
         _ if step.ttl.is_some() || step.key().is_none_or(<[_]>::is_empty) => None,
         _ => Some("keeps state for every key that it has ever seen; a `ttl` lets keys go"),
     }
+}
+
+/// A record that is in too many windows is a dead letter. Made-up records speak for real ones only where the
+/// operator goes by time alone.
+fn check_fan_out(step: &Step, window: &WindowStep, configured: &Configured) -> Result<(), Diagnostic> {
+    if !configured.operator.description().reads.is_empty() {
+        return Ok(());
+    }
+    let limit = step.limits.windows;
+    let (windows, other_way) = match configured.fan_out() {
+        FanOut::Windows(count) if count > limit as usize => {
+            (format!("{count} windows"), format!(", or give the step `limits = {{ windows = {count} }}`"))
+        }
+        FanOut::Countless => ("more windows than its operator has memory for".into(), String::new()),
+        FanOut::Windows(_) | FanOut::Unknown => return Ok(()),
+    };
+    Err(Diagnostic::new(format!(
+        "step `{}` would put a record in {windows}, and `limits.windows` allows {limit}",
+        step.name
+    ))
+    .at(&window.window.code.place)
+    .help(format!("let fewer windows overlap, as a longer `slide` does{other_way}")))
 }
 
 /// A global window on a topic closes only by its `ttl`.
