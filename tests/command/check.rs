@@ -45,6 +45,21 @@ fn it_refuses_replaceable_rows_into_a_window() {
         .exited(2, &["sums", "next"]);
 }
 
+#[test]
+fn it_refuses_windows_that_would_make_every_record_a_dead_letter() {
+    let check = |window: &str, more: &str| {
+        let scratch = sums(more);
+        edit(&scratch, "use = \"tumbling\", size = \"10s\"", window);
+        scratch.mullion(["check", "p.toml"]).run()
+    };
+    let month = "use = 'sliding', size = '30d', slide = '1m'";
+    check(month, "").exited(2, &["43200 windows", "`limits.windows` allows 10000", "p.toml:17:"]);
+    check(month, "limits = { windows = 43200 }").succeeded();
+    check("use = 'count', size = 11, slide = 1", "limits = { windows = 10 }").exited(2, &["11 windows"]);
+    check("use = 'sliding', size = '30d', slide = '1ms'", "limits = { memory = '16MiB', call = '2m' }")
+        .exited(2, &["has memory for", "limits.windows"]);
+}
+
 #[cfg(all(feature = "kafka", feature = "redis"))]
 mod services {
     use std::io::ErrorKind;
@@ -52,7 +67,64 @@ mod services {
 
     use mullion_harness::{Scratch, in_repository};
 
-    use crate::sums;
+    use crate::{edit, sums};
+
+    fn redis_sink(name: &str, input: &str, url: &str, key: &str) -> String {
+        format!("[sinks.{name}]\ninput = '{input}'\ntype = 'redis'\nurl = 'redis://{url}'\nkey = '{key}'\n")
+    }
+
+    fn warnings(scratch: &Scratch) -> String {
+        scratch.mullion(["check", "p.toml"]).run().succeeded().stderr.clone()
+    }
+
+    #[test]
+    fn it_warns_of_two_sinks_that_write_the_same_hashes() {
+        let days = "[steps.days]\nkey = ['value']\nwindow = { use = 'tumbling', size = '1d' }\n\
+                    aggregate = { use = 'stats' }\n";
+        let beside = |url: &str, key: &str| {
+            let first = redis_sink("a", "sums", "127.0.0.1:1", "f:{key}");
+            warnings(&sums(&[days, &first, &redis_sink("b", "days", url, key)].concat()))
+        };
+        for url in ["127.0.0.1:1", "other:hunter2@localhost:1/0"] {
+            let said = beside(url, "f:{value}");
+            assert!(said.contains("the sinks `a` and `b` both write") && !said.contains("hunter2"), "{said}");
+        }
+        for (url, key) in
+            [("127.0.0.1:2", "f:{value}"), ("127.0.0.1:1/1", "f:{value}"), ("127.0.0.1:1", "g:{value}")]
+        {
+            assert_eq!(beside(url, key), "", "{url} {key}");
+        }
+    }
+
+    #[test]
+    fn it_warns_of_a_hash_that_would_hold_the_window_that_has_only_just_opened() {
+        let with = |window: &str, emit: &str, input: &str, key: &str| {
+            let kept =
+                "[steps.kept]\ninput = 'sums'\ntransform = { use = 'filter', field = 'count', min = 1 }\n";
+            let scratch =
+                sums(&format!("emit = '{emit}'\n{kept}{}", redis_sink("a", input, "127.0.0.1:1", key)));
+            edit(&scratch, "use = \"tumbling\", size = \"10s\"", window);
+            warnings(&scratch)
+        };
+        let sliding = "use = 'sliding', size = '1h', slide = '10m'";
+        for said in [
+            with(sliding, "updates", "sums", "f:{key}"),
+            with(sliding, "complete", "kept", "f:{key}"),
+            with("use = 'count', size = 3, slide = 1", "updates", "sums", "f:{key}"),
+        ] {
+            let parts = ["sink `a`", "only just opened", "emit = \"on-close\"", "{window_end}"];
+            assert!(parts.iter().all(|part| said.contains(part)), "{said}");
+        }
+        assert_eq!(with(sliding, "on-close", "sums", "f:{key}"), "");
+        assert_eq!(with(sliding, "updates", "sums", "f:{key}:{window_end}"), "");
+        assert_eq!(with("use = 'tumbling', size = '1h'", "updates", "sums", "f:{key}"), "");
+    }
+
+    #[test]
+    fn it_warns_of_a_hash_that_different_keys_share() {
+        let said = warnings(&sums(&redis_sink("a", "sums", "127.0.0.1:1", "f:{window_end}")));
+        assert!(said.contains("rows that differ in `key` to one hash"), "{said}");
+    }
 
     #[test]
     fn it_connects_to_nothing() {

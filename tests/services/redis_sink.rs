@@ -81,6 +81,131 @@ fn count_windows_are_ordered_by_their_ordinals_as_numbers() {
     assert_eq!(summary(&redis, &prefix), ["a 9..12 3"]);
 }
 
+/// Each key's last three records, in a state that lasts for an hour.
+fn last_three() -> Job {
+    let mut job = Job::new(1);
+    (job.window, job.more) = ("use = 'count', size = 3, slide = 1", "ttl = '1h'\n".into());
+    job
+}
+
+/// Ten records of `a`, and one of `b` that takes the watermark past the hour.
+fn before_the_gap() -> Vec<Event> {
+    [ticks(0..10), vec![Event::new("b", 7_100_000, 1)]].concat()
+}
+
+fn sum(redis: &Hashes, key: &str) -> String {
+    redis.get(key)["sum_value"].clone()
+}
+
+#[test]
+fn count_windows_that_start_again_replace_the_hash_and_no_replay_takes_it_back() {
+    let (redis, mut job) = (Hashes::shared(), last_three());
+    let key = job.redis_sink(&redis.url, "{key}") + "a";
+    // The last record is not the latest.
+    let records = [before_the_gap(), ticks(7200..7205), vec![Event::new("a", 7_203_500, 1)]].concat();
+    job.input.send(0, &records);
+    job.run();
+    assert_eq!(sum(&redis, &key), format!("{}.0", 7203 + 7204 + 1));
+    assert_eq!(redis.get(&key)["window_end"], "6");
+
+    for (state, replayed) in [("before the gap", 11), ("after it", 16)] {
+        job.input = job.input.cluster.topic(1);
+        job.input.send(0, &records[..replayed]);
+        _ = job.finish(job.start_on(state));
+        assert_eq!(sum(&redis, &key), format!("{}.0", 7203 + 7204 + 1), "{state}");
+    }
+}
+
+#[test]
+fn count_windows_replace_a_hash_of_the_first_release_and_that_of_a_state_that_is_gone() {
+    let (redis, mut job) = (Hashes::shared(), last_three());
+    let key = job.redis_sink(&redis.url, "{key}") + "a";
+    redis.call::<()>(&[
+        "HSET",
+        &key,
+        "key",
+        "a",
+        "window_start",
+        "97",
+        "window_end",
+        "100",
+        "sum_value",
+        "0.0",
+    ]);
+    job.input.send(0, &ticks(0..10));
+    job.run();
+    assert_eq!(sum(&redis, &key), "24.0");
+
+    job.input = job.input.cluster.topic(1);
+    job.input.send(0, &ticks(10..14));
+    _ = job.finish(job.start_on("empty"));
+    assert_eq!(sum(&redis, &key), "36.0");
+}
+
+#[test]
+fn a_global_window_is_replaced_when_its_key_starts_again_and_by_the_time_windows_that_follow_it() {
+    let (redis, mut job) = (Hashes::shared(), Job::new(1));
+    (job.window, job.more) = ("use = 'global'", "ttl = '1h'\n".into());
+    let prefix = job.redis_sink(&redis.url, "{key}");
+    job.input.send(0, &[before_the_gap(), ticks(7200..7202), vec![Event::new("b", 20_000_000, 1)]].concat());
+    job.run();
+    assert_eq!(redis.get(&format!("{prefix}a"))["count"], "2");
+
+    (job.window, job.more) = ("use = 'tumbling', size = '10s'", job.more.replace("ttl = '1h'\n", ""));
+    job.input = job.input.cluster.topic(1);
+    job.input.send(0, &ticks(30_000..30_012));
+    _ = job.finish(job.start_on("empty"));
+    assert_eq!(summary(&redis, &prefix), ["a 30000000..30010000 10"]);
+}
+
+#[test]
+fn a_missing_right_stops_a_start_and_is_waited_for_later_and_nothing_is_half_written() {
+    let instance = Instance::up(&["redis"]);
+    let (redis, mut job) = (Hashes { url: instance.redis_url() + "/1" }, Job::new(1));
+    let (url, key) = (redis.url.replace("//", "//writer:hunter2@"), "features:a");
+    job.sink(
+        "redis",
+        "windows",
+        &format!("type = 'redis'\nurl = '{url}'\nkey = 'features:{{key}}'\nttl = '1h'"),
+    );
+    let allow = |rules: &[&str]| {
+        let all = ["ACL", "SETUSER", "writer", "on", ">hunter2", "resetkeys", "+@all"];
+        redis.call::<()>(&[&all, rules].concat());
+    };
+    job.input.send(0, &ticks(0..12));
+    for (rules, text) in [
+        (&["~*", "-pexpire"][..], "may not run PEXPIRE"),
+        (&["~*", "-hlen", "-del"], "ACL SETUSER NAME +hlen +del"),
+        (&["~*", "-eval"], "may not run EVAL"),
+        (&["~*", "-select"], "'select'"),
+        (&["~other:*"], "keys"),
+    ] {
+        allow(rules);
+        let mut running = job.start();
+        running.wait_until("a word about Redis", |running| running.stderr().contains("Redis at"));
+        assert!(!running.stderr().contains("waiting for Redis"), "{}", running.stderr());
+        running.wait().exited(1, &["sink `redis`", text]);
+        assert_eq!(redis.call::<u32>(&["DBSIZE"]), 0, "{rules:?}");
+    }
+
+    // Neither a right to other keys than the rows' nor one to a command that is not used is needed.
+    allow(&["~features:a", "-persist"]);
+    let mut running = job.daemon();
+    job.catch_up(&mut running);
+    allow(&["~*", "-pexpire"]);
+    job.input.send(0, &ticks(12..22));
+    running.wait_for_log("may not run PEXPIRE");
+    running.wait_for_status("the right", |status| status["sinks"].to_string().contains("PEXPIRE"));
+    let shown = running.ask(["status"]).stdout;
+    assert!(shown.contains("PEXPIRE") && !shown.contains("flowing"), "{shown}");
+    assert_eq!(redis.get(key)["window_end"], "10000");
+
+    allow(&["~*"]);
+    job.catch_up(&mut running);
+    assert!(redis.get(key)["window_end"] == "20000" && redis.call::<i64>(&["TTL", key]) > 0);
+    running.end_with(Signal::TERM).succeeded();
+}
+
 #[test]
 fn a_user_with_only_the_documented_commands_writes_to_the_database_in_the_url() {
     let instance = Instance::up(&["redis"]);

@@ -17,7 +17,7 @@ pub mod fuzzing {
     pub use crate::redis::fuzzing::*;
 }
 
-use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec};
+use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec, Stream};
 #[cfg(any(feature = "kafka", feature = "redis"))]
 use mullion_model::retry;
 use mullion_model::sink::Sink;
@@ -86,6 +86,20 @@ pub fn task_sink(
         return Ok(Box::new(sink.fenced(pipeline_name, task, &spec.name)));
     }
     sink(pipeline_name, spec, shape)
+}
+
+/// A sentence for each way in which the sinks' rows would replace each other against their user's likely wish.
+/// `shows_open_overlaps` says whether a stream has rows of open windows, of which several hold the same record.
+#[cfg_attr(not(feature = "redis"), expect(unused_variables, reason = "only Redis needs them"))]
+pub fn sink_warnings(
+    pipeline: &Pipeline,
+    shape: impl Fn(&Stream) -> Shape,
+    shows_open_overlaps: impl Fn(&Stream) -> bool,
+) -> Vec<String> {
+    #[cfg(feature = "redis")]
+    return redis::warnings(pipeline, shape, shows_open_overlaps);
+    #[cfg(not(feature = "redis"))]
+    Vec::new()
 }
 
 #[cfg(not(all(feature = "iceberg", feature = "kafka", feature = "redis")))]

@@ -173,6 +173,7 @@ impl TransformLogic {
             schema: fields.into_iter().collect(),
             columns,
             marks: input.marks.clone(),
+            as_of: input.as_of.clone(),
             len: input.len,
         };
         if !parents.iter().copied().eq(0..input.len as u32) {

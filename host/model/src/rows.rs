@@ -104,6 +104,9 @@ pub struct Rows {
     pub columns: Vec<Column>,
     /// One for each row, or empty when all are the default.
     pub marks: Vec<Mark>,
+    /// Empty, or for count windows the latest time of the key's records when each row was made. Unlike ordinals, it
+    /// never falls from one of a key's rows to the next.
+    pub as_of: Vec<i64>,
     /// The number of rows, which a batch with no columns has too.
     pub len: usize,
 }
@@ -111,7 +114,7 @@ pub struct Rows {
 impl Rows {
     /// Plain rows with no marks.
     pub fn new(schema: Schema, columns: Vec<Column>, len: usize) -> Self {
-        Self { schema, columns, marks: Vec::new(), len }
+        Self { schema, columns, marks: Vec::new(), as_of: Vec::new(), len }
     }
 
     /// `len` rows of nulls.
@@ -141,7 +144,8 @@ impl Rows {
         let picks = UInt32Array::from(indices.to_vec());
         let columns = self.columns.iter().map(|column| column.take(&picks)).collect::<Result<_, _>>()?;
         let marks = indices.iter().filter_map(|&row| self.marks.get(row as usize).copied()).collect();
-        Ok(Self { schema: self.schema.clone(), columns, marks, len: indices.len() })
+        let as_of = indices.iter().filter_map(|&row| self.as_of.get(row as usize).copied()).collect();
+        Ok(Self { schema: self.schema.clone(), columns, marks, as_of, len: indices.len() })
     }
 
     /// These rows, followed by `others` of the same schema.
@@ -155,6 +159,9 @@ impl Rows {
         let mut joined = Self::new(self.schema.clone(), columns, parts().map(|part| part.len).sum());
         if parts().any(|part| !part.marks.is_empty()) {
             joined.marks = parts().flat_map(|part| (0..part.len).map(|row| part.mark(row))).collect();
+        }
+        if parts().all(|part| part.as_of.len() == part.len) {
+            joined.as_of = parts().flat_map(|part| &part.as_of).copied().collect();
         }
         Ok(joined)
     }

@@ -4,6 +4,7 @@ pub(crate) mod fuzzing;
 mod server;
 mod template;
 mod text;
+mod warnings;
 
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use redis::Cmd;
 use self::server::Server;
 use self::template::Template;
 use self::text::Cells;
+pub(crate) use self::warnings::warnings;
 use crate::retry::Retry;
 
 /// Sent with every call, which costs little beside its rows, so that no restart or failover can lose it.
@@ -109,10 +111,9 @@ impl Sink for RedisSink {
     }
 
     fn open(&mut self, _: Start, link: Link) -> Result<()> {
-        self.retry = Some(Retry::new(self.server.title(), link));
-        // A call with no rows shows that the credentials are good for running scripts.
-        self.end_call();
-        self.send()
+        let (key, retry) =
+            (self.template.unused_key(), self.retry.insert(Retry::new(self.server.title(), link)));
+        retry.until(|| self.server.check_rights(&key, self.ttl > 0))
     }
 
     fn write(&mut self, rows: &Rows) -> Result<()> {
@@ -128,19 +129,23 @@ impl Sink for RedisSink {
                 self.arguments
                     .push_with(|text| bounds.iter().for_each(|bounds| bounds[side].write(row, text)));
             }
+            let mut digits = itoa::Buffer::new();
+            let as_of = rows.as_of.get(row).map(|&time| digits.format(time).as_bytes());
+            self.arguments.push(as_of.unwrap_or_default());
             let mark = rows.mark(row);
             let is_kept = mark.change != Change::Withdraw;
             let present = fields.iter().filter(|(_, cells)| is_kept && !cells.is_null(row));
-            let is_partial = is_kept && mark.partial;
-            let count = present.clone().count() + usize::from(is_partial);
+            let notes = [("_partial", mark.partial.then_some(&b"true"[..])), ("_as_of", as_of)];
+            let notes = notes.iter().filter_map(|&(name, value)| Some((name, value.filter(|_| is_kept)?)));
+            let count = present.clone().count() + notes.clone().count();
             self.arguments.push(itoa::Buffer::new().format(count).as_bytes());
             for (name, cells) in present {
                 self.arguments.push(name.as_bytes());
                 self.arguments.push_with(|text| cells.write(row, text));
             }
-            if is_partial {
-                self.arguments.push(b"_partial");
-                self.arguments.push(b"true");
+            for (name, value) in notes {
+                self.arguments.push(name.as_bytes());
+                self.arguments.push(value);
             }
             if self.keys.len() == CALL_ROWS || self.arguments.bytes().len() >= CALL_BYTES {
                 self.end_call();

@@ -5,15 +5,21 @@ use std::time::Duration;
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::Secret;
 use redis::io::tcp::TcpSettings;
-use redis::{Client, Cmd, Connection, ErrorKind, IntoConnectionInfo, RedisError, RedisResult};
+use redis::{
+    Client, Cmd, Connection, ConnectionAddr, ErrorKind, IntoConnectionInfo, RedisError, RedisResult,
+};
 
 use crate::retry::Fault;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// How Redis 6 and later say that a user lacks a right, where the error's code is not `NOPERM`.
+const DENIALS: [&str; 3] = ["no permissions", "user executing the script can't", "ACL failure"];
 
 pub(super) struct Server {
     client: Client,
     connection: Option<Connection>,
+    /// It has taken rows in this run. Rights to keys cannot be known before.
+    has_taken_rows: bool,
 }
 
 impl Server {
@@ -26,12 +32,59 @@ impl Server {
             Diagnostic::new("a Redis sink's `url` is not valid")
                 .help("write redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS, and percent-encode the password")
         })?;
-        Ok(Self { client, connection: None })
+        Ok(Self { client, connection: None, has_taken_rows: false })
     }
 
     /// Names it in messages.
     pub(super) fn title(&self) -> String {
         format!("Redis at {}", self.client.get_connection_info().addr())
+    }
+
+    /// Whether the two URLs lead to the same keys, as far as they themselves show.
+    pub(super) fn is_same_database(&self, other: &Self) -> bool {
+        let database = |server: &Self| {
+            let info = server.client.get_connection_info();
+            let address = match info.addr() {
+                ConnectionAddr::Tcp(host, port) if host == "localhost" => format!("127.0.0.1:{port}"),
+                address => address.to_string(),
+            };
+            (address, info.redis_settings().db())
+        };
+        database(self) == database(other)
+    }
+
+    /// Tries each command that the sink needs, on a key that does not exist and in a form that writes nothing.
+    pub(super) fn check_rights(&mut self, unused_key: &str, has_ttl: bool) -> Result<(), Fault> {
+        let expiry: &[&str] = if has_ttl { &["PEXPIRE", unused_key, "1"] } else { &["PERSIST", unused_key] };
+        let trials: [&[&str]; 6] = [
+            &["EVAL", "return 0", "0"],
+            &["HMGET", unused_key, "field"],
+            &["HSET", unused_key, "field", "value", "field without a value"],
+            &["HLEN", unused_key],
+            &["DEL", unused_key],
+            expiry,
+        ];
+        let mut connection = self.connect().map_err(|error| self.explain(&error))?;
+        let mut missing = Vec::new();
+        for trial in trials {
+            let Err(error) = redis::cmd(trial[0]).arg(&trial[1..]).exec(&mut connection) else { continue };
+            let text = error.to_string();
+            if text.contains("no permissions to run") || text.contains("unknown command") {
+                missing.push(trial[0]);
+            } else if trial[0] == "EVAL" || error.is_io_error() {
+                // The other commands' errors are about the made-up key or arguments.
+                return Err(self.explain(&error));
+            }
+        }
+        self.connection = Some(connection);
+        if missing.is_empty() {
+            return Ok(());
+        }
+        Err(Fault::Refused(format!(
+            "the user may not run {}\n  help: allow that with `ACL SETUSER NAME +{}`",
+            missing.join(", "),
+            missing.join(" +").to_lowercase()
+        )))
     }
 
     /// Runs the calls as one pipeline. The first that fails stays in `calls` with all after it, even those
@@ -40,6 +93,7 @@ impl Server {
         let mut done = 0;
         let outcome = self.try_run(calls, &mut done);
         calls.drain(..done);
+        self.has_taken_rows |= done > 0;
         outcome.map_err(|error| self.explain(&error))
     }
 
@@ -77,10 +131,14 @@ impl Server {
         let is_unauthenticated =
             error.kind() == ErrorKind::AuthenticationFailed || text.contains("unauthenticated");
         match error.code().unwrap_or_default() {
-            code if is_unauthenticated || ["NOAUTH", "WRONGPASS", "NOPERM"].contains(&code) => {
-                Fault::Refused(format!(
-                    "the credentials were refused: {text}\n  help: check the user and password in `url`"
-                ))
+            code if is_unauthenticated || ["NOAUTH", "WRONGPASS"].contains(&code) => Fault::Refused(format!(
+                "the credentials were refused: {text}\n  help: check the user and password in `url`"
+            )),
+            code if code == "NOPERM" || DENIALS.iter().any(|denial| text.contains(denial)) => {
+                let reason = format!(
+                    "a right is missing: {text}\n  help: allow the user the sink's keys and commands with `ACL SETUSER`"
+                );
+                if self.has_taken_rows { Fault::Refused(reason) } else { Fault::Lasting(reason) }
             }
             "WRONGTYPE" => {
                 Fault::Lasting(format!("{text}\n  help: delete that key, or change the sink's `key`"))

@@ -45,6 +45,22 @@ impl Template {
         self.parts.iter().map(|(_, column)| column.as_str())
     }
 
+    /// Whether the two differ at most in the columns that they name, and so can give the same keys.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.texts().eq(other.texts())
+    }
+
+    /// A key that looks like this template's, and that no row has: `u` is no hex digit.
+    pub(super) fn unused_key(&self) -> String {
+        let texts = Vec::from_iter(self.texts());
+        if self.parts.is_empty() { format!("{}%unused", self.tail) } else { texts.join("%unused") }
+    }
+
+    /// What stands around the placeholders.
+    fn texts(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().map(|(before, _)| before.as_str()).chain([self.tail.as_str()])
+    }
+
     /// Appends one row's key. `cells` are those of [`Template::columns`].
     pub(super) fn write(&self, cells: &[Cells<'_>], row: usize, key: &mut Vec<u8>) {
         for ((before, _), cells) in self.parts.iter().zip(cells) {

@@ -26,7 +26,12 @@ impl Check {
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
         }
-        plan.warnings(&pipeline).iter().for_each(|warning| tracing::warn!("{warning}"));
+        let of_sinks = mullion_connectors::sink_warnings(
+            &pipeline,
+            |stream| plan.shape(stream),
+            |stream| plan.shows_open_overlaps(&pipeline, stream),
+        );
+        plan.warnings(&pipeline).iter().chain(&of_sinks).for_each(|warning| tracing::warn!("{warning}"));
         let mut text = describe(&pipeline, &plan)?;
         #[cfg(feature = "kafka")]
         if pipeline.cluster.is_some() {

@@ -24,6 +24,8 @@ pub(super) struct Heads {
     marks: Vec<Mark>,
     /// The time that each row has for later steps.
     times: Vec<i64>,
+    /// As in [`Rows::as_of`]. A window that was set aside has only its time to stand for it.
+    pub(super) as_of: Vec<i64>,
 }
 
 /// Windows that are gathered one by one, to be emitted together.
@@ -116,6 +118,9 @@ pub(super) fn finish(
     let mut finished = Rows::new(fields.into_iter().collect(), columns, rows.len());
     if picked().any(|row| heads.marks[row] != Mark::default()) {
         finished.marks = picked().map(|row| heads.marks[row]).collect();
+    }
+    if logic.rules.current.description.ordinals {
+        finished.as_of = picked().map(|row| *heads.as_of.get(row).unwrap_or(&heads.times[row])).collect();
     }
     Ok(finished)
 }

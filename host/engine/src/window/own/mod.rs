@@ -46,8 +46,8 @@ struct Update {
     undo: Vec<(Slot, usize, Undo)>,
     withdrawn_keys: Blobs,
     withdrawn: Heads,
-    /// The count windows that are full, each with the time of the row that filled it.
-    filled: Vec<(Slot, Bounds, Timestamp)>,
+    /// The count windows that are full, each with the time of the row that filled it and the key's tally then.
+    filled: Vec<(Slot, Bounds, Timestamp, Tally)>,
     /// A key that has to expire before the next row can be placed.
     overdue: Option<Slot>,
 }

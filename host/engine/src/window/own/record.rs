@@ -69,6 +69,7 @@ impl Window {
             let change = if self.emitted { Change::Replace } else { Change::Insert };
             firing.keys.push(key);
             firing.heads.push_at(time, self.bounds, &[], self.rule, Mark { change, partial });
+            firing.heads.as_of.extend(rules.current.description.ordinals.then_some(tally.latest.0));
         }
         has_cells
     }

@@ -85,7 +85,7 @@ impl Own {
                 let end = record.tally.records;
                 let from = record.windows[record.place_of(Bounds::new(i64::MIN, end))..].iter();
                 let filled = from.take_while(|window| window.bounds.end.0 == end);
-                update.filled.extend(filled.map(|window| (slot, window.bounds, time)));
+                update.filled.extend(filled.map(|window| (slot, window.bounds, time, record.tally)));
             }
             placed.rows += 1;
             if update.picks.len() >= MOST_PAIRS {
@@ -98,7 +98,7 @@ impl Own {
     /// Fires count windows that are full, in the order in which they filled, and drops them.
     pub(super) fn fire_filled(
         &mut self,
-        filled: &[(Slot, Bounds, Timestamp)],
+        filled: &[(Slot, Bounds, Timestamp, Tally)],
         logic: &mut Logic,
         emitter: &mut Emitter,
     ) -> Result<()> {
@@ -106,9 +106,9 @@ impl Own {
             return Ok(());
         }
         let mut firing = Firing::new(logic);
-        for &(slot, bounds, time) in filled {
+        for &(slot, bounds, time, tally) in filled {
             let (key, record) = self.keyed.get(slot);
-            let owner = Owner { key, tally: record.tally };
+            let owner = Owner { key, tally };
             record.windows[record.place_of(bounds)].show(owner, time, &mut logic.rules, &mut firing);
         }
         for &(slot, ..) in filled {
