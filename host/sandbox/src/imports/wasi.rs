@@ -1,5 +1,5 @@
 //! The WASI that other toolchains' runtimes expect, with nothing behind it: no files, sockets, environment
-//! or arguments, clocks that stand still, and the same random numbers in every instance.
+//! or arguments, clocks that show nothing of real time, and the same random numbers in every instance.
 
 use std::sync::Arc;
 
@@ -20,10 +20,14 @@ use crate::text::MAX_MESSAGE_BYTES;
 
 const MAX_RANDOM_BYTES: u64 = 1 << 20;
 const MAX_WRITE_BYTES: usize = 1 << 16;
+/// Go's runtime takes a monotonic clock of zero for a broken one, and does not start.
+const FIRST_INSTANT: u64 = 1_000_000_000;
 
 pub(super) struct Wasi {
     context: WasiCtx,
     table: ResourceTable,
+    /// The monotonic clock, in nanoseconds.
+    instant: u64,
 }
 
 impl Wasi {
@@ -41,7 +45,7 @@ impl Wasi {
             .build();
         let mut table = ResourceTable::new();
         table.set_max_capacity(MAX_HANDLES);
-        Self { context, table }
+        Self { context, table, instant: FIRST_INSTANT }
     }
 }
 
@@ -68,23 +72,25 @@ impl wall_clock::Host for Wasi {
     }
 }
 
-/// Every timer has already run out, because a deadline cannot interrupt a guest that waits in the host.
+/// Every timer has already run out, because a deadline cannot interrupt a guest that waits in the host. The clock
+/// moves only to a timer's end, for the runtimes that sleep again until it shows that.
 impl monotonic_clock::Host for Wasi {
     fn now(&mut self) -> Result<u64> {
-        Ok(0)
+        Ok(self.instant)
     }
 
     fn resolution(&mut self) -> Result<u64> {
         Ok(1)
     }
 
-    fn subscribe_instant(&mut self, _: u64) -> Result<Resource<DynPollable>> {
+    fn subscribe_instant(&mut self, end: u64) -> Result<Resource<DynPollable>> {
+        self.instant = self.instant.max(end);
         let always_ready = self.table.push(SinkOutputStream)?;
         subscribe(&mut self.table, always_ready)
     }
 
     fn subscribe_duration(&mut self, duration: u64) -> Result<Resource<DynPollable>> {
-        self.subscribe_instant(duration)
+        self.subscribe_instant(self.instant.saturating_add(duration))
     }
 }
 

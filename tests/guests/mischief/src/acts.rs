@@ -13,7 +13,8 @@ use crate::bindings::wasi::sockets::network::IpAddressFamily;
 use crate::bindings::wasi::sockets::{tcp_create_socket, udp_create_socket};
 
 const FLOOD: usize = 20_000;
-const HOUR_NANOS: u64 = 3_600_000_000_000;
+const SECOND_NANOS: u64 = 1_000_000_000;
+const HOUR_NANOS: u64 = 3600 * SECOND_NANOS;
 
 /// What a guest does wrong.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -86,10 +87,17 @@ impl Mischief {
                     && environment::initial_cwd().is_none(),
             ),
             Self::Sleep => {
-                monotonic_clock::subscribe_duration(HOUR_NANOS).block();
-                denied(monotonic_clock::now() < HOUR_NANOS);
+                // As Go's runtime does, it goes by the clock to know that it has slept.
+                let end = monotonic_clock::now() + HOUR_NANOS;
+                while monotonic_clock::now() < end {
+                    monotonic_clock::subscribe_duration(HOUR_NANOS).block();
+                }
+                denied(monotonic_clock::now() == end);
             }
-            Self::Clock => denied(wall_clock::now().seconds == 0 && monotonic_clock::now() == 0),
+            Self::Clock => {
+                assert!(monotonic_clock::now() > 0, "a monotonic clock of zero stops Go's runtime");
+                denied(wall_clock::now().seconds == 0 && monotonic_clock::now() == SECOND_NANOS);
+            }
             Self::Random => host::count(&format!("random-{}", random::get_random_u64()), 1),
             Self::Error | Self::Short | Self::Garbage | Self::Huge => {}
         }
