@@ -79,6 +79,34 @@ fn a_missing_slice_and_endless_timers_are_caught() {
 }
 
 #[test]
+fn a_window_that_does_not_hold_its_row_is_caught() {
+    let scratch = Scratch::new();
+    let test = |settings: &str| {
+        scratch.mullion(["test"]).args([mullion_test_guests::window()]).args(settings.split(' ')).run()
+    };
+    for (settings, what) in [("--set shift=1", "window"), ("--set shift=-60000 --set slide=30000", "slice")] {
+        let ended = test(settings);
+        assert_eq!(counterexample(&ended, "a window holds the time of its row").len(), 1);
+        assert!(ended.stdout.contains(&format!("was given the {what} from")), "{}", ended.stdout);
+    }
+    test("--set shift=0").succeeded();
+
+    // The host asks for the columns of the windows that slices make.
+    let columns = test("--set slide=30000 --set marker=1 --set mischief=panic --set call=columns");
+    assert_eq!(counterexample(&columns, "no row causes a fault").len(), 1);
+}
+
+/// The kits' own tests show the same of JavaScript, and of the other kinds.
+#[test]
+fn a_none_in_a_field_that_is_not_optional_is_caught() {
+    let project = Project::new("careless", "aggregate", "python");
+    let ended =
+        with_mistake(&project, "Takings(self.revenue,", "Takings(self.revenue if self.orders > 1 else None,");
+    assert_eq!(counterexample(&ended, "only an optional column is ever null").len(), 1);
+    assert!(ended.stdout.contains("a null in `revenue`"), "{}", ended.stdout);
+}
+
+#[test]
 fn the_built_in_operators_keep_the_laws_with_no_pipeline() {
     let scratch = Scratch::new();
     for call in [

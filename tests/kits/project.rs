@@ -9,13 +9,14 @@ use std::sync::LazyLock;
 use mullion_harness::{Ended, Scratch, in_repository};
 
 pub const KINDS: [&str; 4] = ["aggregate", "transform", "window", "process"];
-const BINARY: &str = env!("CARGO_BIN_EXE_mullion");
+static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+    std::env::var_os("MULLION_UNDER_TEST").unwrap_or(env!("CARGO_BIN_EXE_mullion").into()).into()
+});
 
 /// The caller's variables, but with this binary and Node on `PATH`. Tools and Cargo's output are kept between runs.
 pub static VARIABLES: LazyLock<Vec<(OsString, OsString)>> = LazyLock::new(|| {
     let node = run(Command::new(in_repository("scripts/with-node")).args(["printenv", "PATH"]));
-    let (binaries, kept) =
-        (Path::new(BINARY).parent().unwrap(), mullion_components::target_folder().join("kits"));
+    let (binaries, kept) = (BINARY.parent().unwrap(), mullion_components::target_folder().join("kits"));
     let own: [(&str, OsString); 5] = [
         ("PATH", format!("{}:{}", binaries.display(), node.succeeded().stdout.trim()).into()),
         ("CARGO_TARGET_DIR", kept.join("cargo").into()),
@@ -125,8 +126,9 @@ impl Project {
 fn date_as_the_binary(path: &Path) {
     match fs::read_dir(path) {
         Ok(entries) => entries.for_each(|entry| date_as_the_binary(&entry.unwrap().path())),
-        Err(_) => {
-            File::open(path).unwrap().set_modified(fs::metadata(BINARY).unwrap().modified().unwrap()).unwrap()
-        }
+        Err(_) => File::open(path)
+            .unwrap()
+            .set_modified(fs::metadata(&*BINARY).unwrap().modified().unwrap())
+            .unwrap(),
     }
 }

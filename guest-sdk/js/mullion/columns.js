@@ -3,8 +3,11 @@
 /** @import { Schema } from './types.js' */
 /** @import { Batch, Column, Field } from './wire.js' */
 import { messageOf, Reject } from './errors.js';
+import { count } from './host.js';
 import { fromDays, toDays } from './times.js';
 import { decoder, encoder, fromNumbers, ofType, pack, toNumbers, unpack, within64Bits } from './wire.js';
+
+const MAX_COUNTER_BYTES = 64;
 
 /** @param {ArrayBufferView} values */
 const fixed = ({ buffer }) => ({ offsets: new Uint32Array(), bytes: new Uint8Array(buffer) });
@@ -176,5 +179,20 @@ export class Layout {
       }
     });
     return { rows: rows.length, columns };
+  }
+
+  /**
+   * The same for an operator's output. A `null` that its field does not allow is written, and counted.
+   * @param {unknown[][]} rows
+   */
+  written(rows) {
+    const batch = this.batch(rows);
+    this.columns.forEach(({ name, isOptional }, index) => {
+      if (isOptional || batch.columns[index].validity.length === 0) return;
+      const letters = [...`unexpected-null:${name}`];
+      while (encoder.encode(letters.join('')).length > MAX_COUNTER_BYTES) letters.pop();
+      count(letters.join(''), rows.filter((cells) => cells[index] === null).length);
+    });
+    return batch;
   }
 }

@@ -4,8 +4,8 @@ import { test } from 'node:test';
 import { Layout } from '../mullion/columns.js';
 import { explain } from '../mullion/errors.js';
 /** @import { Row, Window } from '../mullion/index.js' */
-import { count, floor, log, Reject, t, transform, utcOffset, windowRule } from '../mullion/index.js';
-import { takeCounters, takeLog, TransformHarness, WindowHarness } from '../mullion/testing.js';
+import { aggregate, count, floor, log, process, Reject, t, transform, utcOffset, windowRule } from '../mullion/index.js';
+import { AggregateHarness, ProcessHarness, takeCounters, takeLog, TransformHarness, WindowHarness } from '../mullion/testing.js';
 import { t as types } from '../mullion/types.js';
 
 const HOUR = 3_600_000;
@@ -66,6 +66,53 @@ test('no number is rounded on its way in or out', () => {
   assert.throws(() => ints.batch([[1.5]]), /column "x": .* found 1.5/);
   assert.throws(() => bigints.batch([[2n ** 63n]]), /column "x": .* does not fit/);
   assert.throws(() => ints.cells({ y: 1 }), /the output row has no `x`/);
+});
+
+test('every kind counts a null in a field that is not optional, and throws for an undefined', () => {
+  const rows = { input: {}, output: { must: t.int.named('é'.repeat(40)), may: t.int.optional() } };
+  /** @type {any} */
+  let row;
+  class Transform extends transform(rows) {
+    apply() {
+      return row;
+    }
+  }
+  class Rule extends windowRule(rows) {
+    windows() {
+      return [];
+    }
+    columns() {
+      return row;
+    }
+  }
+  class Aggregate extends aggregate({ ...rows, state: { rows: t.int } }) {
+    add() {}
+    merge() {}
+    finish() {
+      return row;
+    }
+  }
+  class Process extends process({ ...rows, state: {} }) {
+    /** @param {unknown} _ @param {{ emit(row: any): void }} context */
+    onRow(_, context) {
+      context.emit(row);
+    }
+  }
+  const totals = new AggregateHarness(Aggregate);
+  for (const call of [
+    () => new TransformHarness(Transform).apply([{}]),
+    () => new WindowHarness(Rule).columns({ start: 0, end: 1 }),
+    () => totals.finish([totals.add([{}])]),
+    () => new ProcessHarness(Process).push({}, 0),
+  ]) {
+    takeCounters();
+    row = { must: null, may: null };
+    // The harness reads the output back as it is declared.
+    assert.throws(call, /is null/);
+    assert.deepEqual(takeCounters(), { [`unexpected-null:${'é'.repeat(24)}`]: 1 });
+    row = { may: null };
+    assert.throws(call, /the output row has no `must`/);
+  }
 });
 
 test('a row becomes many, and logs and counts', () => {

@@ -10,7 +10,10 @@ from typing import Annotated, Any, TypeAlias
 from . import columns, wire
 from .errors import Reject
 from .hints import members, unwrap
+from .host import count
 from .times import from_millis
+
+_MAX_COUNTER_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,15 @@ class Layout:
         """The batch of rows that `cells` has taken apart."""
         values: Iterable[Sequence[Any]] = zip(*rows, strict=True) if rows else [()] * len(self.fields)
         return wire.Batch(len(rows), [columns.write(*pair) for pair in zip(values, self.fields, strict=True)])
+
+    def written(self, rows: Sequence[Sequence[Any]]) -> wire.Batch:
+        """The same for an operator's output. A `None` that its field does not allow is written, and counted."""
+        batch = self.batch(rows)
+        for index, (field, column) in enumerate(zip(self.fields, batch.columns, strict=True)):
+            if self._required[index] and column.validity:
+                name = f"unexpected-null:{field.name}".encode()[:_MAX_COUNTER_BYTES].decode(errors="ignore")
+                count(name, sum(row[index] is None for row in rows))
+        return batch
 
     def _types(self) -> list[str]:
         return [field.data_type for field in self.fields]

@@ -5,7 +5,9 @@ from typing import Annotated, ClassVar, Literal
 from zoneinfo import ZoneInfo
 
 from mullion import (
+    Aggregate,
     Column,
+    Process,
     Reject,
     SettingError,
     Timed,
@@ -21,7 +23,14 @@ from mullion import columns as column_codec
 from mullion import settings as settings_codec
 from mullion.errors import explain
 from mullion.rows import Layout
-from mullion.testing import TransformHarness, WindowHarness, take_counters, take_log
+from mullion.testing import (
+    AggregateHarness,
+    ProcessHarness,
+    TransformHarness,
+    WindowHarness,
+    take_counters,
+    take_log,
+)
 from mullion.wire import Field
 
 HOUR = timedelta(hours=1)
@@ -89,7 +98,60 @@ class Sliding(WindowRule[Timed, Hour]):
         return Hour(window.start.hour)
 
 
+@dataclass
+class Pair:
+    must: Annotated[int, Column("é" * 40)]
+    may: int | None
+
+
+class NullTransform(Transform[Hour, Pair]):
+    def apply(self, row):
+        return Pair(None, None)
+
+
+class NullWindow(WindowRule[Timed, Pair]):
+    def windows(self, row):
+        return []
+
+    def columns(self, window):
+        return Pair(None, None)
+
+
+@dataclass
+class NullAggregate(Aggregate[Hour, Pair]):
+    rows: int = 0
+
+    def add(self, row):
+        self.rows += 1
+
+    def merge(self, other):
+        self.rows += other.rows
+
+    def finish(self, window):
+        return Pair(None, None)
+
+
+@dataclass
+class NullProcess(Process[Hour, Pair]):
+    def on_row(self, row, context):
+        context.emit(Pair(None, None))
+
+
 class RowsTest(unittest.TestCase):
+    def test_every_kind_counts_a_none_in_a_field_that_is_not_optional(self):
+        aggregate = AggregateHarness(NullAggregate)
+        for call in [
+            lambda: TransformHarness(NullTransform).apply([Hour(1)]),
+            lambda: WindowHarness(NullWindow).columns(Window(NOON, NOON + HOUR)),
+            lambda: aggregate.finish(aggregate.add([Hour(1)])),
+            lambda: ProcessHarness(NullProcess).push(Hour(1), NOON),
+        ]:
+            take_counters()
+            # The harness reads the output back as the class says.
+            with self.assertRaisesRegex(Reject, "is null"):
+                call()
+            self.assertEqual(take_counters(), {"unexpected-null:" + "é" * 24: 1})
+
     def test_every_type_and_its_null_pass_through(self):
         full = Every(-(2**63), 0.5, True, "日本", b"\0", NOON, date(1, 1, 1))
         rows = [full, Every(None, None, None, None, None, None, date.max)] * 5

@@ -92,7 +92,7 @@ export class AggregateRunner extends StatefulRunner {
       this.instance.state = states[index];
       return this.output.cells(this.instance.finish(group));
     });
-    return this.output.batch(rows);
+    return this.output.written(rows);
   }
 
   /** @param {StateId} old @param {Blobs} accumulators */

@@ -97,7 +97,7 @@ class Call {
     return {
       values: pack(this.#values),
       parents: Uint32Array.from(this.#rows, ({ parent }) => parent),
-      written: this.#runner.output.batch(this.#rows.map(({ cells }) => cells)),
+      written: this.#runner.output.written(this.#rows.map(({ cells }) => cells)),
       timers: {
         parents: Uint32Array.from(this.#timers, ({ parent }) => parent),
         clocks: Uint8Array.from(this.#timers, ({ clock }) => clock),

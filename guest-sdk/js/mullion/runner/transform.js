@@ -30,6 +30,6 @@ export class TransformRunner extends Runner {
         while (parents.at(-1) === index) written.length = --parents.length;
       }
     }
-    return { parents: Uint32Array.from(parents), written: this.output.batch(written), rejections };
+    return { parents: Uint32Array.from(parents), written: this.output.written(written), rejections };
   }
 }

@@ -80,7 +80,7 @@ export class WindowRunner extends Runner {
 
   /** @param {Windows} windows */
   columns(windows) {
-    return this.output.batch(
+    return this.output.written(
       fromWire(windows).map((window) => this.output.cells(this.instance.columns(window))),
     );
   }

@@ -37,7 +37,7 @@ class AggregateRunner(StatefulRunner[Codec]):
         bounds = map(from_millis, windows.starts), map(from_millis, windows.ends)
         groups = map(Group, *bounds, labels(windows), key_rows(columns.read_keys(keys, self.key), keys.rows))
         pairs = zip(self._merged(partials), groups, strict=True)
-        return self.output.batch([self.output.cells(state.finish(group)) for state, group in pairs])
+        return self.output.written([self.output.cells(state.finish(group)) for state, group in pairs])
 
     def migrate(self, old: wire.StateId, accumulators: wire.Blobs, *, back: bool = False) -> wire.Blobs:
         source, convert, target = self.route(old, back=back)

@@ -85,7 +85,7 @@ class Call(Context[Any]):
         parents, clocks, times, sets = ([change[part] for change in self._timers] for part in range(4))
         timers = wire.TimerChanges(parents, bytes(clocks), times, bytes(sets))
         return wire.Effects(
-            wire.pack(self._values), self._parents, self._runner.output.batch(self._rows), timers
+            wire.pack(self._values), self._parents, self._runner.output.written(self._rows), timers
         )
 
     @property

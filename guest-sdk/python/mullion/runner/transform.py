@@ -30,4 +30,4 @@ class TransformRunner(Runner):
                     parents += [index] * len(made)
             except Reject as reason:
                 rejections.append(wire.Rejection(index, str(reason)))
-        return wire.Transformed(parents, self.output.batch(written), rejections)
+        return wire.Transformed(parents, self.output.written(written), rejections)

@@ -60,4 +60,4 @@ class WindowRunner(Runner):
         return to_wire(list(self.rule.windows_of_slice(Window(from_millis(start), from_millis(end)))))
 
     def columns(self, windows: wire.Windows) -> wire.Batch:
-        return self.output.batch([self.output.cells(self.rule.columns(one)) for one in from_wire(windows)])
+        return self.output.written([self.output.cells(self.rule.columns(one)) for one in from_wire(windows)])

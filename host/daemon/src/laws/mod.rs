@@ -25,6 +25,8 @@ use self::subject::{Instances, Subject};
 const WHOLE: usize = usize::MAX;
 const TIMED_ROWS: usize = 1024;
 const TIMED_FOR: Duration = Duration::from_millis(300);
+/// The host does not know which columns are optional. A kit counts the nulls of the others under this and their name.
+const STRAY_NULLS: &str = "unexpected-null:";
 
 /// Hands the operator rows in batches of some size, as the host would.
 type Play = fn(&Subject, &mut Instances, &[Row], usize) -> Result<Answer, Breach>;
@@ -42,6 +44,8 @@ const FIRST_LAWS: [Law; 2] = [
 ];
 const ROUND_TRIP: Law = Law { statement: "state survives a round trip", check: ignores_batches };
 const BATCHES: Law = Law { statement: "a row's answer does not depend on its batch", check: ignores_batches };
+const NO_STRAY_NULL: Law =
+    Law { statement: "only an optional column is ever null", check: writes_no_stray_null };
 const LAST_LAW: Law = Law { statement: "a long-used instance gives the same answer", check: ages_well };
 
 /// What to try an operator on.
@@ -100,7 +104,7 @@ pub fn check(trial: &Trial) -> Report {
 
     let mut findings = Vec::new();
     let mut is_sound = true;
-    for (index, law) in FIRST_LAWS.into_iter().chain(own_laws).enumerate() {
+    for (index, law) in FIRST_LAWS.into_iter().chain(own_laws).chain([NO_STRAY_NULL]).enumerate() {
         let finding = if is_sound { try_law(law, &subject, &mut veteran, &cases) } else { Finding::Skipped };
         is_sound &= index >= FIRST_LAWS.len() || matches!(finding, Finding::Holds);
         findings.push((law.statement, finding));
@@ -138,6 +142,19 @@ fn ignores_batches(subject: &Subject, instances: &mut Instances, rows: &[Row]) -
     let whole = subject.play(instances, rows, WHOLE)?.value;
     let singly = subject.play(&mut subject.instances(2), rows, 1)?.value;
     agree(("in one batch", &whole), ("one by one", &singly))
+}
+
+fn writes_no_stray_null(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
+    let before = subject.operator.counters();
+    subject.play(instances, rows, WHOLE)?;
+    let after = subject.operator.counters();
+    let mut risen = after.iter().filter(|&(name, count)| before.get(name).unwrap_or(&0) < count);
+    match risen.find_map(|(name, _)| name.strip_prefix(STRAY_NULLS)) {
+        Some(column) => {
+            Err(Breach(format!("it wrote a null in `{column}`; give it a value, or declare it optional")))
+        }
+        None => Ok(()),
+    }
 }
 
 /// Finds what builds up over thousands of rows.

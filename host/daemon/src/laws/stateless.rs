@@ -1,6 +1,6 @@
 //! Transforms and window operators, whose answer is one for each row.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use mullion_model::operator::{TransformCalls, WindowCalls};
 use mullion_model::{Bounds, Windows};
@@ -12,10 +12,11 @@ use super::answer::{Answer, Breach, Verdict};
 use super::rows::{Row, iso};
 use super::subject::{Instances, Subject};
 
+const HOLDS: Law = Law { statement: "a window holds the time of its row", check: windows_hold_rows };
 const SLICES: Law = Law { statement: "a window has every slice within its bounds", check: slices_fit };
 
 pub fn window_laws(operator: &Operator) -> Vec<Law> {
-    operator.description().slices.then_some(SLICES).into_iter().collect()
+    [HOLDS].into_iter().chain(operator.description().slices.then_some(SLICES)).collect()
 }
 
 pub fn apply(
@@ -46,10 +47,7 @@ pub fn assign(
     rows: &[Row],
     batch: usize,
 ) -> Result<Answer, Breach> {
-    let mut rows = rows.to_vec();
-    if subject.operator.description().ordinals {
-        rows.iter_mut().zip(0..).for_each(|(row, ordinal)| row.time = ordinal);
-    }
+    let rows = as_assigned(subject, rows);
     let (mut answers, mut rejections) = (Vec::new(), Vec::new());
     for rows in rows.chunks(batch) {
         let accepted = subject.until_accepted(rows, |rows| instances.take_turn().assign(rows))?;
@@ -69,14 +67,45 @@ pub fn assign(
     Ok(Answer { value: answers.into(), rejections })
 }
 
+/// The rows with the times that `assign` gets, which for count windows are ordinals.
+fn as_assigned(subject: &Subject, rows: &[Row]) -> Vec<Row> {
+    let mut rows = rows.to_vec();
+    if subject.operator.description().ordinals {
+        rows.iter_mut().zip(0..).for_each(|(row, ordinal)| row.time = ordinal);
+    }
+    rows
+}
+
+fn columns(subject: &Subject, instances: &mut Instances, windows: &Windows) -> Result<Vec<Value>, Breach> {
+    if windows.is_empty() || subject.operator.description().writes.is_empty() {
+        return Ok(Vec::new());
+    }
+    Ok(subject.written(instances.take_turn().columns(windows)?, windows.len()))
+}
+
+/// Nothing is ever emitted for a slice itself, so each stands for its windows.
+fn describe_slices(
+    subject: &Subject,
+    instances: &mut Instances,
+    slices: &Windows,
+) -> Result<Vec<Value>, Breach> {
+    let all = (0..slices.len()).map(|index| slices.bounds(index));
+    let mut described = BTreeMap::new();
+    for slice in BTreeSet::from_iter(all.clone()) {
+        let windows = instances.take_turn().windows_of_slice(slice)?;
+        let columns = columns(subject, instances, &windows)?;
+        described.insert(slice, json!({ "windows": windows.len(), "columns": columns }));
+    }
+    Ok(all.map(|slice| described[&slice].clone()).collect())
+}
+
 fn describe(subject: &Subject, instances: &mut Instances, windows: &Windows) -> Result<Vec<Value>, Breach> {
-    // Nothing is ever emitted for a slice itself.
-    let has_rows = !subject.operator.description().slices && !windows.is_empty();
-    let mut described = if has_rows {
-        subject.written(instances.take_turn().columns(windows)?, windows.len())
+    let mut described = if subject.operator.description().slices {
+        describe_slices(subject, instances, windows)?
     } else {
-        vec![json!({}); windows.len()]
+        columns(subject, instances, windows)?
     };
+    described.resize(windows.len(), json!({}));
     for (index, window) in described.iter_mut().enumerate() {
         (window["window_start"], window["window_end"]) =
             (iso(windows.starts[index]), iso(windows.ends[index]));
@@ -88,6 +117,25 @@ fn describe(subject: &Subject, instances: &mut Instances, windows: &Windows) -> 
         }
     }
     Ok(described)
+}
+
+fn windows_hold_rows(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {
+    let (rows, description) = (as_assigned(subject, rows), subject.operator.description());
+    let accepted = subject.until_accepted(&rows, |rows| instances.take_turn().assign(rows))?;
+    let Some(assignment) = accepted.reply else { return Ok(()) };
+    let show = |time: i64| if description.ordinals { time.into() } else { iso(time) };
+    for (index, &row) in accepted.picks.iter().enumerate() {
+        let time = rows[row as usize].time;
+        let mut windows = assignment.of(index).iter().map(|&pick| assignment.windows.bounds(pick as usize));
+        if let Some(Bounds { start, end }) = windows.find(|it| !(it.start.0..it.end.0).contains(&time)) {
+            let what = if description.slices { "slice" } else { "window" };
+            let (row, time, start, end) = (row + 1, show(time), show(start.0), show(end.0));
+            return Err(Breach(format!(
+                "row {row}, at {time}, was given the {what} from {start} up to {end}"
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn slices_fit(subject: &Subject, instances: &mut Instances, rows: &[Row]) -> Verdict {

@@ -40,6 +40,8 @@ struct Settings {
     plot: Plot,
     size: Option<i64>,
     slide: Option<i64>,
+    #[serde(default)]
+    shift: i64,
 }
 
 impl Settings {
@@ -82,7 +84,7 @@ impl operator::Guest for TestGuest {
             name: "test-window".into(),
             version: "1".into(),
             summary: "Makes windows of one size, or misbehaves.".into(),
-            settings: mischief::SETTINGS.into_iter().chain(["size", "slide"]).map(setting).collect(),
+            settings: mischief::SETTINGS.into_iter().chain(["size", "slide", "shift"]).map(setting).collect(),
         }
     }
 
@@ -114,7 +116,8 @@ impl window_calls::Guest for TestGuest {
                 offsets: (0..=rows.rows).map(|row| row.min(1) * TOO_MANY_WINDOWS).collect(),
             });
         }
-        let windows = windows(times.iter().map(|time| time - time.rem_euclid(step)), step, mischief);
+        let starts = times.iter().map(|time| time - time.rem_euclid(step) + settings.shift);
+        let windows = windows(starts, step, mischief);
         Ok(Assignment { windows, picks: (0..rows.rows).collect(), offsets: Vec::new() })
     }
 
