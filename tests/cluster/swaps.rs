@@ -44,10 +44,22 @@ fn a_shadow_its_promotion_a_rollback_and_a_query_work_through_any_member() {
 
     team.input.spread(&round(15));
     team.wait_for_rows(&output, KEYS);
-    team.member("b").wait_for_status("the whole shadow's rows", |status| {
+    let seen = team.member("b").wait_for_status("the whole shadow's rows", |status| {
         status["steps"][0]["operators"][2]["shadow"]["different"] == KEYS
     });
-    team.member("b").ask(["promote", "windows.marked"]).succeeded();
+    // Both members are asked at once to promote what one of them has shown. The one that loses must not try again.
+    let expect = ["--expect", seen["steps"][0]["revision"].as_str().unwrap()];
+    let racers =
+        ["a", "b"].map(|it| team.member(it).command(["promote", "windows.marked"]).args(expect).spawn());
+    let mut ends = racers.map(|mut racer| racer.finish());
+    ends.sort_by_key(|ended| ended.code);
+    ends[0].succeeded();
+    ends[1].exited(1, &["is not as this request expects"]);
+    team.member("a")
+        .command(["rollback", "windows.marked"])
+        .args(expect)
+        .run()
+        .exited(1, &["it has no shadow"]);
     team.input.spread(&round(25));
     team.wait_for_rows(&output, 2 * KEYS);
     team.member("a").ask(["rollback", "windows.marked"]).succeeded();

@@ -142,3 +142,35 @@ fn every_metric_that_is_named_is_exported() {
         assert!(manual.contains(&format!("`{name}`")), "docs/operations.md does not list {name}");
     }
 }
+
+#[test]
+fn steps_with_the_same_operator_and_settings_count_apart() {
+    let scratch = Scratch::new();
+    let branch = |key: &str| {
+        format!(
+            r#"[steps.{key}]
+transform = {{ use = "filter", field = "key", equals = "{key}" }}
+[steps.{key}_ok]
+input = "{key}"
+transform = {{ use = "validate", field = "value", default = {{ max = 100 }} }}
+"#
+        )
+    };
+    let mut daemon = start(&scratch, &format!("{SOURCE}{}", ["views", "buys", "idle"].map(branch).concat()));
+    daemon.feed(events(&[("views", 1, 5.0), ("views", 1, 500.0), ("views", 1, 7.0), ("buys", 1, 9.0)]));
+    daemon.wait_for_records(4);
+    let of = |scrape: &str, name: &str, step: &str, more: &str| {
+        value(scrape, name, &format!(r#"step="{step}",entry="validate"{more}"#))
+    };
+    let counts = |step: &str| {
+        ["valid", "invalid"]
+            .map(|it| of(&scrape(&daemon), "guest_events_total", step, &format!(r#",name="{it}_records""#)))
+    };
+    assert_eq!([counts("views_ok"), counts("buys_ok")], [[Some(2.0), Some(1.0)], [Some(1.0), None]]);
+    assert_eq!(of(&scrape(&daemon), "guest_seconds_total", "idle_ok", ""), Some(0.0));
+
+    // One that is swapped to be like another starts from nothing, and the other goes on.
+    daemon.ask(["swap", "buys_ok", "--set", "default.max=50"]).succeeded();
+    daemon.ask(["rollback", "buys_ok"]).succeeded();
+    assert_eq!([counts("views_ok"), counts("buys_ok")], [[Some(2.0), Some(1.0)], [None, None]]);
+}

@@ -44,6 +44,29 @@ fn records_that_all_die_are_a_degradation() {
 }
 
 #[test]
+fn a_batch_that_came_to_nothing_is_named_until_a_good_record_comes() {
+    let (scratch, other) = (Scratch::new(), Scratch::new());
+    let [mut dead, mut late] = [&scratch, &other].map(|scratch| start(scratch, &format!("{SOURCE}{SUMS}")));
+    dead.feed("{}\n{}\n{}\n");
+    late.feed(events(&[("a", 100, 1.0)]));
+    late.wait_for_records(1);
+    late.feed(events(&[("a", 1, 1.0), ("a", 2, 1.0)]));
+    dead.wait_for_records(3);
+    late.wait_for_records(3);
+    // What is more than ten seconds old has stopped happening.
+    std::thread::sleep(std::time::Duration::from_secs(10));
+    for (daemon, loss) in [
+        (&mut dead, "its last 3 records became dead letters, "),
+        (&mut late, "its last 2 rows came too late, "),
+    ] {
+        let said = text(daemon);
+        assert!(said.starts_with("test is degraded.") && said.contains(loss), "{said}");
+        daemon.feed(events(&[("a", 101, 1.0)]));
+        assert_eq!(daemon.wait_for_records(4)["diagnosis"]["health"], "waiting");
+    }
+}
+
+#[test]
 fn a_pause_is_alive_and_not_ready_and_its_reason_cannot_drive_the_terminal() {
     let (scratch, name) = (Scratch::new(), "a\u{1b}[2J\nb\u{202e}");
     std::fs::copy(mullion_test_guests::aggregate(), scratch.path(format!("{name}.wasm"))).expect("it copies");

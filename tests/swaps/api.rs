@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use mullion_harness::{Answer, Daemon, SUMS, events};
 use serde_json::{Value, json};
 
-use crate::rig::{built_in, causes, folder, operator_in, send, start};
+use crate::rig::{built_in, causes, folder, operator_in, report, send, start};
 
 const JSON: &str = "content-type: application/json";
 const WASM: &str = "content-type: application/wasm";
@@ -158,6 +158,45 @@ fn a_bare_component_is_swapped_with_its_mode_and_settings_in_the_url() {
 }
 
 #[test]
+fn a_change_is_refused_once_its_step_is_not_at_the_revision_that_it_expects() {
+    let (_scratch, daemon) = start(SUMS);
+    let revision = || daemon.status()["steps"][0]["revision"].as_str().unwrap_or("none").to_owned();
+    let post = |verb: &str, revision: &str, body: &str| {
+        call(
+            &daemon,
+            &format!("POST /v1/operators/sums.tumbling/{verb}?expect={revision}"),
+            JSON,
+            body.as_bytes(),
+        )
+    };
+    let shadow = || report(&daemon, &["swap", "sums", "--shadow", "--set=size=5s"], &[]);
+    let (swap, mut outdated) = (r#"{ "set": { "size": "1m" } }"#, vec![revision()]);
+    shadow();
+    outdated.push(revision());
+    // Its twin is another shadow, which has compared other rows.
+    shadow();
+    for revision in &outdated {
+        for verb in ["promote", "rollback", "swap"] {
+            let answer = post(verb, revision, swap);
+            assert_eq!((answer.status, &answer.json()["error"]["code"]), (409, &json!("conflict")), "{verb}");
+        }
+    }
+    daemon.ask(["promote", "sums", "--expect", &outdated[1]]).exited(1, &["`tumbling` has a shadow"]);
+
+    // A dry run changes nothing, and of requests that race for one revision a single one is carried out.
+    let seen = revision();
+    daemon.ask(["swap", "sums", "--dry-run", "--set=size=2s", "--expect", &seen]).succeeded();
+    let (post, seen) = (&post, &seen);
+    let mut statuses = std::thread::scope(|scope| {
+        let racers = ["promote", "rollback", "rollback", "swap"]
+            .map(|verb| scope.spawn(move || post(verb, seen, swap)));
+        racers.map(|racer| racer.join().unwrap().status)
+    });
+    statuses.sort_unstable();
+    assert_eq!(statuses, [200, 409, 409, 409]);
+}
+
+#[test]
 fn every_bad_request_gets_a_json_error_and_changes_nothing() {
     let (_scratch, daemon) = start(SUMS);
     let swap = "POST /v1/operators/sums/swap";
@@ -168,6 +207,7 @@ fn every_bad_request_gets_a_json_error_and_changes_nothing() {
         ("DELETE /v1/status", JSON, "", 405, "method-not-allowed"),
         ("POST /v1/operators/none/swap", JSON, r#"{ "built_in": "stats" }"#, 404, "not-found"),
         ("POST /v1/operators/%FF/rollback", JSON, "", 400, "bad-request"),
+        ("POST /v1/operators/sums/rollback?mode=dry-run", JSON, "", 400, "bad-request"),
         ("GET /v1/steps/sums/state?kee=a", JSON, "", 400, "bad-request"),
         ("GET /v1/steps/sums/state?key=a&key=b", JSON, "", 422, "refused"),
         (swap, "content-type: text/plain", r#"{ "built_in": "stats" }"#, 415, "unsupported-media-type"),

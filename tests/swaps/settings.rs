@@ -1,9 +1,9 @@
 //! Swaps of a transform, and of settings alone.
 
-use mullion_harness::Scratch;
+use mullion_harness::{Scratch, Signal};
 use serde_json::{Value, json};
 
-use crate::rig::{send, start};
+use crate::rig::{RUN, folder, operator_in, report, send, start, write_steps};
 
 fn column(scratch: &Scratch, name: &str) -> Value {
     scratch.rows("out/kept.jsonl").iter().map(|row| row[name].clone()).collect()
@@ -59,4 +59,36 @@ fn another_operator_starts_with_no_settings_and_its_new_column_reaches_later_ste
     daemon.finish().succeeded();
     assert_eq!(column(&scratch, "marker"), json!([null, 7, 8]));
     assert_eq!(scratch.rows("out/later.jsonl"), scratch.rows("out/kept.jsonl"));
+}
+
+#[test]
+fn the_history_says_which_settings_changed_and_hides_those_from_a_variable() {
+    let scratch = folder(&kept(r#"{ use = "filter", field = "key", one_of = ["${FIRST}"] }"#));
+    let run = || {
+        let run = scratch.mullion(RUN).args(["--state", "state"]);
+        run.env("FIRST", "hunter2").env("SECOND", "hunter3").daemon()
+    };
+    let mut daemon = run();
+    let swapped =
+        report(&daemon, &["swap", "kept", "--set=field=value", "--set=min=2", "--unset=one_of"], &[]);
+    let changes = json!([
+        { "name": "field", "from": "\"key\"", "to": "\"value\"" },
+        { "name": "min", "from": null, "to": "2" },
+        { "name": "one_of", "from": "***", "to": null },
+    ]);
+    assert_eq!(swapped["settings"], changes);
+    let tried = daemon.ask(["swap", "kept", "--dry-run", "--set=min=3"]);
+    assert!(tried.succeeded().stdout.contains("\n  setting  min: 2 → 3\n"), "{tried:?}");
+    write_steps(&scratch, &kept(r#"{ use = "filter", field = "key", equals = "${SECOND}" }"#));
+    daemon.signal(Signal::HUP);
+    daemon.wait_for_status("the reload", |it| operator_in(it, "kept")["history"][2]["cause"] == "file");
+    daemon.end_with(Signal::TERM).succeeded();
+
+    let daemon = run();
+    let (status, text) = (daemon.status(), daemon.ask(["status"]).succeeded().stdout.clone());
+    assert_eq!(operator_in(&status, "kept")["history"][1]["settings"], changes);
+    assert!(text.contains(r#"equals: unset → ***, field: "value" → "key", min: 2 → unset"#), "{text}");
+    assert!(!format!("{status}{text}").contains("hunter"), "{status}{text}");
+    let untrusted = daemon.request("GET /v1/status", &[] as &[&str], b"").body;
+    assert!(untrusted.contains(r#""settings":[]"#) && !untrusted.contains(r#""settings":[{"#), "{untrusted}");
 }

@@ -71,6 +71,16 @@ fn a_shadow_starts_from_the_live_state_reaches_no_sink_and_is_promoted_onto_the_
 }
 
 #[test]
+fn a_shadow_adds_nothing_to_the_counters_of_the_operators_that_it_shares_with_the_live_step() {
+    let (_scratch, mut daemon) = start(&step("sums", TUMBLING, &total("")));
+    daemon.ask(["swap", "sums", "--shadow", "--set", "size=5s"]).succeeded();
+    send(&mut daemon, &[("a", 1, 1.0), ("a", 2, 1.0), ("a", 11, 1.0)]);
+    let has_run = |status: &Value| status["steps"][0]["operators"][0]["shadow"]["only_shadow"] == 1;
+    let status = daemon.wait_for_status("the shadow's row", has_run);
+    assert_eq!(operator_in(&status, "sums")["counters"], json!({ "rows": 3 }));
+}
+
+#[test]
 fn a_transforms_shadow_is_compared_record_by_record_and_a_rollback_drops_it() {
     let (scratch, mut daemon) =
         start("[steps.kept]\ntransform = { use = \"filter\", field = \"value\", min = 2, max = 3 }\n");

@@ -71,13 +71,8 @@ impl Running {
         }
     }
 
-    pub fn change(&self, change: Change) -> Result<SwapReport, RequestError> {
-        match (self, change) {
-            (Self::Alone(engine), Change::Swap(swap)) => engine.swap(swap),
-            (Self::Alone(engine), Change::Promote(target)) => engine.promote(&target),
-            (Self::Alone(engine), Change::Rollback(target)) => engine.rollback(&target),
-            #[cfg(feature = "kafka")]
-            (Self::Member(control), change) => control.change(&change),
-        }
+    /// Refuses it where its step is at another revision than `expected`.
+    pub fn change(&self, change: &Change, expected: Option<&str>) -> Result<SwapReport, RequestError> {
+        either!(self.change(change, expected))
     }
 }

@@ -160,19 +160,18 @@ impl Board {
 
     /// Posts the driver's figures, now that `records` more are done with.
     pub(crate) fn post(&self, steps: &[StepFigures], records: u64, watermark: Timestamp) {
+        let decoded = self.recent.extent(&Stream::Source).map_or(0, |(rows, _)| rows);
         let (figures, now) = (&mut *self.figures.lock(), Instant::now());
         figures.steps.clone_from_slice(steps);
         figures.records_processed += records;
         figures.source.watermark = shown(watermark);
         let pulses = &mut figures.pulses;
         pulses.records.set(figures.records_processed, now);
-        pulses.dead.set(figures.source.dead_letters, now);
+        pulses.source.set(decoded, figures.source.dead_letters, 0, now);
         pulses.watermark.set(figures.source.watermark.clone(), now);
         for (pulses, step) in pulses.steps.iter_mut().zip(steps) {
-            pulses.taken.set(step.rows_taken, now);
+            pulses.intake.set(step.rows_taken, step.dead_letters, step.late, now);
             pulses.emitted.set(step.rows_out, now);
-            pulses.late.set(step.late, now);
-            pulses.dead.set(step.dead_letters, now);
         }
     }
 

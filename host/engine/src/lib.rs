@@ -38,8 +38,9 @@ mod worklist;
 
 pub use engine::{Engine, Options, Outcome};
 pub use handle::Handle;
-pub use lineup::{Change, Changed, Lineup};
+pub use lineup::{Changed, Lineup};
 pub use outlet::NamedSink;
 pub use plan::Plan;
+pub use request::Change;
 pub use share::Share;
 pub use wall_clock::WallClock;

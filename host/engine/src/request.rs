@@ -6,6 +6,8 @@ use mullion_model::operator::Settings;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::status::SettingChange;
+
 /// The operator that a swap brings.
 #[derive(Clone, Debug)]
 pub enum Replacement {
@@ -45,6 +47,27 @@ pub struct Swap {
     pub mode: SwapMode,
 }
 
+/// A request about an operator.
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// Replaces an operator or its settings.
+    Swap(Swap),
+    /// Swaps a target's shadow in, on the live state.
+    Promote(String),
+    /// Drops a target's shadow, or else swaps back to the previous version: of the entry that was swapped last, where
+    /// the target names none.
+    Rollback(String),
+}
+
+impl Change {
+    /// Its `STEP` or `STEP.NAME`.
+    pub(crate) fn target(&self) -> &str {
+        match self {
+            Self::Swap(Swap { target, .. }) | Self::Promote(target) | Self::Rollback(target) => target,
+        }
+    }
+}
+
 /// What a swap, a promotion or a rollback did, or with a dry run would do.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SwapReport {
@@ -58,6 +81,9 @@ pub struct SwapReport {
     pub version: String,
     /// Its SHA-256, in hex.
     pub sha256: String,
+    /// How its settings differ from those of the version that ran.
+    #[serde(default)]
+    pub settings: Vec<SettingChange>,
     /// What becomes of the state.
     pub state: StateFate,
     /// The columns that the step gains.
@@ -106,6 +132,9 @@ pub enum StateFate {
 /// A key's open windows, finished as of now.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct OpenWindows {
+    /// When they were read.
+    #[serde(default)]
+    pub time: String,
     /// The rows of the running version, by end.
     pub live: Vec<Value>,
     /// The rows of the step's shadow, if it has one.
@@ -127,6 +156,9 @@ pub enum RequestError {
     /// It does not fit the pipeline or its state.
     #[error("{0}")]
     Refused(mullion_model::Diagnostic),
+    /// Its step is not at the revision that it expects.
+    #[error("{0}")]
+    Conflict(mullion_model::Diagnostic),
     /// The cluster cannot serve it just now.
     #[error("{0}")]
     Unavailable(mullion_model::Diagnostic),

@@ -108,6 +108,9 @@ pub(crate) struct Slot {
     pub(crate) tried: Vec<Entry>,
     pub(crate) refusal: Option<String>,
     pub(crate) history: Vec<VersionRecord>,
+    /// The settings that the file has ever taken from a variable or a file. The history hides their values.
+    #[serde(default)]
+    pub(crate) secret_settings: BTreeSet<String>,
     /// An aggregate's or a process operator's, from when it is first configured.
     pub(crate) state: Option<SlotState>,
     /// In a cluster, that of the lineup from which it last took an entry.
@@ -267,6 +270,7 @@ impl Roster {
                     tried,
                     refusal,
                     history,
+                    secret_settings: BTreeSet::from_iter(spec.secret_settings.clone()),
                     state,
                     revision: 0,
                 })

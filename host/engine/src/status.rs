@@ -1,11 +1,14 @@
 //! What a running pipeline says of itself. These types are the JSON of `mullion status --json`.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
+use mullion_model::Timestamp;
 use mullion_model::operator::{Kind, StateId};
 use mullion_model::source::Backlog;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use sha2::{Digest, Sha256};
 
 /// A pipeline's condition. Counts are since the process started, and times are ISO 8601 in UTC.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -222,6 +225,24 @@ pub struct StepStatus {
     pub set_aside_reason: Option<String>,
     /// Its operators.
     pub operators: Vec<OperatorStatus>,
+    /// Stands for its operators' versions and its shadow. A request that expects it is refused once they are others.
+    #[serde(default)]
+    pub revision: String,
+}
+
+impl StepStatus {
+    /// Sets the revision. It is made from what the status shows, so the two cannot disagree, and from no setting,
+    /// since anyone may read it.
+    pub(crate) fn revise(&mut self) {
+        let mut digest = Sha256::new_with_prefix(&self.name);
+        for operator in &self.operators {
+            let running = operator.history.last().into_iter().flat_map(|it| [&it.sha256, &it.time]);
+            let shadow = operator.shadow.iter().map(|it| &it.since);
+            digest.update(format!("/{}", operator.history.len()));
+            running.chain(shadow).for_each(|part| digest.update(part));
+        }
+        self.revision = format!("{:.12x}", digest.finalize());
+    }
 }
 
 /// A histogram of the clock time from the watermark passing a window to its row being handed to the sinks.
@@ -268,14 +289,28 @@ pub struct OperatorStatus {
     pub counters: BTreeMap<String, u64>,
     /// Its latest versions, oldest first. The last is running.
     pub history: Vec<VersionRecord>,
+    /// The version that a rollback brings back, with what that does to the settings.
+    #[serde(default)]
+    pub previous: Option<VersionRecord>,
     /// Why the pipeline file's entry is not what runs.
     pub refusal: Option<String>,
     /// The candidate that runs beside it.
     pub shadow: Option<ShadowStatus>,
 }
 
+impl OperatorStatus {
+    /// Takes out what only the holder of the admin token may see: rows and settings.
+    pub fn withhold_data(&mut self) {
+        self.history.iter_mut().chain(&mut self.previous).for_each(|version| version.settings.clear());
+        if let Some(shadow) = &mut self.shadow {
+            shadow.samples.clear();
+            shadow.settings.clear();
+        }
+    }
+}
+
 /// One version in an operator's history.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VersionRecord {
     /// The name that the component gives itself.
     pub operator: String,
@@ -287,6 +322,27 @@ pub struct VersionRecord {
     pub time: String,
     /// What brought it: `start`, `swap`, `promote`, `rollback` or `file`.
     pub cause: String,
+    /// How its settings differ from those of the version before it.
+    #[serde(default)]
+    pub settings: Vec<SettingChange>,
+}
+
+/// A setting that differs between two versions. A value is JSON, `***` for a secret, or the size of a long one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SettingChange {
+    /// Its name, in which dots lead into tables and lists.
+    pub name: String,
+    /// Absent where it was not set.
+    pub from: Option<String>,
+    /// Absent where it is not set any more.
+    pub to: Option<String>,
+}
+
+impl fmt::Display for SettingChange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [from, to] = [&self.from, &self.to].map(|value| value.as_deref().unwrap_or("unset"));
+        write!(f, "{}: {from} → {to}", self.name)
+    }
 }
 
 /// How a candidate compares with the running version.
@@ -298,6 +354,12 @@ pub struct ShadowStatus {
     pub version: String,
     /// Its SHA-256, in hex.
     pub sha256: String,
+    /// When it was started.
+    #[serde(default)]
+    pub since: String,
+    /// How its settings differ from those of the running version.
+    #[serde(default)]
+    pub settings: Vec<SettingChange>,
     /// The rows that agree in all the columns that both have.
     pub equal: u64,
     /// The rows that have the same identity and differ.
@@ -310,6 +372,14 @@ pub struct ShadowStatus {
     pub samples: Vec<Difference>,
     /// Why it no longer runs.
     pub dropped: Option<String>,
+}
+
+impl ShadowStatus {
+    /// A candidate that has compared nothing yet.
+    pub(crate) fn of(candidate: VersionRecord, since: Timestamp) -> Self {
+        let VersionRecord { operator, version, sha256, settings, .. } = candidate;
+        Self { operator, version, sha256, settings, since: since.to_string(), ..Self::default() }
+    }
 }
 
 /// A row as each version gave it.

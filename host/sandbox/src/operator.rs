@@ -35,7 +35,7 @@ impl From<Diagnostic> for SetupError {
 
 /// A component with its settings. Cheap to clone.
 #[derive(Clone)]
-pub struct Operator(Arc<Configured>);
+pub struct Operator(Arc<Configured>, Arc<Meters>);
 
 struct Configured {
     component: Component,
@@ -48,6 +48,12 @@ struct Configured {
     /// The guest that gave that answer, until an instance takes it over.
     first_guest: Mutex<Option<Guest>>,
     log: Arc<Log>,
+    /// What `configure` counted.
+    first_counts: Counters,
+}
+
+/// What one use of an operator has counted and cost.
+struct Meters {
     counters: Mutex<Counters>,
     guest_nanos: AtomicU64,
 }
@@ -84,9 +90,8 @@ impl Operator {
         )?;
         description::check_reads(name, &description.reads, input, settings)?;
 
-        let mut counters = Counters::default();
-        counters.absorb(guest.counted());
-        Ok(Self(Arc::new(Configured {
+        let first_counts = guest.counted().clone();
+        Ok(Self::metered(Arc::new(Configured {
             component: component.clone(),
             limits,
             key: key.clone(),
@@ -95,9 +100,18 @@ impl Operator {
             description,
             first_guest: Mutex::new(Some(guest)),
             log,
-            counters: Mutex::new(counters),
-            guest_nanos: AtomicU64::new(0),
+            first_counts,
         })))
+    }
+
+    fn metered(configured: Arc<Configured>) -> Self {
+        let counters = Mutex::new(configured.first_counts.clone());
+        Self(configured, Arc::new(Meters { counters, guest_nanos: AtomicU64::new(0) }))
+    }
+
+    /// The same operator for another use, with counters and a time of its own. A clone shares those.
+    pub fn twin(&self) -> Self {
+        Self::metered(self.0.clone())
     }
 
     /// What it reads, writes and asks of the host.
@@ -112,12 +126,12 @@ impl Operator {
 
     /// The time that all its instances have spent in calls, with the copies in and out.
     pub fn guest_time(&self) -> Duration {
-        Duration::from_nanos(self.0.guest_nanos.load(Ordering::Relaxed))
+        Duration::from_nanos(self.1.guest_nanos.load(Ordering::Relaxed))
     }
 
     /// What its instances have counted, in the calls that had effect.
     pub fn counters(&self) -> BTreeMap<String, u64> {
-        self.0.counters.lock().totals().clone()
+        self.1.counters.lock().totals().clone()
     }
 
     /// An instance for one thread to call. It costs nothing until its first call.
@@ -146,11 +160,11 @@ impl Operator {
     }
 
     pub(crate) fn add_time(&self, time: Duration) {
-        self.0.guest_nanos.fetch_add(time.as_nanos() as u64, Ordering::Relaxed);
+        self.1.guest_nanos.fetch_add(time.as_nanos() as u64, Ordering::Relaxed);
     }
 
     pub(crate) fn add_counts(&self, counted: &Counters) {
-        if !counted.totals().is_empty() && !self.0.counters.lock().absorb(counted) {
+        if !counted.totals().is_empty() && !self.1.counters.lock().absorb(counted) {
             self.0.log.write("warn", Counters::REFUSAL);
         }
     }

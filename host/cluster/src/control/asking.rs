@@ -174,7 +174,9 @@ impl Control {
         };
         let outcome = match outcome {
             Ok(value) => Ok(value),
-            Err(RequestError::NotFound(why) | RequestError::Refused(why)) => Err((why.message, why.help)),
+            Err(RequestError::NotFound(why) | RequestError::Refused(why) | RequestError::Conflict(why)) => {
+                Err((why.message, why.help))
+            }
             // Its next run answers.
             Err(RequestError::Ended | RequestError::Unavailable(_)) => return,
         };

@@ -17,13 +17,14 @@ use super::{Control, nonce};
 use crate::topology::TaskId;
 
 impl Control {
-    /// Carries out a swap, a promotion or a rollback on every task of its step.
-    pub fn change(&self, change: &Change) -> Result<SwapReport, RequestError> {
+    /// Carries out a swap, a promotion or a rollback on every task of its step, unless that is at another revision
+    /// than `expected`.
+    pub fn change(&self, change: &Change, expected: Option<&str>) -> Result<SwapReport, RequestError> {
         let _changing = self.0.changing.lock();
-        // Where another member's change comes first, this one builds on it.
+        // Where another member's change comes first, this one is worked out again: it builds on that, or conflicts.
         loop {
             let base = self.admitted_under()?;
-            let changed = base.lineup.change(&self.0.pipeline, self.0.member.sandbox(), change.clone())?;
+            let changed = base.lineup.change(&self.0.pipeline, self.0.member.sandbox(), change, expected)?;
             if changed.report.effect == Effect::Shadowing && self.status().state == RunState::Paused {
                 let paused = Diagnostic::new("a paused pipeline has no rows to compare");
                 return Err(RequestError::Refused(paused.help("swap without --shadow")));

@@ -65,5 +65,5 @@ pub(super) fn lineup() -> Lineup {
 pub(super) fn resized(lineup: &Lineup, size: &str, mode: SwapMode) -> Lineup {
     let set = [("size".to_owned(), Value::from(size))].into_iter().collect();
     let swap = Swap { target: "sums".into(), replacement: Replacement::Running, set, mode };
-    lineup.change(&pipeline(&[]), &SANDBOX, Change::Swap(swap)).unwrap().next
+    lineup.change(&pipeline(&[]), &SANDBOX, &Change::Swap(swap), None).unwrap().next
 }

@@ -72,6 +72,15 @@ impl Share {
         status.sinks.retain(|sink| pipeline.sinks.iter().any(|spec| spec.name == sink.name));
         for operator in status.steps.iter_mut().flat_map(|step| &mut step.operators) {
             operator.history.drain(..operator.history.len().saturating_sub(1));
+            // The lineup says these, and alone knows which of them are secret.
+            let shadow = operator.shadow.iter_mut().map(|shadow| &mut shadow.settings);
+            operator
+                .history
+                .iter_mut()
+                .map(|version| &mut version.settings)
+                .chain(shadow)
+                .for_each(Vec::clear);
+            operator.previous = None;
         }
         Self { status, verdict, revision }
     }
@@ -79,8 +88,9 @@ impl Share {
     /// Only what it has counted, for tasks that run no more.
     pub(super) fn spent(mut self) -> Self {
         let status = &mut self.status;
-        let SourceStatus { dead_letters, tombstones, .. } = status.source;
-        status.source = SourceStatus { dead_letters, tombstones, ..SourceStatus::default() };
+        let SourceStatus { dead_letters, tombstones, gaps, gap_offsets, .. } = status.source;
+        status.source =
+            SourceStatus { dead_letters, tombstones, gaps, gap_offsets, ..SourceStatus::default() };
         (status.pause_reason, status.checkpoint, status.checkpoint_overdue_seconds) = Default::default();
         status.sinks.iter_mut().for_each(|sink| sink.trouble = None);
         for step in &mut status.steps {
@@ -144,7 +154,13 @@ impl Share {
             let mut counted = sum.steps.swap_remove(index);
             for (agreed, run) in step.operators.iter_mut().zip(std::mem::take(&mut counted.operators)) {
                 (agreed.rows, agreed.guest_seconds) = (run.rows, run.guest_seconds);
-                (agreed.counters, agreed.shadow) = (run.counters, run.shadow);
+                agreed.counters = run.counters;
+                // A task may still run the shadow before the one that is agreed on.
+                if let Some((agreed, run)) = agreed.shadow.as_mut().zip(run.shadow)
+                    && agreed.since == run.since
+                {
+                    *agreed = ShadowStatus { settings: std::mem::take(&mut agreed.settings), ..run };
+                }
             }
             add_step(step, counted);
         }
@@ -181,7 +197,7 @@ fn add_source(sum: &mut SourceStatus, part: SourceStatus) {
         (sum.watermark, sum.held_by) = (part.watermark, part.held_by);
         sum.watermark_still_seconds = part.watermark_still_seconds;
     }
-    add!(sum, part: dead_letters, tombstones);
+    add!(sum, part: dead_letters, tombstones, gaps, gap_offsets);
     sum.partitions.extend(part.partitions);
     sum.trouble = sum.trouble.take().or(part.trouble);
     sum.backlog = match (sum.backlog, part.backlog) {
@@ -216,7 +232,11 @@ fn add_operator(sum: &mut OperatorStatus, mut part: OperatorStatus) {
     sum.shadow = shadow;
 }
 
+/// Of two different shadows, only the later counts.
 fn add_shadows(mut sum: ShadowStatus, part: ShadowStatus) -> ShadowStatus {
+    if sum.since != part.since {
+        return if sum.since < part.since { part } else { sum };
+    }
     add!(sum, part: equal, different, only_live, only_shadow);
     sum.samples.extend(part.samples);
     sum.samples.truncate(SAMPLES);

@@ -9,7 +9,7 @@ use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use mullion_engine::Change;
 use mullion_engine::request::{OpenWindows, Replacement, Swap, SwapMode, SwapReport};
-use mullion_engine::status::Status;
+use mullion_engine::status::{OperatorStatus, Status};
 use mullion_model::operator::Settings;
 use mullion_sandbox::MAX_COMPONENT_BYTES;
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,7 @@ const MAX_JSON_BYTES: usize = MAX_COMPONENT_BYTES / 2 * 3;
 
 type Answer<T> = Result<Json<T>, ApiError>;
 type Name = Result<Path<String>, PathRejection>;
+type Parameters<T> = Result<Query<T>, QueryRejection>;
 
 pub(super) fn routes() -> Router<Admin> {
     let routes = [
@@ -56,21 +57,30 @@ pub struct SwapRequest {
     pub mode: SwapMode,
 }
 
-/// What a swap whose body is the bare component says in its URL.
+/// What a swap says in its URL. Only one whose body is the bare component has its `mode` and `set` here.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct SwapQuery {
     mode: Option<SwapMode>,
     /// A JSON object.
     set: Option<String>,
+    /// The step's revision.
+    expect: Option<String>,
 }
 
-/// Anyone may look, but a shadow's sample rows are data, and need the token.
+/// What a promotion or a rollback says in its URL. Other parameters have always been let pass.
+#[derive(Deserialize)]
+struct ChangeQuery {
+    mode: Option<String>,
+    expect: Option<String>,
+}
+
+/// Anyone may look, but settings and a shadow's sample rows need the token.
 async fn status(State(admin): State<Admin>, caller: Result<Authorized, ApiError>) -> Json<Status> {
     let mut status = admin.engine.wait().await.status();
     if caller.is_err() {
         let operators = status.steps.iter_mut().flat_map(|step| &mut step.operators);
-        operators.filter_map(|operator| operator.shadow.as_mut()).for_each(|shadow| shadow.samples.clear());
+        operators.for_each(OperatorStatus::withhold_data);
     }
     Json(status)
 }
@@ -79,7 +89,7 @@ async fn swap(
     _: Authorized,
     State(admin): State<Admin>,
     target: Name,
-    query: Result<Query<SwapQuery>, QueryRejection>,
+    query: Parameters<SwapQuery>,
     request: Request,
 ) -> Answer<SwapReport> {
     let (Path(target), Query(query)) = (target?, query?);
@@ -94,26 +104,45 @@ async fn swap(
     }
     let body = read_body(request, if is_bare { MAX_COMPONENT_BYTES } else { MAX_JSON_BYTES }).await?;
     with_engine(admin, move |engine| {
-        let swap = if is_bare { bare_swap(target, query, &body) } else { json_swap(target, &query, &body) };
+        let swap = if is_bare { bare_swap(target, &query, &body) } else { json_swap(target, &query, &body) };
         drop(body);
-        Ok(engine.change(Change::Swap(swap.map_err(|message| ApiError::new(Code::BadRequest, message))?))?)
+        let swap = swap.map_err(|message| ApiError::new(Code::BadRequest, message))?;
+        Ok(engine.change(&Change::Swap(swap), query.expect.as_deref())?)
     })
     .await
 }
 
-async fn promote(_: Authorized, State(admin): State<Admin>, target: Name) -> Answer<SwapReport> {
-    with_engine(admin, |engine| Ok(engine.change(Change::Promote(target?.0))?)).await
+async fn promote(
+    _: Authorized,
+    State(admin): State<Admin>,
+    target: Name,
+    query: Parameters<ChangeQuery>,
+) -> Answer<SwapReport> {
+    carry_out(admin, Change::Promote(target?.0), query?.0).await
 }
 
-async fn rollback(_: Authorized, State(admin): State<Admin>, target: Name) -> Answer<SwapReport> {
-    with_engine(admin, |engine| Ok(engine.change(Change::Rollback(target?.0))?)).await
+async fn rollback(
+    _: Authorized,
+    State(admin): State<Admin>,
+    target: Name,
+    query: Parameters<ChangeQuery>,
+) -> Answer<SwapReport> {
+    carry_out(admin, Change::Rollback(target?.0), query?.0).await
+}
+
+async fn carry_out(admin: Admin, change: Change, query: ChangeQuery) -> Answer<SwapReport> {
+    // Ignoring `?mode=dry-run` would make the change.
+    if query.mode.is_some_and(|mode| mode != "live") {
+        return Err(ApiError::new(Code::BadRequest, "only a swap has a `mode`"));
+    }
+    with_engine(admin, move |engine| Ok(engine.change(&change, query.expect.as_deref())?)).await
 }
 
 async fn state(
     _: Authorized,
     State(admin): State<Admin>,
     step: Name,
-    query: Result<Query<Vec<(String, String)>>, QueryRejection>,
+    query: Parameters<Vec<(String, String)>>,
 ) -> Answer<OpenWindows> {
     let (names, key): (Vec<String>, Vec<String>) = query?.0.into_iter().unzip();
     if let Some(unknown) = names.iter().find(|name| *name != "key") {
@@ -144,7 +173,7 @@ async fn read_body(mut request: Request, limit: usize) -> Result<Bytes, ApiError
     Ok(Bytes::from_request(request, &()).await?)
 }
 
-fn bare_swap(target: String, query: SwapQuery, body: &[u8]) -> Result<Swap, String> {
+fn bare_swap(target: String, query: &SwapQuery, body: &[u8]) -> Result<Swap, String> {
     let set = serde_json::from_str(query.set.as_deref().unwrap_or("{}"))
         .map_err(|error| format!("`set` is not a JSON object: {error}"))?;
     Ok(Swap {

@@ -48,7 +48,7 @@ impl Daemon {
             .max_redirects(0)
             .timeout_connect(Some(CONNECT_PATIENCE))
             .timeout_await_100(Some(CONNECT_PATIENCE));
-        Ok(Client { agent: config.build().new_agent(), authority, token })
+        Ok(Client { agent: config.build().new_agent(), authority, token, expected: None })
     }
 }
 
@@ -65,9 +65,15 @@ pub struct Client {
     agent: Agent,
     authority: String,
     token: Option<Token>,
+    expected: Option<String>,
 }
 
 impl Client {
+    /// Has a change refused unless its step is at this revision.
+    pub fn expecting(self, revision: Option<String>) -> Self {
+        Self { expected: revision, ..self }
+    }
+
     /// As a [`Status`], or as JSON with all that the daemon sent.
     pub fn status<T: DeserializeOwned>(&self) -> Result<T> {
         self.read(self.signed(self.agent.get(self.url("status"))).call())
@@ -126,7 +132,8 @@ impl Client {
     }
 
     fn post(&self, target: &str, action: &str) -> RequestBuilder<ureq::typestate::WithBody> {
-        self.signed(self.agent.post(self.url(&format!("operators/{}/{action}", escaped(target)))))
+        let post = self.agent.post(self.url(&format!("operators/{}/{action}", escaped(target))));
+        self.signed(post.query_pairs(self.expected.iter().map(|revision| ("expect", revision))))
     }
 
     fn signed<B>(&self, request: RequestBuilder<B>) -> RequestBuilder<B> {

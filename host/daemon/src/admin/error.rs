@@ -32,6 +32,7 @@ pub enum Code {
     Forbidden = 403,
     NotFound = 404,
     MethodNotAllowed = 405,
+    Conflict = 409,
     TooLarge = 413,
     UnsupportedMediaType = 415,
     Refused = 422,
@@ -62,6 +63,7 @@ impl From<RequestError> for ApiError {
         let (code, Diagnostic { message, help, .. }) = match error {
             RequestError::NotFound(reason) => (Code::NotFound, reason),
             RequestError::Refused(reason) => (Code::Refused, reason),
+            RequestError::Conflict(reason) => (Code::Conflict, reason),
             RequestError::Unavailable(reason) => (Code::NotRunning, reason),
             RequestError::Ended => (Code::NotRunning, Diagnostic::new(error.to_string())),
         };

@@ -72,7 +72,7 @@ impl State {
 }
 
 /// One row to a line. A shadow's rows follow the running version's, and are marked.
-fn print(OpenWindows { live, shadow, member, task }: OpenWindows) -> io::Result<()> {
+fn print(OpenWindows { live, shadow, member, task, .. }: OpenWindows) -> io::Result<()> {
     if let Some(member) = member {
         tracing::info!(member, task, "the key is held by a member");
     }

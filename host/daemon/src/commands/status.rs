@@ -5,7 +5,7 @@ use std::io::{self, Write as _};
 use anyhow::Result;
 use indicatif::HumanBytes;
 use mullion_engine::status::{
-    ClusterStatus, OperatorStatus, Phase, ShadowStatus, Status as Condition, StepStatus, span,
+    ClusterStatus, OperatorStatus, Phase, SettingChange, ShadowStatus, Status as Condition, StepStatus, span,
 };
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
@@ -58,7 +58,10 @@ fn lines(lines: impl IntoIterator<Item = String>) -> String {
 }
 
 fn rate(per_second: Option<f64>) -> String {
-    count(per_second.unwrap_or(0.0).ceil() as u64)
+    match per_second.unwrap_or(0.0) {
+        slow if 0.0 < slow && slow < 10.0 => format!("{slow:.1}"),
+        fast => count(fast.round() as u64),
+    }
 }
 
 fn time(iso: Option<&String>) -> String {
@@ -176,19 +179,37 @@ fn steps(status: &Condition, rates: &Rates) -> String {
 fn operators(status: &Condition) -> String {
     let versions = |step: &StepStatus, operator: &OperatorStatus| {
         let cost = (operator.rows > 0).then(|| span(operator.guest_seconds / operator.rows as f64));
-        let mut running = Some((format!("{}.{}", step.name, operator.name), cost.unwrap_or("-".into())));
+        let mut running = Some((
+            format!("{}.{}", step.name, operator.name),
+            cost.unwrap_or("-".into()),
+            step.revision.clone(),
+        ));
         Vec::from_iter(operator.history.iter().rev().take(3).map(|it| {
-            let (entry, cost) = running.take().unwrap_or(("  before".into(), String::new()));
+            let (entry, cost, revision) =
+                running.take().unwrap_or(("  before".into(), String::new(), String::new()));
+            let settings = if it.cause == "start" { String::new() } else { listed(&it.settings) };
             let (version, since) = (format!("{} {}", it.operator, it.version), time(Some(&it.time)));
-            vec![entry, version, format!("{:.8}", it.sha256), cost, format!("{since}, {}", it.cause)]
+            vec![
+                entry,
+                revision,
+                version,
+                format!("{:.8}", it.sha256),
+                cost,
+                format!("{since}, {}", it.cause),
+                settings,
+            ]
         }))
     };
     let rows = status.steps.iter().flat_map(|step| step.operators.iter().flat_map(|it| versions(step, it)));
     if status.steps.is_empty() {
         String::new()
     } else {
-        table(&["ENTRY", "OPERATOR", "SHA-256", ">PER ROW", "SINCE"], rows)
+        table(&["ENTRY", "REVISION", "OPERATOR", "SHA-256", ">PER ROW", "SINCE", ""], rows)
     }
+}
+
+fn listed(changes: &[SettingChange]) -> String {
+    Vec::from_iter(changes.iter().map(ToString::to_string)).join(", ")
 }
 
 fn sinks(status: &Condition, rates: &Rates) -> String {
@@ -230,6 +251,8 @@ fn comparison(entry: &str, shadow: &ShadowStatus) -> Vec<String> {
         "{entry}: shadow {} {}: {equal} equal, {different} different, {only_live} only live, {only_shadow} only shadow",
         shadow.operator, shadow.version
     )];
+    lines.push(format!("  since   {}", time(Some(&shadow.since))));
+    lines.extend(shadow.settings.iter().map(|change| format!("  setting {change}")));
     lines.extend(shadow.dropped.iter().map(|reason| format!("  dropped: {reason}")));
     for sample in &shadow.samples {
         lines.extend(sample.live.iter().map(|row| format!("  live    {row}")));

@@ -7,6 +7,7 @@ use mullion_model::pipeline::WatermarkSpec;
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
 
+use super::pulse::Loss;
 use crate::status::{Diagnosis, Health, Status, StepStatus, span};
 
 /// What has happened within this span is still happening.
@@ -18,7 +19,9 @@ const OVERDUE_SECONDS: f64 = 60.0;
 pub(super) struct Silences {
     pub(super) records: Option<Duration>,
     pub(super) decoded: Option<Duration>,
-    pub(super) dead: Option<Duration>,
+    /// Since the steps were given records that they are not done with yet.
+    pub(super) round: Option<Duration>,
+    pub(super) loss: Option<Loss>,
     pub(super) steps: Vec<StepSilences>,
     /// For each sink that has rows in its queue: since it was last handed any.
     pub(super) sinks: Vec<Option<Duration>>,
@@ -28,8 +31,9 @@ pub(super) struct Silences {
 pub(super) struct StepSilences {
     pub(super) taken: Option<Duration>,
     pub(super) emitted: Option<Duration>,
-    pub(super) late: Option<Duration>,
-    pub(super) dead: Option<Duration>,
+    pub(super) loss: Option<Loss>,
+    /// Its windows and timers are in processing time.
+    pub(super) goes_by_clock: bool,
 }
 
 fn is_recent(silence: Option<Duration>) -> bool {
@@ -54,6 +58,21 @@ pub(super) fn diagnose(status: &Status, silences: &Silences, time: &WatermarkSpe
 
 fn nothing_because(reason: &str) -> String {
     format!("Nothing is being emitted because {reason}.")
+}
+
+/// Such as "its last 3 records became dead letters, 15 s ago".
+fn account(Loss { dead, late, silence }: Loss, noun: &str) -> String {
+    let fate = match (dead, late) {
+        (1, 0) => format!("its last {noun} became a dead letter"),
+        (0, 1) => format!("its last {noun} came too late"),
+        (_, 0) => format!("its last {dead} {noun}s became dead letters"),
+        (0, _) => format!("its last {late} {noun}s came too late"),
+        _ => format!(
+            "of its last {} {noun}s, {dead} went to the dead letters and {late} came too late",
+            dead + late
+        ),
+    };
+    if silence < LATELY { fate } else { format!("{fate}, {} ago", span(silence.as_secs_f64())) }
 }
 
 /// Another's message as a part of our sentence.
@@ -90,7 +109,7 @@ impl Case<'_> {
         sink.or_else(|| Some(format!("the source is waiting: {}", clause(status.source.trouble.as_ref()?))))
     }
 
-    /// Where records arrive and come to nothing, or would have to be read again after a crash.
+    /// Where records have come to nothing and no good one has followed, or would have to be read again after a crash.
     fn loss(&self) -> Option<String> {
         if self.status.checkpoint_overdue_seconds >= OVERDUE_SECONDS {
             let overdue = span(self.status.checkpoint_overdue_seconds);
@@ -98,10 +117,12 @@ impl Case<'_> {
                 "A checkpoint is {overdue} overdue, so the sinks cannot commit their rows."
             ));
         }
-        if is_recent(self.silences.dead) && !is_recent(self.silences.decoded) {
-            return Some(nothing_because(
-                "the source cannot decode its records, and all become dead letters",
-            ));
+        if let Some(loss) = self.silences.loss.filter(|_| !is_recent(self.silences.decoded)) {
+            let reason = format!("source cannot decode what it reads: {}", account(loss, "record"));
+            return Some(match self.is_flowing() {
+                true => format!("The {reason}."),
+                false => nothing_because(&format!("the {reason}")),
+            });
         }
         self.steps().find_map(|(step, silences)| {
             let name = &step.name;
@@ -109,13 +130,11 @@ impl Case<'_> {
                 format!("has set aside {} of its windows until a swap: {}", step.set_aside, clause(reason))
             } else if is_recent(silences.taken) || is_recent(silences.emitted) {
                 return None;
-            } else if is_recent(silences.dead) {
-                "emits nothing because the rows that it gets become dead letters".into()
-            } else if is_recent(silences.late) {
-                let watermark = clock(step.watermark.as_ref()?);
-                format!("emits nothing because its rows come too late: event time is already at {watermark}")
             } else {
-                return None;
+                let loss = silences.loss?;
+                let watermark = step.watermark.as_ref().filter(|_| loss.late > 0);
+                let time = watermark.map(|at| format!("; event time is already at {}", clock(at)));
+                format!("emits nothing because {}{}", account(loss, "row"), time.unwrap_or_default())
             };
             Some(format!("Step `{name}` {fate}."))
         })
@@ -132,21 +151,24 @@ impl Case<'_> {
     /// What the steps that have not emitted lately wait for.
     fn wait(&self) -> (Health, String) {
         let silent = || self.steps().filter(|(_, silences)| !is_recent(silences.emitted));
-        let next = silent()
-            .filter_map(|(step, _)| Some((step.next_close.as_ref()?, step)))
-            .min_by_key(|next| next.0);
-        if let Some(hold) = next.and_then(|_| self.hold()) {
+        let due =
+            || silent().filter_map(|(step, silences)| Some((step.next_close.as_ref()?, step, silences)));
+        // No partition can hold back a step that goes by the clock.
+        if let Some(hold) = due().find(|(.., silences)| !silences.goes_by_clock).and_then(|_| self.hold()) {
             return hold;
         }
-        let dropping = silent().find(|(step, silences)| step.key.is_none() && is_recent(silences.taken));
-        let reason = match (dropping, next, is_recent(self.silences.records)) {
-            (Some((step, _)), ..) => format!("step `{}` drops every row that it gets", step.name),
-            (None, Some((due, step)), true) => next_up(step, due),
-            (None, Some((due, step)), false) => format!("{}, and {}", self.drought(), next_up(step, due)),
-            (None, None, true) => "the records so far complete no window and set off no rule".into(),
-            (None, None, false) => self.drought(),
-        };
-        (Health::Waiting, reason)
+        let dropping = silent().find(|(step, silences)| {
+            step.key.is_none()
+                && (is_recent(silences.taken) || silences.taken.is_some() && silences.emitted.is_none())
+        });
+        let reasons = Vec::from_iter(self.drought().into_iter().chain(match dropping {
+            Some((step, _)) => Some(format!("step `{}` drops every row that it gets", step.name)),
+            None => due().min_by_key(|next| next.0).map(|(due, step, silences)| next_up(step, silences, due)),
+        }));
+        match reasons.is_empty() {
+            true => (Health::Waiting, "the records so far complete no window and set off no rule".into()),
+            false => (Health::Waiting, reasons.join(", and ")),
+        }
     }
 
     /// Where one partition keeps event time from following the others.
@@ -169,25 +191,39 @@ impl Case<'_> {
         Some((health, format!("partition `{}` {position}{end}", holder.name)))
     }
 
-    fn drought(&self) -> String {
-        match (self.silences.records, self.status.source.backlog) {
-            (None, _) if self.status.source.partitions.is_empty() => "the source has no partition yet".into(),
+    /// Why the steps have not had any rows lately, where that is so.
+    fn drought(&self) -> Option<String> {
+        let (source, silences) = (&self.status.source, self.silences);
+        if let Some(round) = silences.round.filter(|_| !is_recent(silences.records)) {
+            return Some(format!(
+                "the steps have been at work on one batch for {}",
+                span(round.as_secs_f64())
+            ));
+        }
+        if is_recent(silences.records) {
+            let has_only_tombstones = source.tombstones > 0 && !is_recent(silences.decoded);
+            return has_only_tombstones
+                .then(|| "the messages that arrive are tombstones, with no value".into());
+        }
+        Some(match (silences.records, source.backlog) {
+            (None, _) if source.partitions.is_empty() => "the source has no partition yet".into(),
             (_, Some(Backlog::Messages(waiting @ 1..))) => {
                 format!("the source has yet to fetch the {waiting} messages that wait")
             }
             (None, _) => "no record has arrived yet".into(),
             (Some(silence), _) => format!("no record has arrived for {}", span(silence.as_secs_f64())),
-        }
+        })
     }
 }
 
-fn next_up(step: &StepStatus, due: &str) -> String {
+fn next_up(step: &StepStatus, silences: &StepSilences, due: &str) -> String {
     let next = match step.operators.iter().any(|operator| operator.kind == Kind::Process) {
         true => format!("the next timer of `{}` is due at {}", step.name, clock(due)),
         false => format!("the next window of `{}` closes at {}", step.name, clock(due)),
     };
     let shortfall = step.watermark.as_ref().and_then(|at| Some(parse_iso(due)?.0 - parse_iso(at)?.0));
     match shortfall.filter(|&millis| millis > 0) {
+        Some(_) if silences.goes_by_clock => format!("{next}, by the clock"),
         Some(millis) => format!("{next}, {} ahead of event time", span(millis as f64 / 1e3)),
         None => next,
     }
@@ -223,12 +259,17 @@ mod tests {
             ..StepStatus::default()
         }];
         let steps = vec![StepSilences { taken: NOW, ..StepSilences::default() }];
-        let mut silences = Silences { records: NOW, decoded: NOW, dead: None, steps, sinks: vec![None] };
+        let mut silences =
+            Silences { records: NOW, decoded: NOW, steps, sinks: vec![None], ..Silences::default() };
         change(&mut status, &mut silences);
         let (field, delay, idle) = (String::new(), Duration::ZERO, Some(Duration::from_secs(60)));
         let time = WatermarkSpec { field, delay, idle, advance_when_idle: false, max_ahead: None };
         let Diagnosis { health, summary } = diagnose(&status, &silences, &time);
         (health, summary)
+    }
+
+    fn lost(dead: u64, late: u64, seconds_ago: u64) -> Option<Loss> {
+        Some(Loss { dead, late, silence: Duration::from_secs(seconds_ago) })
     }
 
     #[track_caller]
@@ -272,19 +313,68 @@ mod tests {
     #[test]
     fn records_that_come_to_nothing_are_a_degradation() {
         assert_says(Health::Degraded, "cannot decode", |_, silences| {
-            (silences.decoded, silences.dead) = (LONG_AGO, NOW);
+            (silences.decoded, silences.loss) = (LONG_AGO, lost(2, 0, 0));
         });
-        assert_says(Health::Degraded, "come too late", |_, silences| {
-            silences.steps[0] = StepSilences { late: NOW, ..StepSilences::default() };
-        });
-        assert_says(Health::Degraded, "`hourly` emits nothing because the rows", |_, silences| {
-            silences.steps[0] = StepSilences { dead: NOW, ..StepSilences::default() };
-        });
+        assert_says(
+            Health::Degraded,
+            "its last 2 rows came too late; event time is already at 2024",
+            |_, silences| {
+                silences.steps[0] = StepSilences { loss: lost(0, 2, 0), ..StepSilences::default() };
+            },
+        );
+        assert_says(
+            Health::Degraded,
+            "`hourly` emits nothing because its last row became a dead letter.",
+            |_, silences| {
+                silences.steps[0] = StepSilences { loss: lost(1, 0, 0), ..StepSilences::default() };
+            },
+        );
         assert_says(Health::Degraded, "set aside 3 of its windows until a swap: trap.", |status, _| {
             (status.steps[0].set_aside, status.steps[0].set_aside_reason) = (3, Some("trap".into()));
         });
-        assert_says(Health::Waiting, "closes at", |_, silences| silences.steps[0].dead = NOW);
+        assert_says(Health::Waiting, "closes at", |_, silences| silences.steps[0].loss = lost(1, 0, 0));
         assert_says(Health::Degraded, "5 min overdue", |status, _| status.checkpoint_overdue_seconds = 300.0);
+    }
+
+    #[test]
+    fn a_loss_is_named_however_long_ago_it_was() {
+        assert_says(Health::Degraded, "its last 56 records became dead letters, 90 s ago.", |_, silences| {
+            (silences.records, silences.decoded, silences.loss) = (LONG_AGO, None, lost(56, 0, 90));
+        });
+        assert_says(
+            Health::Degraded,
+            "2 went to the dead letters and 3 came too late, 90 s ago;",
+            |_, silences| {
+                silences.records = LONG_AGO;
+                silences.steps[0] =
+                    StepSilences { taken: LONG_AGO, loss: lost(2, 3, 90), ..StepSilences::default() };
+            },
+        );
+        assert_says(Health::Waiting, "for 90 s, and step `hourly` drops every row", |status, silences| {
+            (status.steps[0].key, status.steps[0].next_close) = (None, None);
+            (silences.records, silences.steps[0].taken) = (LONG_AGO, LONG_AGO);
+        });
+    }
+
+    #[test]
+    fn records_that_have_arrived_are_not_said_to_be_missing() {
+        assert_says(Health::Waiting, "at work on one batch for 90 s", |_, silences| {
+            (silences.records, silences.round) = (None, LONG_AGO);
+        });
+        assert_says(Health::Waiting, "are tombstones", |status, silences| {
+            (status.source.tombstones, silences.decoded) = (5, None);
+        });
+    }
+
+    #[test]
+    fn no_partition_is_blamed_for_a_window_that_goes_by_the_clock() {
+        assert_says(
+            Health::Waiting,
+            "closes at 2024-01-01 11:00:00 UTC, by the clock.",
+            |status, silences| {
+                (status.source.watermark_still_seconds, silences.steps[0].goes_by_clock) = (90.0, true);
+            },
+        );
     }
 
     #[test]

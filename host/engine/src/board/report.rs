@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mullion_model::Timestamp;
-use mullion_model::pipeline::{Input, StepKind, Stream};
+use mullion_model::pipeline::{Input, StepKind, Stream, TimeBase};
 
 use super::diagnosis::{Silences, StepSilences, diagnose};
 use super::{Board, Figures, SinkPost, shown};
@@ -12,7 +12,7 @@ use crate::program::Program;
 use crate::status::{Diagnosis, OperatorStatus, RunState, SinkStatus, SourceStatus, Status, StepStatus};
 
 impl Board {
-    /// All of the status but the shadows.
+    /// All of the status but the shadows and the revisions.
     pub(crate) fn status(&self) -> Status {
         let figures = self.figures.lock().clone();
         let (program, sinks) = (self.program(), self.sinks());
@@ -38,16 +38,20 @@ impl Board {
             cluster: None,
         };
         let pulses = &figures.pulses;
-        let step_silences = pulses.steps.iter().map(|step| StepSilences {
-            taken: step.taken.silence(),
-            emitted: step.emitted.silence(),
-            late: step.late.silence(),
-            dead: step.dead.silence(),
-        });
+        let step_silences =
+            pulses.steps.iter().zip(&program.pipeline.steps).map(|(step, spec)| StepSilences {
+                taken: step.intake.taken.silence(),
+                emitted: step.emitted.silence(),
+                loss: step.intake.loss(),
+                goes_by_clock: spec.time == TimeBase::Processing,
+            });
+        let unfinished =
+            self.recent.extent(&Stream::Source).filter(|(rows, _)| !pulses.source.taken.is_at(rows));
         let silences = Silences {
             records: pulses.records.silence(),
-            decoded: self.recent.extent(&Stream::Source).map(|(_, silence)| silence),
-            dead: pulses.dead.silence(),
+            decoded: pulses.source.taken.silence(),
+            round: unfinished.map(|(_, silence)| silence),
+            loss: pulses.source.loss(),
             steps: step_silences.collect(),
             sinks: sinks.iter().map(|post| self.sink_silence(post, &figures)).collect(),
         };
@@ -97,6 +101,7 @@ fn step(program: &Program, posted: &Figures, index: usize) -> StepStatus {
         guest_seconds: configured.operator.guest_time().as_secs_f64(),
         counters: configured.operator.counters(),
         history: slot.history.clone(),
+        previous: slot.way_back(),
         refusal: slot.refusal.clone(),
         shadow: None,
     });
@@ -122,6 +127,7 @@ fn step(program: &Program, posted: &Figures, index: usize) -> StepStatus {
         set_aside: state.set_aside(),
         set_aside_reason: state.set_aside_reason.clone(),
         operators: operators.collect(),
+        revision: String::new(),
     }
 }
 

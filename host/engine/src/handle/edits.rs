@@ -6,17 +6,19 @@ use mullion_sandbox::{Component, Sandbox};
 use super::lookup;
 use super::settings::settings_for;
 use crate::program::Program;
-use crate::request::{Effect, Replacement, RequestError, StateFate, Swap, SwapMode, SwapReport};
+use crate::request::{Change, Effect, Replacement, RequestError, StateFate, Swap, SwapMode, SwapReport};
 use crate::roster::{Assets, StepRoster, built_in_named};
+use crate::status::{StepStatus, VersionRecord};
 use crate::swap::{Cause, Edit, Proposal};
 
 /// Compiles the component that a swap brings, if its target exists.
 pub(crate) fn load(
     running: &Program,
     sandbox: &Sandbox,
-    swap: &Swap,
+    change: &Change,
 ) -> Result<Option<Component>, RequestError> {
-    lookup::slots_named(running, &swap.target)?;
+    lookup::slots_named(running, change.target())?;
+    let Change::Swap(swap) = change else { return Ok(None) };
     let code = match &swap.replacement {
         Replacement::BuiltIn(name) => Some(built_in_named(name).map_err(RequestError::Refused)?),
         Replacement::Component(bytes) => Some(bytes.clone()),
@@ -25,11 +27,33 @@ pub(crate) fn load(
     code.map(|code| sandbox.load(code)).transpose().map_err(RequestError::Refused)
 }
 
+/// Refuses a request that was made for another revision of its step, and says how the step stands.
+pub(crate) fn check_revision(step: &StepStatus, expected: Option<&str>) -> Result<(), RequestError> {
+    if expected.is_none_or(|expected| expected == step.revision) {
+        return Ok(());
+    }
+    let name = &step.name;
+    let mut lines = vec![format!("step `{name}` is not as this request expects, so nothing was done")];
+    for entry in &step.operators {
+        if let Some(VersionRecord { operator, version, cause, time, .. }) = entry.history.last() {
+            lines.push(format!("`{}` runs {operator} {version}, since the {cause} at {time}", entry.name));
+        }
+        if let Some(shadow) = &entry.shadow {
+            lines.push(format!("`{}` has a shadow, since {}", entry.name, shadow.since));
+        }
+    }
+    if step.operators.iter().all(|entry| entry.shadow.is_none()) {
+        lines.push("it has no shadow".into());
+    }
+    let help = "look at the step as it is now, and ask again if this is still what you want";
+    Err(RequestError::Conflict(Diagnostic::new(lines.join("\n  ")).help(help)))
+}
+
 /// Also returns the assets of its entry, and warnings.
 pub(crate) fn of_swap(
     running: &Program,
     loaded: Option<Component>,
-    swap: Swap,
+    swap: &Swap,
 ) -> Result<(Edit, Assets, Vec<String>), RequestError> {
     let (step, slot) = match &loaded {
         Some(component) => lookup::slot_for(running, &swap.target, component.kind())?,
@@ -38,7 +62,7 @@ pub(crate) fn of_swap(
     let component =
         loaded.unwrap_or_else(|| running.plan.steps[step].operators[slot].operator.component().clone());
     let (settings, warnings) =
-        settings_for(running, step, slot, &component, swap.set).map_err(RequestError::Refused)?;
+        settings_for(running, step, slot, &component, swap.set.clone()).map_err(RequestError::Refused)?;
     let mut assets = Assets::default();
     let entry = assets.add_entry(component.bytes().clone(), &settings);
     let reset_state = swap.mode == SwapMode::ResetState;
@@ -76,6 +100,7 @@ pub(crate) fn shadow_dropped(
         operator,
         version,
         sha256,
+        settings: Vec::new(),
         state: StateFate::TakenOver,
         added_columns: Vec::new(),
         warnings: Vec::new(),
@@ -83,18 +108,24 @@ pub(crate) fn shadow_dropped(
     }
 }
 
+/// What the history would say of an edit that went live.
+pub(crate) fn version(proposal: &Proposal, edit: &Edit) -> VersionRecord {
+    proposal.program.roster.steps[edit.step].slots[edit.slot].history.last().cloned().unwrap_or_default()
+}
+
 pub(crate) fn report(running: &Program, proposal: &Proposal, edit: &Edit, effect: Effect) -> SwapReport {
     let (roster, plan) = (&proposal.program.roster.steps[edit.step], &proposal.program.plan.steps[edit.step]);
     let (before, after) = (&running.plan.steps[edit.step].output.schema, &plan.output.schema);
-    let manifest = plan.operators[edit.slot].operator.component().manifest();
+    let VersionRecord { operator, version, sha256, settings, .. } = version(proposal, edit);
     let lost = before.fields().iter().filter(|&field| after.field(&field.name) != Some(field));
     let lost = lost.map(|field| format!("the {} column `{}` goes away", field.data_type, field.name));
     SwapReport {
         target: format!("{}.{}", roster.name, roster.slots[edit.slot].name),
         effect,
-        operator: manifest.name.clone(),
-        version: manifest.version.clone(),
-        sha256: edit.entry.code.clone(),
+        operator,
+        version,
+        sha256,
+        settings,
         state: proposal.fates.first().copied().unwrap_or(StateFate::TakenOver),
         added_columns: after.names().filter(|name| before.field(name).is_none()).map(str::to_owned).collect(),
         warnings: proposal.warnings.iter().cloned().chain(lost).collect(),

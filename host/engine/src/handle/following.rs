@@ -90,7 +90,8 @@ impl Handle {
             self.forget_shadow(index);
             self.0.following.lock().shadows.remove(&index);
             if let Some(shadow) = wanted {
-                self.start_shadow(&shadow.edit(index, Cause::Swap), lineup.held_assets().clone())?;
+                let edit = shadow.edit(index, Cause::Swap);
+                self.start_shadow(&edit, lineup.held_assets().clone(), shadow.started())?;
                 self.0.following.lock().shadows.insert(index, shadow.since);
             }
         }

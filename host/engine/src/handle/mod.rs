@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crossbeam_channel::{Sender, bounded};
-use mullion_model::Diagnostic;
+use mullion_model::{Diagnostic, Timestamp};
 use mullion_sandbox::Sandbox;
 use parking_lot::Mutex;
 
@@ -20,7 +20,7 @@ use crate::engine::Options;
 use crate::request::{OpenWindows, RequestError};
 use crate::roster::{Assets, Entry};
 use crate::shadow::Tap;
-use crate::status::Status;
+use crate::status::{Status, StepStatus};
 use following::Following;
 
 /// A step's shadow, running or dropped.
@@ -80,6 +80,7 @@ impl Handle {
         for (&step, shadow) in &*self.0.shadows.lock() {
             status.steps[step].operators[shadow.slot].shadow = Some(shadow.tap.status());
         }
+        status.steps.iter_mut().for_each(StepStatus::revise);
         status
     }
 
@@ -108,6 +109,7 @@ impl Handle {
         let live = self.ask(|reply| Command::Peek { step, key: key.clone(), reply })?.map_err(failed)?;
         let shadow = self.0.shadows.lock().get(&step).cloned();
         Ok(OpenWindows {
+            time: Timestamp::now().to_string(),
             live,
             shadow: shadow.and_then(|shadow| shadow.tap.peek(key)),
             ..OpenWindows::default()

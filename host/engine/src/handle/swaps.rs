@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mullion_model::Diagnostic;
 use mullion_model::pipeline::Pipeline;
+use mullion_model::{Diagnostic, Timestamp};
+use mullion_sandbox::Component;
 
 use super::edits::{self, report};
 use super::{Handle, Shadow, failed, lookup};
 use crate::driver::{Command, Stored, Waiter};
 use crate::program::Program;
-use crate::request::{Effect, RequestError, Swap, SwapMode, SwapReport};
+use crate::request::{Change, Effect, RequestError, Swap, SwapMode, SwapReport};
 use crate::roster::{Assets, StepRoster};
 use crate::shadow::Tap;
 use crate::status::ShadowStatus;
@@ -19,51 +20,48 @@ use crate::swap::{Cause, Edit, Obstacle, Proposal, Situation};
 const SWEEP_POLL: Duration = Duration::from_millis(20);
 
 impl Handle {
-    /// Replaces an operator or its settings. A swap that goes live returns once a checkpoint holds it.
-    pub fn swap(&self, swap: Swap) -> Result<SwapReport, RequestError> {
-        let loaded = edits::load(&self.0.board.program(), &self.0.sandbox, &swap)?;
+    /// Carries out a change, unless its step is at another revision than `expected`. One that goes live returns once
+    /// a checkpoint holds it.
+    pub fn change(&self, change: &Change, expected: Option<&str>) -> Result<SwapReport, RequestError> {
+        let loaded = edits::load(&self.0.board.program(), &self.0.sandbox, change)?;
         let _changing = self.0.changing.lock();
-        let (running, mode) = (self.0.board.program(), swap.mode);
+        let (step, slots) = lookup::slots_named(&self.0.board.program(), change.target())?;
+        edits::check_revision(&self.status().steps[step], expected)?;
+        match (change, self.shadow_in(step, &slots)) {
+            (Change::Swap(swap), _) => self.swap(swap, loaded),
+            (Change::Promote(target), None) => Err(edits::no_shadow(target)),
+            (Change::Promote(target), Some(shadow)) => {
+                shadow.ensure_running(target)?;
+                let Shadow { slot, entry, assets, .. } = shadow;
+                self.go_live(&Edit { step, slot, entry, cause: Cause::Promote, reset_state: false }, &assets)
+            }
+            (Change::Rollback(target), None) => {
+                self.go_live(&edits::of_rollback(&self.0.board.program(), target)?, &Assets::default())
+            }
+            (Change::Rollback(_), Some(shadow)) => {
+                let ShadowStatus { operator, version, sha256, .. } = shadow.tap.status();
+                self.amend(step, |step| step.shadow = None)?;
+                self.forget_shadow(step);
+                let roster = &self.0.board.program().roster.steps[step];
+                Ok(edits::shadow_dropped(roster, shadow.slot, operator, version, sha256))
+            }
+        }
+    }
+
+    fn swap(&self, swap: &Swap, loaded: Option<Component>) -> Result<SwapReport, RequestError> {
+        let running = self.0.board.program();
         let (edit, assets, mut warnings) = edits::of_swap(&running, loaded, swap)?;
-        let mut report = match mode {
+        let mut report = match swap.mode {
             SwapMode::Live | SwapMode::ResetState => self.go_live(&edit, &assets)?,
             SwapMode::DryRun => {
                 let proposal = self.propose(&edit, &assets)?;
                 self.note_tried(&edit, None)?;
                 report(&running, &proposal, &edit, Effect::Checked)
             }
-            SwapMode::Shadow => self.start_shadow(&edit, assets)?,
+            SwapMode::Shadow => self.start_shadow(&edit, assets, Timestamp::now())?,
         };
         report.warnings.append(&mut warnings);
         Ok(report)
-    }
-
-    /// Swaps a step's shadow in, on the live state.
-    pub fn promote(&self, target: &str) -> Result<SwapReport, RequestError> {
-        let _changing = self.0.changing.lock();
-        let (step, slots) = lookup::slots_named(&self.0.board.program(), target)?;
-        let shadow = self.shadow_in(step, &slots).ok_or_else(|| edits::no_shadow(target))?;
-        shadow.ensure_running(target)?;
-        self.go_live(
-            &Edit { step, slot: shadow.slot, entry: shadow.entry, cause: Cause::Promote, reset_state: false },
-            &shadow.assets,
-        )
-    }
-
-    /// Drops a step's shadow, or else swaps back to the previous version: of the entry that was swapped last, where
-    /// the target names none.
-    pub fn rollback(&self, target: &str) -> Result<SwapReport, RequestError> {
-        let _changing = self.0.changing.lock();
-        let running = self.0.board.program();
-        let (step, slots) = lookup::slots_named(&running, target)?;
-        let roster = &running.roster.steps[step];
-        if let Some(shadow) = self.shadow_in(step, &slots) {
-            let ShadowStatus { operator, version, sha256, .. } = shadow.tap.status();
-            self.amend(step, |step| step.shadow = None)?;
-            self.forget_shadow(step);
-            return Ok(edits::shadow_dropped(roster, shadow.slot, operator, version, sha256));
-        }
-        self.go_live(&edits::of_rollback(&running, target)?, &Assets::default())
     }
 
     /// Applies the entries of the pipeline file that have changed since it was last read. A refusal shows in `status`.
@@ -220,7 +218,12 @@ impl Handle {
         self.ask(|reply| Command::Switch { program, logic: Vec::new(), reply })?.map(drop).map_err(failed)
     }
 
-    pub(super) fn start_shadow(&self, edit: &Edit, assets: Assets) -> Result<SwapReport, RequestError> {
+    pub(super) fn start_shadow(
+        &self,
+        edit: &Edit,
+        assets: Assets,
+        since: Timestamp,
+    ) -> Result<SwapReport, RequestError> {
         let paused = || {
             let paused = Diagnostic::new("a paused pipeline has no rows to compare");
             RequestError::Refused(paused.help("swap without --shadow"))
@@ -231,17 +234,13 @@ impl Handle {
             return Err(paused());
         }
         let report = report(&self.0.board.program(), &proposal, edit, Effect::Shadowing);
-        let (operator, version, sha256) =
-            (report.operator.clone(), report.version.clone(), report.sha256.clone());
-        let (tap, inbox) = Tap::new(
-            ShadowStatus { operator, version, sha256, ..ShadowStatus::default() },
-            self.0.options.shadow_bytes(),
-        );
+        let status = ShadowStatus::of(edits::version(&proposal, edit), since);
+        let (tap, inbox) = Tap::new(status, self.0.options.shadow_bytes());
         let stored = self.note_tried(edit, Some(tap.clone()))?;
         if !stored.is_current {
             return Err(paused());
         }
-        inbox.start(&proposal.program, edit.step, &stored.snapshot).map_err(failed)?;
+        inbox.start(proposal.program, edit.step, &stored.snapshot).map_err(failed)?;
         self.forget_shadow(edit.step);
         self.0
             .shadows

@@ -11,20 +11,9 @@ use super::{Candidate, Lineup, Sheet};
 use crate::board::StateFigures;
 use crate::handle::{edits, lookup};
 use crate::program::Program;
-use crate::request::{Effect, RequestError, Swap, SwapMode, SwapReport};
+use crate::request::{Change, Effect, RequestError, SwapMode, SwapReport};
 use crate::roster::{Assets, Roster, Setup};
 use crate::swap::{Cause, Edit, Fitting, Proposal, Situation};
-
-/// A request about an operator.
-#[derive(Clone, Debug)]
-pub enum Change {
-    /// As [`crate::Handle::swap`].
-    Swap(Swap),
-    /// As [`crate::Handle::promote`], with its target.
-    Promote(String),
-    /// As [`crate::Handle::rollback`], with its target.
-    Rollback(String),
-}
 
 /// What a change comes to, if every engine can take it.
 pub struct Changed {
@@ -80,18 +69,24 @@ impl Lineup {
         }))
     }
 
-    /// Works out a change, and refuses what no state could take.
+    /// Works out a change, and refuses what no state could take, or what `expected` another revision of its step.
     pub fn change(
         &self,
         pipeline: &Pipeline,
         sandbox: &Sandbox,
-        change: Change,
+        change: &Change,
+        expected: Option<&str>,
     ) -> Result<Changed, RequestError> {
         let propose = |edits: &[Edit], assets: &Assets| {
             let assets = self.assets.with(assets);
             stateless(pipeline, sandbox, self.sheet.roster.clone(), assets).propose(edits)
         };
         let running = propose(&[], &Assets::default())?.program;
+        let (step, _) = lookup::slots_named(&running, change.target())?;
+        let name = &running.roster.steps[step].name;
+        if let Some(step) = self.describe(pipeline, "").iter().find(|step| step.name == *name) {
+            edits::check_revision(step, expected)?;
+        }
         let (edit, assets, effect, mut warnings) = match change {
             Change::Swap(swap) => {
                 let effect = match swap.mode {
@@ -99,22 +94,23 @@ impl Lineup {
                     SwapMode::DryRun => Effect::Checked,
                     SwapMode::Shadow => Effect::Shadowing,
                 };
-                let loaded = edits::load(&running, sandbox, &swap)?;
+                let loaded = edits::load(&running, sandbox, change)?;
                 let (edit, assets, warnings) = edits::of_swap(&running, loaded, swap)?;
                 (edit, assets, effect, warnings)
             }
             Change::Promote(target) => {
-                let shadow = self.shadow_in(&running, &target)?.ok_or_else(|| edits::no_shadow(&target))?;
+                let shadow = self.shadow_in(&running, target)?.ok_or_else(|| edits::no_shadow(target))?;
                 (shadow, Assets::default(), Effect::Live, Vec::new())
             }
-            Change::Rollback(target) => match self.shadow_in(&running, &target)? {
+            Change::Rollback(target) => match self.shadow_in(&running, target)? {
                 Some(shadow) => return self.drop_shadow(&running, sandbox, &shadow),
-                None => (edits::of_rollback(&running, &target)?, Assets::default(), Effect::Live, Vec::new()),
+                None => (edits::of_rollback(&running, target)?, Assets::default(), Effect::Live, Vec::new()),
             },
         };
         let proposal = propose(std::slice::from_ref(&edit), &assets)?;
         let mut report = edits::report(&running, &proposal, &edit, effect);
         let step = running.roster.steps[edit.step].name.clone();
+        let version = edits::version(&proposal, &edit);
         let trial = self.switched_to(proposal.program, &edit, &report.target);
         let next = if effect == Effect::Live {
             let dropped = self.sheet.shadows.keys().filter(|&name| trial.shadow_of(name).is_none());
@@ -124,7 +120,8 @@ impl Lineup {
         } else {
             self.next(self.sheet.roster.clone(), &assets, |sheet| {
                 sheet.roster.steps[edit.step].slots[edit.slot].note_tried(edit.entry.clone());
-                let candidate = Candidate { slot: edit.slot, entry: edit.entry, since: sheet.revision };
+                let candidate =
+                    Candidate { slot: edit.slot, entry: edit.entry, since: sheet.revision, version };
                 sheet.shadows.extend((effect == Effect::Shadowing).then(|| (step.clone(), candidate)));
             })
         };

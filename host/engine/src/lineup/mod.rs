@@ -12,6 +12,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use mullion_model::Timestamp;
 use mullion_model::key::KeyHash;
 use mullion_model::pipeline::{OperatorSpec, Pipeline};
 use mullion_state::Snapshot;
@@ -21,8 +22,8 @@ use crate::checkpoint::Manifest;
 use crate::handle::lookup;
 use crate::request::RequestError;
 use crate::roster::{Assets, Entry, Roster, Slot};
-use crate::status::{OperatorStatus, StepStatus};
-pub use change::{Change, Changed};
+use crate::status::{OperatorStatus, ShadowStatus, StepStatus, VersionRecord};
+pub use change::Changed;
 
 /// The operators of a whole pipeline, with their components and settings. Cheap to clone.
 #[derive(Clone, Default)]
@@ -48,6 +49,15 @@ pub(crate) struct Candidate {
     pub(crate) entry: Entry,
     /// The revision that started it.
     pub(crate) since: u64,
+    #[serde(default)]
+    version: VersionRecord,
+}
+
+impl Candidate {
+    /// Revisions go by the clock, so this is the same on every member.
+    pub(crate) fn started(&self) -> Timestamp {
+        Timestamp(self.since as i64)
+    }
 }
 
 impl Sheet {
@@ -113,9 +123,9 @@ impl Lineup {
         Ok(KeyHash::of(&lookup::key_bytes(step, key).map_err(RequestError::Refused)?))
     }
 
-    /// Each step with its operators, and with nothing counted but the swaps after the ISO time `since`.
+    /// Each step with its operators and its shadow, and with nothing counted but the swaps after the ISO time `since`.
     pub fn describe(&self, pipeline: &Pipeline, since: &str) -> Vec<StepStatus> {
-        let operator = |slot: &Slot| {
+        let operator = |slot: &Slot, shadow: Option<&Candidate>| {
             let mut swaps = BTreeMap::new();
             for record in
                 slot.history.iter().filter(|record| record.cause != "start" && *record.time > *since)
@@ -131,18 +141,24 @@ impl Lineup {
                 guest_seconds: 0.0,
                 counters: BTreeMap::new(),
                 history: slot.history.clone(),
+                previous: slot.way_back(),
                 refusal: slot.refusal.clone(),
-                shadow: None,
+                shadow: shadow.map(|it| ShadowStatus::of(it.version.clone(), it.started())),
             }
         };
         let steps = self.sheet.roster.steps.iter().filter_map(|step| {
-            Some(StepStatus {
+            let shadow_in = |slot| self.shadow_of(&step.name).filter(|shadow| shadow.slot == slot);
+            let operators =
+                step.slots.iter().enumerate().map(|(index, slot)| operator(slot, shadow_in(index)));
+            let mut status = StepStatus {
                 name: step.name.clone(),
                 input: pipeline.steps.iter().find(|spec| spec.name == step.name)?.input.value.to_string(),
                 key: step.key.as_ref().map(|key| key.names().map(str::to_owned).collect()),
-                operators: step.slots.iter().map(operator).collect(),
+                operators: operators.collect(),
                 ..StepStatus::default()
-            })
+            };
+            status.revise();
+            Some(status)
         });
         steps.collect()
     }

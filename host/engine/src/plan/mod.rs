@@ -31,6 +31,22 @@ impl Configured {
         *self.fan_out.get_or_init(|| self.operator.fan_out())
     }
 
+    /// The same for another use, with counters and a cost of its own.
+    pub(crate) fn twin(&self) -> Arc<Self> {
+        let (setup, key) = (self.setup.clone(), self.key.clone());
+        Arc::new(Self {
+            setup,
+            key,
+            limits: self.limits,
+            operator: self.operator.twin(),
+            fan_out: self.fan_out.clone(),
+        })
+    }
+
+    fn is(&self, setup: &Setup, key: &Schema, limits: Limits) -> bool {
+        self.setup == *setup && self.key == *key && self.limits == limits
+    }
+
     /// The columns that it writes, under the names that they get.
     pub(crate) fn written(&self, prefix: &str) -> Vec<Field> {
         let writes = self.operator.description().writes.iter();
@@ -38,7 +54,7 @@ impl Configured {
     }
 }
 
-/// Configures operators, and each only once for the same setup.
+/// Configures operators, and each only once for the same setup. Each use of one has its own counters.
 pub(crate) struct Loader<'a> {
     pub(crate) sandbox: &'a Sandbox,
     pub(crate) assets: &'a Assets,
@@ -55,13 +71,11 @@ impl Loader<'_> {
         step: &Step,
         spec: Option<&OperatorSpec>,
     ) -> Result<Arc<Configured>, Diagnostic> {
-        let is_same = |known: &&Arc<Configured>| {
-            known.setup == setup && known.key == *key && known.limits == step.limits
-        };
+        let is_same = |known: &&Arc<Configured>| known.is(&setup, key, step.limits);
         if let Some(known) =
             self.known.iter().find(is_same).filter(|known| known.operator.component().kind() == kind)
         {
-            return Ok(known.clone());
+            return Ok(known.twin());
         }
         let nowhere = Place::default();
         let place = spec.map_or(&nowhere, |spec| &spec.code.place);
@@ -191,6 +205,17 @@ impl Plan {
             plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
         }
         Ok(plan)
+    }
+
+    /// Takes over the operators that stay as they are in `running`, so that their counters and instances go on.
+    pub(crate) fn keep_unchanged(&mut self, running: &Self) {
+        for (step, running) in self.steps.iter_mut().zip(&running.steps) {
+            for (new, old) in step.operators.iter_mut().zip(&running.operators) {
+                if old.is(&new.setup, &new.key, new.limits) {
+                    *new = old.clone();
+                }
+            }
+        }
     }
 
     /// The step nearest to `step`, itself or one before it, whose input has other columns in `other`.

@@ -127,7 +127,11 @@ impl Tap {
 
 impl Inbox {
     /// Runs one step of `candidate` from `snapshot`, which is the checkpoint at which the tap was put in.
-    pub(crate) fn start(self, candidate: &Program, index: usize, snapshot: &Snapshot) -> Result<()> {
+    pub(crate) fn start(self, mut candidate: Program, index: usize, snapshot: &Snapshot) -> Result<()> {
+        // It shares the step's other operators with the running program, and must not add to their counters and cost.
+        for configured in &mut candidate.plan.steps[index].operators {
+            *configured = configured.twin();
+        }
         let roster = &candidate.roster.steps[index];
         let mut progress = Manifest::read(snapshot)?.progress;
         let step = Step::open(roster, candidate.logic(index, 1)?, &mut progress, snapshot, false)?;

@@ -65,6 +65,7 @@ impl Situation<'_> {
             for (slot, (_, entry)) in
                 slots.into_iter().zip(spec.operators()).filter_map(|(slot, entry)| Some((slot?, entry)))
             {
+                self.roster.steps[step].slots[slot].secret_settings.extend(entry.secret_settings.clone());
                 let entry = match self.assets.add_spec(entry) {
                     Ok(entry) => entry,
                     Err(unreadable) if self.running.is_none() => return Err(unreadable),

@@ -1,12 +1,13 @@
 //! Works out the program that follows from swapping some operators, or why there is none. It changes nothing.
 
 mod file;
+mod history;
 mod misfit;
 mod state;
 
 use std::sync::Arc;
 
-use mullion_model::operator::Kind;
+use mullion_model::operator::{Kind, Settings};
 use mullion_model::pipeline::Pipeline;
 use mullion_model::{Diagnostic, Timestamp};
 use mullion_sandbox::Sandbox;
@@ -125,7 +126,10 @@ impl Situation<'_> {
         edits.iter().for_each(|edit| self.apply(edit, &mut roster.steps[edit.step]));
         let known = self.running.map(Program::configured).unwrap_or_default();
         let mut loader = Loader { sandbox: self.sandbox, assets: &self.assets, known };
-        let plan = Plan::of(&self.pipeline, &roster, &mut loader)?;
+        let mut plan = Plan::of(&self.pipeline, &roster, &mut loader)?;
+        if let Some(running) = self.running {
+            plan.keep_unchanged(&running.plan);
+        }
         self.check_sinks(&plan)?;
 
         let (mut fates, mut warnings) = (vec![StateFate::TakenOver; edits.len()], Vec::new());
@@ -143,7 +147,7 @@ impl Situation<'_> {
                     &mut warnings,
                 )?;
                 edit.into_iter().for_each(|edit| fates[edit] = fate);
-                record(step, slot, step_plan, edit.map(|edit| edits[edit].cause));
+                self.record(index, slot, step, step_plan, edit.map(|edit| edits[edit].cause))?;
             }
         }
         let program = Program::new(self.pipeline.clone(), roster, plan, &mut loader)?;
@@ -213,24 +217,38 @@ impl Situation<'_> {
         .at(&self.pipeline.steps[index].place)
         .help(format!("keep the key, or run with --drop-step {name} to start the step empty")))
     }
-}
 
-/// Notes what a slot now runs.
-fn record(step: &mut StepRoster, slot: usize, plan: &StepPlan, cause: Option<Cause>) {
-    let (configured, slot) = (&plan.operators[slot], &mut step.slots[slot]);
-    slot.live = configured.setup.clone();
-    let cause = match cause {
-        Some(cause) => cause.name(),
-        None if slot.history.is_empty() => "start",
-        None => return,
-    };
-    let manifest = configured.operator.component().manifest();
-    slot.history.drain(..slot.history.len().saturating_sub(HISTORY_LENGTH - 1));
-    slot.history.push(VersionRecord {
-        operator: manifest.name.clone(),
-        version: manifest.version.clone(),
-        sha256: slot.live.entry.code.clone(),
-        time: Timestamp::now().to_string(),
-        cause: cause.into(),
-    });
+    /// Notes what a slot now runs.
+    fn record(
+        &self,
+        index: usize,
+        slot: usize,
+        step: &mut StepRoster,
+        plan: &StepPlan,
+        cause: Option<Cause>,
+    ) -> Result<(), Diagnostic> {
+        let outgoing = &self.roster.steps[index].slots[slot].live.entry;
+        let (configured, slot) = (&plan.operators[slot], &mut step.slots[slot]);
+        slot.live = configured.setup.clone();
+        let (cause, before) = match cause {
+            Some(cause) => (cause.name(), self.assets.settings(outgoing)?),
+            None if slot.history.is_empty() => ("start", Settings::new()),
+            None => return Ok(()),
+        };
+        let manifest = configured.operator.component().manifest();
+        slot.history.drain(..slot.history.len().saturating_sub(HISTORY_LENGTH - 1));
+        slot.history.push(VersionRecord {
+            operator: manifest.name.clone(),
+            version: manifest.version.clone(),
+            sha256: slot.live.entry.code.clone(),
+            time: Timestamp::now().to_string(),
+            cause: cause.into(),
+            settings: history::changes(
+                &before,
+                &self.assets.settings(&slot.live.entry)?,
+                &slot.secret_settings,
+            ),
+        });
+        Ok(())
+    }
 }

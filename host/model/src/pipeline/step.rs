@@ -154,6 +154,8 @@ pub struct OperatorSpec {
     pub settings: Settings,
     /// Where each setting stands.
     pub setting_places: BTreeMap<String, Place>,
+    /// The settings that take text from a variable or a file, which is where secrets are kept.
+    pub secret_settings: Vec<String>,
 }
 
 /// Where an operator's component is.

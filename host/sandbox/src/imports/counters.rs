@@ -7,7 +7,7 @@ use crate::text::is_name;
 const MAX_COUNTERS: usize = 64;
 const MAX_NAME_BYTES: usize = 64;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Counters(BTreeMap<String, u64>);
 
 impl Counters {

@@ -1,8 +1,8 @@
-use mullion_engine::request::SwapMode;
+use mullion_engine::request::{Change, Effect, RequestError, SwapMode};
 use mullion_engine::status::PartitionStatus;
 
 use super::*;
-use crate::control::fixture::{lineup, pipeline, resized};
+use crate::control::fixture::{SANDBOX, lineup, pipeline, resized};
 
 fn at(time: &str) -> Option<String> {
     Some(format!("2024-01-01T{time}:00.000Z"))
@@ -24,6 +24,8 @@ fn reader(partition: usize, time: &str, idle: bool) -> Share {
         held_by: (!idle).then(|| name.clone()),
         partitions: vec![PartitionStatus { name, watermark: at(time), idle }],
         backlog: Some(Backlog::Messages(7)),
+        gaps: 1,
+        gap_offsets: 50,
         ..SourceStatus::default()
     };
     Share::of_task("source/0", true, status, &pipeline(&[]), 0)
@@ -35,8 +37,7 @@ fn holder(lineup: &Lineup, health: Health, due: &str) -> Share {
     let step = &mut status.steps[0];
     (step.rows_in, step.accumulators, step.next_close) = (40, 3, at(due));
     step.operators[1].counters.insert("seen".into(), 2);
-    step.operators[0].shadow =
-        lineup.shadowed_since("sums").map(|_| ShadowStatus { equal: 5, ..Default::default() });
+    step.operators[0].shadow.iter_mut().for_each(|shadow| shadow.equal = 5);
     Share::of_task("keyed/1", false, status, &pipeline(&[]), lineup.revision())
 }
 
@@ -57,6 +58,7 @@ fn records_are_counted_at_the_source_alone_and_an_ended_task_keeps_only_its_coun
     let status = sum(&lineup, ended.into_iter().chain([running(), running(), reader(0, "10:00", false)]));
     let step = &status.steps[0];
     assert_eq!((status.records_processed, step.rows_in, step.operators[1].counters["seen"]), (200, 120, 6));
+    assert_eq!((status.source.gaps, status.source.gap_offsets), (2, 100));
     assert_eq!((step.accumulators, &step.next_close), (6, &at("11:00")));
     assert_eq!((status.source.watermark, status.source.partitions.len()), (at("10:00"), 1));
     assert_eq!(status.diagnosis.health, Health::Waiting);
@@ -98,4 +100,23 @@ fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
     assert_eq!(equal(&resized(&first, "9m", SwapMode::DryRun)), Some(10));
     assert_eq!(equal(&second), Some(5));
     assert_eq!(equal(&resized(&first, "9m", SwapMode::Live)), None);
+}
+
+#[test]
+fn the_shadow_that_is_shown_is_the_one_that_its_revision_lets_a_request_reach() {
+    let first = resized(&lineup(), "2m", SwapMode::Shadow);
+    let second = resized(&first, "3m", SwapMode::Shadow);
+    // It reports under the second lineup, and has yet to follow that.
+    let behind = Share { revision: second.revision(), ..holder(&first, Health::Flowing, "11:00") };
+    let shown = sum(&second, [behind]).steps.remove(0);
+    let shadow = shown.operators[0].shadow.as_ref().unwrap();
+    assert_eq!((shadow.equal, shadow.settings[0].to_string()), (0, r#"size: "1m" → "3m""#.into()));
+
+    let drop = Change::Rollback("sums".into());
+    let dropped = |lineup: &Lineup| lineup.change(&pipeline(&[]), &SANDBOX, &drop, Some(&shown.revision));
+    let done = dropped(&second).unwrap();
+    assert_eq!(done.report.effect, Effect::ShadowDropped);
+    for other in [&first, &done.next] {
+        assert!(matches!(dropped(other), Err(RequestError::Conflict(_))));
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use mullion_engine::Handle;
-use mullion_engine::request::{Replacement, Swap, SwapMode};
+use mullion_engine::request::{Change, Replacement, Swap, SwapMode};
 use mullion_engine::status::{StepStatus, span};
 use serde_json::Value;
 
@@ -76,12 +76,8 @@ impl Story<'_> {
              $ mullion swap {STEP} {CANDIDATE} --shadow"
         ))?;
         let replacement = Replacement::BuiltIn(CANDIDATE.into());
-        self.engine.swap(Swap {
-            target: STEP.into(),
-            replacement,
-            set: Default::default(),
-            mode: SwapMode::Shadow,
-        })?;
+        let swap = Swap { target: STEP.into(), replacement, set: Default::default(), mode: SwapMode::Shadow };
+        self.engine.change(&Change::Swap(swap), None)?;
         self.await_firing()?;
         self.await_firing()?;
         let shadow = self.wait_for(|| {
@@ -106,7 +102,7 @@ impl Story<'_> {
         })?;
         say(&format!("\n3. User {USER} has just been shopping. Their open windows, under version 1:\n"))?;
         say(features(&before).trim_end())?;
-        let (report, after) = (self.engine.promote(STEP)?, open_windows()?);
+        let (report, after) = (self.engine.change(&Change::Promote(STEP.into()), None)?, open_windows()?);
         self.director.release();
         say(&format!(
             "\n  $ mullion promote {STEP}\n  {} {} is live. The stream paused for {}.\n",

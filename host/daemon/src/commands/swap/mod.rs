@@ -52,6 +52,10 @@ pub struct Target {
     #[arg(value_name = "STEP[.NAME]")]
     target: String,
 
+    /// Do nothing unless the step is still at this revision, which `mullion status` shows
+    #[arg(long, value_name = "REVISION", display_order = 89)]
+    expect: Option<String>,
+
     /// Print the daemon's answer as JSON
     #[arg(long, display_order = 90)]
     json: bool,
@@ -86,7 +90,7 @@ impl Target {
     }
 
     fn ask(self, call: impl FnOnce(&Client, &str) -> Result<SwapReport>) -> Result<()> {
-        show(&call(&self.daemon.client()?, &self.target)?, self.json)
+        show(&call(&self.daemon.client()?.expecting(self.expect), &self.target)?, self.json)
     }
 }
 

@@ -31,6 +31,9 @@ fn describe(report: &SwapReport) -> String {
         Effect::Shadowing => format!("{target} is shadowed by {operator}\n"),
         Effect::ShadowDropped => return format!("{target} is no longer shadowed by {operator}\n"),
     };
+    for change in &report.settings {
+        text += &format!("  setting  {}\n", terminal::one_line(&change.to_string()));
+    }
     text += match report.state {
         StateFate::TakenOver => "  state    taken over\n",
         StateFate::Migrated => "  state    migrated\n",

@@ -25,6 +25,10 @@ pub(super) fn parse(node: &Node<'_>) -> Result<OperatorSpec> {
             .map(|(key, node)| Ok((key.value.clone(), setting(node)?)))
             .collect::<Result<_>>()?,
         setting_places: settings().map(|(key, _)| (key.value.clone(), key.place.clone())).collect(),
+        secret_settings: settings()
+            .filter(|(_, node)| is_kept_elsewhere(node))
+            .map(|(key, _)| key.value.clone())
+            .collect(),
     })
 }
 
@@ -53,6 +57,19 @@ pub(super) fn aggregates(node: &Node<'_>, window: &OperatorSpec) -> Result<Vec<O
         taken.push(aggregate.name.clone());
     }
     Ok(aggregates)
+}
+
+/// Whether any of a value comes from a variable or a file.
+fn is_kept_elsewhere(node: &Node<'_>) -> bool {
+    match &node.value {
+        Value::String(text) => text.contains("${"),
+        Value::List(items) => items.iter().any(is_kept_elsewhere),
+        Value::Table(entries) => match entries.as_slice() {
+            [(key, _)] if key.value == "file" => true,
+            _ => entries.iter().any(|(_, node)| is_kept_elsewhere(node)),
+        },
+        _ => false,
+    }
 }
 
 fn setting(node: &Node<'_>) -> Result<Json> {

@@ -8,9 +8,10 @@ use std::ops::Range;
 use toml::de::{DeTable, DeValue};
 
 use super::variables;
+use crate::pipeline::Secret;
 
 /// Parts of the names of settings whose values are secret.
-const SECRET_WORDS: [&str; 10] = [
+const SECRET_WORDS: [&str; 16] = [
     "passw",
     "passphrase",
     "secret",
@@ -19,9 +20,23 @@ const SECRET_WORDS: [&str; 10] = [
     "jaas",
     "key.pem",
     "api_key",
+    "apikey",
+    "access_key",
+    "private_key",
+    "signing_key",
+    "hmac",
+    "salt",
     "oauthbearer",
     "url",
 ];
+
+impl Secret {
+    /// Whether a setting of this name may hold one.
+    pub fn is_suggested_by(name: &str) -> bool {
+        let name = name.to_ascii_lowercase();
+        SECRET_WORDS.iter().any(|word| name.contains(word))
+    }
+}
 
 /// The text with `*` for each byte of a secret, so that spans still fit.
 pub(super) fn redact(text: &str, root: &DeTable<'_>, well_formed: bool) -> String {
@@ -41,7 +56,7 @@ pub(super) fn redact(text: &str, root: &DeTable<'_>, well_formed: bool) -> Strin
             let key = lower[key_start..equals].rsplit([',', '{']).next().unwrap_or_default();
             key_start = equals;
             let unparsed_property = !well_formed && (under_properties || key.contains("properties"));
-            if unparsed_property || SECRET_WORDS.iter().any(|word| key.contains(word)) {
+            if unparsed_property || Secret::is_suggested_by(key) {
                 let value = end - line[equals + 1..].trim_start().len();
                 let value_end = string_len(&text[value..]).map_or(end, |len| value + len);
                 // A stray quote may be the very fault, with the rest of the secret after it.
