@@ -47,8 +47,23 @@ impl Browser {
             json!({ "goog:chromeOptions": { "args": arguments }, "goog:loggingPrefs": { "browser": "ALL" } });
         let session = browser.post("", json!({ "capabilities": { "alwaysMatch": wanted } }));
         browser.session += &format!("/{}", session["sessionId"].as_str().expect("a session has an id"));
-        browser.post("/url", json!({ "url": url }));
+        browser.visit(url);
         browser
+    }
+
+    pub fn visit(&self, url: &str) {
+        self.post("/url", json!({ "url": url }));
+    }
+
+    /// Gives the page a screen of this size.
+    pub fn resize(&self, width: u32, height: u32) {
+        let screen = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": false });
+        self.command("Emulation.setDeviceMetricsOverride", screen);
+    }
+
+    /// Calls a method of Chromium's own protocol.
+    fn command(&self, method: &str, parameters: Value) -> Value {
+        self.post("/goog/cdp/execute", json!({ "cmd": method, "params": parameters }))
     }
 
     fn try_post(&self, path: &str, body: &Value) -> Result<Value, Value> {
@@ -63,7 +78,7 @@ impl Browser {
         self.try_post(path, &body).unwrap_or_else(|error| panic!("{path} with {body}: {error}"))
     }
 
-    /// The value of an expression in the page.
+    /// The value of an expression in the page, or of the promise that it gives.
     #[track_caller]
     pub fn evaluate(&self, expression: &str) -> Value {
         self.post("/execute/sync", json!({ "script": format!("return {expression}"), "args": [] }))
@@ -105,6 +120,15 @@ impl Browser {
         self.act(selector, "click", &json!({}));
     }
 
+    /// Clicks whatever is at a point `[x, y]`. The second click of a double click has the `count` 2.
+    pub fn click_at(&self, point: &Value, count: u8) {
+        for kind in ["mousePressed", "mouseReleased"] {
+            let event =
+                json!({ "type": kind, "x": point[0], "y": point[1], "button": "left", "clickCount": count });
+            self.command("Input.dispatchMouseEvent", event);
+        }
+    }
+
     /// Replaces a field's text. A file field takes a path.
     #[track_caller]
     pub fn fill(&self, selector: &str, text: &str) {
@@ -134,7 +158,7 @@ impl Browser {
 
     /// Leaves a picture in `target/tmp/screenshots`, for people to look at.
     pub fn photograph(&self, name: &str) {
-        let shot = self.post("/goog/cdp/execute", json!({ "cmd": "Page.captureScreenshot", "params": {} }));
+        let shot = self.command("Page.captureScreenshot", json!({}));
         let png = BASE64_STANDARD.decode(shot["data"].as_str().unwrap_or_default()).expect("it is base64");
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("screenshots");
         fs::create_dir_all(&folder)

@@ -8,6 +8,7 @@ mod metrics;
 mod page;
 mod schema;
 mod status;
+mod truth;
 
 use std::process::Command;
 

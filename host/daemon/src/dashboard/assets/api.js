@@ -1,10 +1,12 @@
 // Calls the admin API, and keeps its token for as long as the tab is open.
 
 /** @typedef {import("./types.js").Row} Row */
+/** @typedef {import("./types.js").Seen} Seen */
 /** @typedef {import("./types.js").SwapReport} SwapReport */
 
 const TOKEN = "mullion-token";
 const TOKEN_FORM = /^[!-~]+$/;
+const OVERDUE_MILLIS = 1500;
 const PATIENCE_MILLIS = 10_000;
 
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
@@ -33,6 +35,12 @@ export async function tryToken(token) {
 const keepDigits = (_, value, { source = "" } = {}) =>
   typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(source) ? BigInt(source) : value;
 
+/** The daemon did not answer, so it may or may not have got the request. */
+export class Unanswered extends Error {}
+
+/** Tells of `overdue`, a poll that should have had its answer by now, and `locked`, a kept token that was refused. */
+export const events = new EventTarget();
+
 /**
  * @param {string} path
  * @param {{method?: string, body?: BodyInit, headers?: Record<string, string>, signal?: AbortSignal}} [request]
@@ -40,17 +48,34 @@ const keepDigits = (_, value, { source = "" } = {}) =>
  */
 async function call(path, request = {}, token = sessionStorage.getItem(TOKEN)) {
   const headers = { ...request.headers, ...(token && { authorization: `Bearer ${token}` }) };
-  const response = await fetch(path, { ...request, headers });
-  const text = await response.text();
-  if (response.ok) return JSON.parse(text, keepDigits);
-  if (response.status === 401 && token === sessionStorage.getItem(TOKEN)) forgetToken();
-  if (!response.headers.get("content-type")?.includes("json")) throw new Error(`HTTP status ${response.status}`);
-  const { message, help } = JSON.parse(text).error;
+  let response, text;
+  try {
+    response = await fetch(path, { ...request, headers });
+    text = await response.text();
+  } catch (cause) {
+    throw new Unanswered(request.signal?.aborted ? "no answer in time" : "the connection failed", { cause });
+  }
+  if (response.status === 401 && token && token === sessionStorage.getItem(TOKEN)) {
+    forgetToken();
+    events.dispatchEvent(new Event("locked"));
+  }
+  let answer;
+  try {
+    answer = JSON.parse(text, keepDigits);
+  } catch {
+    // What is not JSON comes from a proxy.
+  }
+  if (response.ok && answer) return answer;
+  if (!answer?.error?.code) throw new Unanswered(`HTTP status ${response.status}, and not from the daemon`);
+  const { message, help } = answer.error;
   throw new Error(help && response.status !== 401 ? `${message}\nhelp: ${help}` : message);
 }
 
 /** @param {string} path */
-const poll = (path) => call(path, { signal: AbortSignal.timeout(PATIENCE_MILLIS) });
+function poll(path) {
+  const overdue = setTimeout(() => events.dispatchEvent(new Event("overdue")), OVERDUE_MILLIS);
+  return call(path, { signal: AbortSignal.timeout(PATIENCE_MILLIS) }).finally(() => clearTimeout(overdue));
+}
 
 /** @type {() => Promise<import("./types.js").Status>} */
 export const status = () => poll("v1/status");
@@ -61,25 +86,43 @@ export const samplesAfter = (after) => poll(`v1/history?after=${after}`);
 /** @type {() => Promise<Record<string, Row[]>>} */
 export const recent = () => poll("v1/recent");
 
-/** @type {(step: string, key: string[]) => Promise<{live: Row[], shadow: Row[] | null, member?: string, task?: string}>} */
+/** @type {(step: string, key: string[]) => Promise<import("./types.js").OpenWindows>} */
 export const openWindows = (step, key) =>
   call(`v1/steps/${encodeURIComponent(step)}/state?${new URLSearchParams(key.map((value) => ["key", value]))}`);
 
-/** @type {(target: string, verb: "promote" | "rollback") => Promise<SwapReport>} */
-export const change = (target, verb) => call(`v1/operators/${encodeURIComponent(target)}/${verb}`, { method: "POST" });
+/**
+ * The daemon refuses it unless the step is still as it was seen.
+ * @param {Seen} seen
+ * @param {"swap" | "promote" | "rollback"} verb
+ * @param {string} [body]
+ * @returns {Promise<SwapReport>}
+ */
+export function change({ target, revision }, verb, body = "{}") {
+  const path = `v1/operators/${encodeURIComponent(target)}/${verb}?${new URLSearchParams({ expect: revision })}`;
+  return call(path, { method: "POST", body, headers: { "content-type": "application/json" } });
+}
+
+/** @type {(file: File) => Promise<string>} */
+const base64 = (file) =>
+  new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(String(reader.result).split("base64,")[1] ?? "");
+    reader.onerror = () => reject(new Error(`${file.name} cannot be read, or has changed. Choose it again.`));
+    reader.readAsDataURL(file);
+  });
 
 /**
- * With neither a file nor a built-in's name, the running component gets the settings.
- * @type {(target: string, operator: File | string, set: Record<string, unknown>, mode: string) => Promise<SwapReport>}
+ * With neither a file nor a built-in's name, the running component gets the settings. They go in the body, since a
+ * proxy logs the URL.
+ * @param {Seen} seen
+ * @param {File | string} operator
+ * @param {[name: string, json: string][]} settings As text, since parsing would round a long number.
+ * @param {string} mode
  */
-export function swap(target, operator, set, mode) {
-  const path = `v1/operators/${encodeURIComponent(target)}/swap`;
-  if (operator instanceof File) {
-    const query = new URLSearchParams({ mode, set: JSON.stringify(set) });
-    return call(`${path}?${query}`, { method: "POST", body: operator, headers: { "content-type": "application/wasm" } });
-  }
-  const body = JSON.stringify({ built_in: operator || undefined, set, mode });
-  return call(path, { method: "POST", body, headers: { "content-type": "application/json" } });
+export async function swap(seen, operator, settings, mode) {
+  const [kind, code] = operator instanceof File ? ["component", await base64(operator)] : ["built_in", operator || null];
+  const set = settings.map(([name, json]) => `${JSON.stringify(name)}:${json}`).join(",");
+  return change(seen, "swap", `{"${kind}":${JSON.stringify(code)},"set":{${set}},"mode":${JSON.stringify(mode)}}`);
 }
 
 /** @param {unknown} error */

@@ -1,30 +1,24 @@
-// Swaps, promotions and rollbacks, and the dialog that asks for the token.
+// Swaps, promotions and rollbacks. Each is for a step as the page showed it, and the daemon refuses it for any other.
 
 import * as api from "./api.js";
-import { control, html, part, show } from "./dom.js";
-import { span, version } from "./format.js";
+import { control, part, show } from "./dom.js";
+import { setting, span, version } from "./format.js";
+import { dialog, notify, once, onSubmit } from "./notices.js";
 import { message } from "./tables.js";
 
+/** @typedef {import("./types.js").Seen} Seen */
 /** @typedef {import("./types.js").SwapReport} SwapReport */
+/** @typedef {import("./types.js").Version} Version */
 
 const FATES = { "taken-over": "taken over", migrated: "migrated", reset: "dropped" };
-const NOTICE_MILLIS = 20_000;
 
-/** What the user asked for before the token was known. @type {(() => void) | undefined} */
-let afterUnlocking;
-/** @type {ReturnType<typeof setTimeout> | undefined} */
-let noticeTimer;
+/** What the dialog that was opened last is about. Each opening has an object of its own. @type {Seen} */
+let subject = { target: "", revision: "" };
+/** Counts the edits of the swap dialog. A dry run speaks only for what was in it when it was sent. */
+let edits = 0;
 
-/** @param {string} name */
-const dialog = (name) => control(`${name}-dialog`, HTMLDialogElement);
-
-/** @param {() => void} [action] */
-export function withToken(action) {
-  if (api.hasToken()) return action?.();
-  afterUnlocking = action;
-  show("token-error");
-  dialog("token").showModal();
-}
+/** @param {Version} incoming */
+const settingsOf = ({ settings }) => settings.map((change) => `Setting ${setting(change)}`);
 
 /** @param {SwapReport} report */
 function describe(report) {
@@ -37,123 +31,114 @@ function describe(report) {
   }[report.effect];
   const columns = report.added_columns.length ? [`New columns: ${report.added_columns.join(", ")}.`] : [];
   const warnings = report.warnings.map((warning) => `Warning: ${warning}`);
-  return message([outcome, ...columns, ...warnings].join("\n"), warnings.length ? "warn" : "good");
-}
-
-/** @param {Element} content */
-function notify(content) {
-  part("notice").hidden = false;
-  clearTimeout(noticeTimer);
-  // A warning or a failure stays until it is dismissed.
-  if (content.classList.contains("good")) noticeTimer = setTimeout(() => (part("notice").hidden = true), NOTICE_MILLIS);
-  show("notice", content, html("button", { "data-action": "dismiss" }, "Dismiss"));
+  return message([outcome, ...columns, ...settingsOf(report), ...warnings].join("\n"), warnings.length ? "warn" : "good");
 }
 
 /**
- * Runs a request, unless one from the same part of the page is under way. A second rollback would undo the first.
- * @param {string} id
- * @param {() => Promise<void>} request
- * @param {(failure: Element) => void} report
+ * What came of a change, in words.
+ * @param {Seen} seen
+ * @param {Promise<SwapReport>} answer
  */
-async function once(id, request, report) {
-  if (part(id).ariaBusy === "true") return;
-  part(id).ariaBusy = "true";
+async function outcomeOf({ target }, answer) {
   try {
-    await request();
+    return describe(await answer);
   } catch (error) {
-    report(message(api.reasonOf(error), "bad"));
-  } finally {
-    part(id).ariaBusy = "false";
+    if (!(error instanceof api.Unanswered)) return message(api.reasonOf(error), "bad");
+    const advice = "It may have been made, or may still be. The entry's history and shadow will show it.";
+    return message(`Outcome unknown: the change to ${target} got no answer (${error.message}). ${advice}`, "warn");
   }
 }
 
 /** Each line is `KEY=VALUE`, where the value is JSON or else text. @param {string} text */
-function settingsIn(text) {
-  const entries = text.split("\n").filter((line) => line.trim()).map((line) => {
+const settingsIn = (text) =>
+  text.split("\n").filter((line) => line.trim()).map(/** @returns {[string, string]} */ (line) => {
     const [, key, value = ""] = /^\s*([^=\s]+)\s*=(.*)$/.exec(line) ?? [];
     if (!key) throw new Error(`"${line}" is not KEY=VALUE`);
     try {
-      return [key, JSON.parse(value)];
+      JSON.parse(value);
+      return [key, value];
     } catch {
-      return [key, value.trim()];
+      return [key, JSON.stringify(value.trim())];
     }
   });
-  return Object.fromEntries(entries);
-}
 
-/** @param {string} target */
-export function openSwap(target) {
+/** @param {Seen} seen */
+export function openSwap(seen) {
+  subject = seen;
+  edits += 1;
   control("swap", HTMLFormElement).reset();
-  show("swap-target", target);
+  show("swap-target", seen.target);
   show("swap-report");
   dialog("swap").showModal();
 }
 
 /**
- * @param {string} target
- * @param {import("./types.js").Version} previous
+ * @param {Seen} seen
+ * @param {Version} previous
  */
-export function openRollback(target, previous) {
-  show("rollback-target", target);
-  show("rollback-effect", `${version(previous)} (${previous.sha256.slice(0, 8)}) goes live again, with the open windows.`);
+export function openRollback(seen, previous) {
+  subject = seen;
+  const effect = `${version(previous)} (${previous.sha256.slice(0, 8)}) goes live again, with the open windows.`;
+  show("rollback-target", seen.target);
+  show("rollback-effect", [effect, ...settingsOf(previous)].join("\n"));
   dialog("rollback").showModal();
 }
 
 /**
  * Promotes or drops a shadow.
- * @param {string} target
+ * @param {Seen} seen
  * @param {"promote" | "rollback"} verb
  * @param {() => Promise<void>} refresh
  */
-export function settleShadow(target, verb, refresh) {
-  const request = async () => {
-    const report = await api.change(target, verb);
+export const settleShadow = (seen, verb, refresh) =>
+  once("shadows", async () => {
+    notify(await outcomeOf(seen, api.change(seen, verb)));
     await refresh();
-    notify(describe(report));
-  };
-  return once("shadows", request, notify);
+  });
+
+/**
+ * @param {string} mode
+ * @param {() => Promise<void>} refresh
+ */
+async function submitSwap(mode, refresh) {
+  const [seen, sent] = [subject, edits];
+  const file = control("swap-file", HTMLInputElement).files?.[0];
+  const builtIn = control("swap-built-in", HTMLInputElement).value.trim();
+  const settings = settingsIn(control("swap-settings", HTMLTextAreaElement).value);
+  if (file && builtIn) throw new Error("Choose a component or name a built-in, not both.");
+  if (!file && !builtIn && !settings.length) throw new Error("Choose an operator, or change a setting.");
+  show("swap-report", message("Compiling and checking…", "info"));
+  const answer = api.swap(seen, file ?? builtIn, settings, mode);
+  if (mode === "dry-run") {
+    const outcome = await answer.then(describe, (error) => message(api.reasonOf(error), "bad"));
+    if (edits === sent) show("swap-report", outcome);
+    return;
+  }
+  const outcome = await outcomeOf(seen, answer);
+  const isOpen = subject === seen && dialog("swap").open;
+  // A refusal stays beside what has to be mended.
+  if (isOpen && outcome.classList.contains("bad")) return show("swap-report", outcome);
+  if (isOpen) dialog("swap").close();
+  notify(outcome);
+  await refresh();
+  if (mode === "shadow") part("shadows").scrollIntoView({ block: "nearest" });
 }
 
 /** @param {() => Promise<void>} refresh */
 export function listenToDialogs(refresh) {
-  /** @type {(id: string, request: (event: SubmitEvent) => Promise<void>, report: (failure: Element) => void) => void} */
-  const onSubmit = (id, request, report) =>
-    part(id).addEventListener("submit", (event) => {
-      event.preventDefault();
-      void once(id, () => request(event), report);
-    });
-
-  const unlock = async () => {
-    await api.tryToken(control("token-text", HTMLInputElement).value.trim());
-    control("token", HTMLFormElement).reset();
-    dialog("token").close();
+  part("swap").addEventListener("input", () => {
+    edits += 1;
+    show("swap-report");
+  });
+  onSubmit("swap", (event) =>
+    submitSwap(event.submitter?.getAttribute("value") ?? "dry-run", refresh).catch((error) => {
+      show("swap-report", message(api.reasonOf(error), "bad"));
+    }),
+  );
+  onSubmit("rollback", async () => {
+    const seen = subject;
+    notify(await outcomeOf(seen, api.change(seen, "rollback")));
+    if (subject === seen) dialog("rollback").close();
     await refresh();
-    afterUnlocking?.();
-  };
-  onSubmit("token", unlock, (failure) => show("token-error", failure));
-
-  const swap = async (/** @type {SubmitEvent} */ event) => {
-    const file = control("swap-file", HTMLInputElement).files?.[0];
-    const builtIn = control("swap-built-in", HTMLInputElement).value.trim();
-    const settings = settingsIn(control("swap-settings", HTMLTextAreaElement).value);
-    if (file && builtIn) throw new Error("Choose a component or name a built-in, not both.");
-    if (!file && !builtIn && !Object.keys(settings).length) throw new Error("Choose an operator, or change a setting.");
-    show("swap-report", message("Compiling and checking…", "info"));
-    const mode = event.submitter?.getAttribute("value") ?? "dry-run";
-    const report = await api.swap(part("swap-target").textContent ?? "", file ?? builtIn, settings, mode);
-    if (report.effect === "checked") return show("swap-report", describe(report));
-    dialog("swap").close();
-    await refresh();
-    notify(describe(report));
-    if (report.effect === "shadowing") part("shadows").scrollIntoView({ block: "nearest" });
-  };
-  onSubmit("swap", swap, (failure) => (dialog("swap").open ? show("swap-report", failure) : notify(failure)));
-
-  const rollBack = async () => {
-    const answer = api.change(part("rollback-target").textContent ?? "", "rollback");
-    const report = await answer.finally(() => dialog("rollback").close());
-    await refresh();
-    notify(describe(report));
-  };
-  onSubmit("rollback", rollBack, notify);
+  });
 }

@@ -75,7 +75,7 @@ function reconcile(old, fresh) {
  */
 const isSame = (one, other) =>
   one.tagName === other.tagName &&
-  ["data-action", "data-target"].every((name) => one.getAttribute(name) === other.getAttribute(name));
+  ["data-action", "data-target", "data-revision"].every((name) => one.getAttribute(name) === other.getAttribute(name));
 
 /**
  * @param {Element} old

@@ -55,3 +55,6 @@ export const secondsBetween = (from, to) => (Date.parse(to) - Date.parse(from)) 
 
 /** @param {{operator: string, version: string}} component */
 export const version = (component) => `${component.operator} ${component.version}`;
+
+/** @param {import("./types.js").SettingChange} change */
+export const setting = ({ name, from, to }) => `${name}: ${from ?? "unset"} → ${to ?? "unset"}`;

@@ -1,15 +1,16 @@
 // Asks the daemon once a second while the tab is visible, and passes clicks and keys to the page's parts.
 
 import * as api from "./api.js";
-import { listenToDialogs, openRollback, openSwap, settleShadow, withToken } from "./changes.js";
+import { listenToDialogs, openRollback, openSwap, settleShadow } from "./changes.js";
 import { followPointer, showCharts } from "./charts.js";
 import { control, html, part, show } from "./dom.js";
 import { count, secondsBetween, span, time } from "./format.js";
 import { showGraph } from "./graph.js";
 import { showMembers } from "./members.js";
+import { listenForTokens, withToken } from "./notices.js";
 import { showOperators, slotsOf } from "./operators.js";
 import { showPartitions, showState } from "./progress.js";
-import { goToStream, lookUp, showChoices, showRecent } from "./records.js";
+import { forgetWindows, goToStream, lookUp, showChoices, showRecent } from "./records.js";
 
 const POLL_MILLIS = 1000;
 const HISTORY_MILLIS = 600_000;
@@ -23,24 +24,33 @@ let status;
 let samples = [];
 /** @type {import("./types.js").Rates} */
 let rates = { steps: {}, sinks: {} };
-/** @type {Record<string, import("./types.js").Row[]> | undefined} */
+/** @type {import("./records.js").Recent | undefined} */
 let recent;
 /** One refresh follows another, so that an older answer never replaces a newer. */
 let refreshing = Promise.resolve();
 
-const refresh = () => (refreshing = refreshing.then(fetchAll).then(render).catch(showSilence));
+const refresh = () => (refreshing = refreshing.then(fetchAll).then(render).catch((error) => showSilence(api.reasonOf(error))));
 
 async function fetchAll() {
   const fresh = await api.status();
-  if (fresh.started !== status?.started) samples = [];
-  status = fresh;
+  if (status && fresh.started !== status.started) {
+    samples = [];
+    recent = undefined;
+    forgetWindows("The daemon has restarted since the last look-up.");
+  }
   const history = await api.samplesAfter(samples.at(-1)?.millis ?? 0);
   const since = (history.samples.at(-1)?.millis ?? 0) - HISTORY_MILLIS;
   samples = [...samples, ...history.samples].filter(({ millis }) => millis > since);
   rates = history.rates;
   const isHeld = recent && control("hold", HTMLInputElement).checked;
-  if (api.hasToken() && !isHeld) recent = await api.recent().catch(() => recent);
+  try {
+    if (api.hasToken() && !isHeld) recent = { time: fresh.time, streams: await api.recent() };
+  } catch (error) {
+    if (api.hasToken()) throw error;
+  }
   if (!api.hasToken()) recent = undefined;
+  // Last, since a click goes by it, and must find what the page shows.
+  status = fresh;
 }
 
 /** @type {(tone: string, title: string, sentence: string) => void} */
@@ -60,6 +70,8 @@ function render() {
   show("name", status.name);
   show("uptime", `up for ${span(Math.round(secondsBetween(status.started, status.time)))}`);
   show("unlock", api.hasToken() ? "Forget token" : "Enter token");
+  if (api.hasToken()) show("locked");
+  else forgetWindows();
   const late = status.steps.reduce((sum, step) => sum + step.late, 0);
   show("totals", `${count(late)} late · ${count(status.dead_letters)} dead`);
   showFigures();
@@ -78,11 +90,11 @@ function showFigures() {
   showGraph(status, rates);
 }
 
-/** @param {unknown} error */
-function showSilence(error) {
+/** @param {string} cause */
+function showSilence(cause) {
   document.querySelector("main")?.classList.add("stale");
   const stale = status ? ` The figures below are from ${time(status.time)} UTC.` : "";
-  const reason = `The daemon has stopped, cannot be reached, or is restoring its state (${api.reasonOf(error)}).`;
+  const reason = `The daemon has stopped, cannot be reached, or is restoring its state (${cause}).`;
   showVerdict("blocked", "No answer", reason + stale);
 }
 
@@ -94,18 +106,22 @@ function applyTheme() {
   show("theme", isDark ? "Light" : "Dark");
 }
 
-/** @type {Record<string, (target: string, element: Element) => void>} */
+/** @type {Record<string, (seen: import("./types.js").Seen, element: Element) => void>} */
 const ACTIONS = {
   close: (_, element) => element.closest("dialog")?.close(),
   dismiss: () => (part("notice").hidden = true),
-  drop: (target) => withToken(() => settleShadow(target, "rollback", refresh)),
-  promote: (target) => withToken(() => settleShadow(target, "promote", refresh)),
-  records: goToStream,
-  rollback(target) {
-    const previous = status && slotsOf(status).find((slot) => slot.target === target)?.operator.history.at(-2);
-    if (previous) withToken(() => openRollback(target, previous));
-  },
-  swap: (target) => withToken(() => openSwap(target)),
+  drop: (seen) => withToken(() => settleShadow(seen, "rollback", refresh)),
+  promote: (seen) => withToken(() => settleShadow(seen, "promote", refresh)),
+  records: ({ target }) => goToStream(target),
+  // The dialog shows settings, which come only with the token.
+  rollback: ({ target }) =>
+    withToken(() => {
+      const slot = status && slotsOf(status).find((slot) => slot.target === target);
+      if (slot?.operator.previous && !slot.operator.shadow) {
+        openRollback({ target, revision: slot.step.revision }, slot.operator.previous);
+      }
+    }),
+  swap: (seen) => withToken(() => openSwap(seen)),
   theme(_, element) {
     localStorage.setItem("mullion-theme", element.textContent?.toLowerCase() ?? "");
     applyTheme();
@@ -113,7 +129,7 @@ const ACTIONS = {
   unlock() {
     if (!api.hasToken()) return withToken();
     api.forgetToken();
-    show("windows");
+    forgetWindows();
     void refresh();
   },
 };
@@ -123,10 +139,21 @@ function act(event) {
   const element = event.target instanceof Element ? event.target.closest("[data-action]") : null;
   if (!element) return;
   event.preventDefault();
-  ACTIONS[element.getAttribute("data-action") ?? ""]?.(element.getAttribute("data-target") ?? "", element);
+  const data = (/** @type {string} */ name) => element.getAttribute(`data-${name}`) ?? "";
+  ACTIONS[data("action")]?.({ target: data("target"), revision: data("revision") }, element);
 }
 
+/** The first click may have brought another button under the pointer. @param {MouseEvent} event */
+function ignoreSecondClick(event) {
+  if (event.detail < 2 || !(event.target instanceof Element) || !event.target.closest("main button, dialog button")) return;
+  event.preventDefault();
+  event.stopPropagation();
+}
+
+document.addEventListener("click", ignoreSecondClick, { capture: true });
 document.addEventListener("click", act);
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+api.events.addEventListener("overdue", () => showSilence("its answer is overdue"));
 part("graph").addEventListener("keydown", (event) => ["Enter", " "].includes(event.key) && act(event));
 part("stream").addEventListener("change", () => showRecent(recent));
 part("lookup-step").addEventListener("change", () => status && showChoices(status));
@@ -138,6 +165,7 @@ addEventListener("resize", showFigures);
 addEventListener("hashchange", api.adoptTokenFromLink);
 followPointer(showFigures);
 listenToDialogs(refresh);
+listenForTokens(refresh);
 systemIsDark.addEventListener("change", applyTheme);
 applyTheme();
 api.adoptTokenFromLink();

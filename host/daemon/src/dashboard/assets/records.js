@@ -2,10 +2,15 @@
 
 import * as api from "./api.js";
 import { control, html, part, show } from "./dom.js";
-import { count } from "./format.js";
+import { count, time } from "./format.js";
 import { dataTable, empty, locked, message } from "./tables.js";
 
 /** @typedef {import("./types.js").Status} Status */
+
+/** @typedef {{time: string, streams: Record<string, import("./types.js").Row[]>}} Recent */
+
+/** The look-up whose answer is shown or awaited. @type {object | undefined} */
+let question;
 
 const streamChoice = () => control("stream", HTMLSelectElement);
 const stepChoice = () => control("lookup-step", HTMLSelectElement);
@@ -26,11 +31,12 @@ export function showChoices({ steps, dead_letters }) {
   show("lookup-key", key.map((name) => html("input", { placeholder: name, "aria-label": name, "data-target": name })));
 }
 
-/** @param {Record<string, import("./types.js").Row[]> | undefined} recent Absent without the token. */
+/** @param {Recent | undefined} recent Absent without the token. */
 export function showRecent(recent) {
+  show("recent-time", recent && `as of ${time(recent.time)} UTC`);
   if (!recent) return show("recent", locked("Rows, late records and dead letters"));
   const stream = streamChoice().value;
-  const rows = (Object.hasOwn(recent, stream) && recent[stream]) || [];
+  const rows = (Object.hasOwn(recent.streams, stream) && recent.streams[stream]) || [];
   // A dead letter has a line or an offset, and text or base64.
   const isShown = (/** @type {[string, unknown]} */ [, value]) => stream !== "dead-letters" || value !== null;
   const entries = rows.map((row) => ({ row: Object.fromEntries(Object.entries(row).filter(isShown)) }));
@@ -45,10 +51,19 @@ export function goToStream(stream) {
   part("records").scrollIntoView({ block: "center" });
 }
 
+/** Takes a look-up's result off the page. @param {string} [reason] */
+export function forgetWindows(reason) {
+  if (question) show("windows", reason && empty(reason));
+  question = undefined;
+}
+
 export async function lookUp() {
   const key = [...part("lookup-key").querySelectorAll("input")].map((input) => input.value);
+  const asked = (question = { step: stepChoice().value, key });
+  show("windows", empty("Looking…"));
   try {
-    const { live, shadow, member, task } = await api.openWindows(stepChoice().value, key);
+    const { time: read, live, shadow, member, task } = await api.openWindows(asked.step, key);
+    if (question !== asked) return;
     const twin = (/** @type {import("./types.js").Row} */ row) =>
       live.find((other) => other.window_start === row.window_start && other.window_end === row.window_end) ?? null;
     const entries = [
@@ -56,8 +71,10 @@ export async function lookUp() {
       ...(shadow ?? []).map((row) => ({ row, label: "shadow", counterpart: twin(row) })),
     ].sort((one, other) => String(one.row.window_end).localeCompare(String(other.row.window_end)));
     const rows = entries.length ? dataTable(entries) : empty(`${key.join(", ") || "This step"} has no open window.`);
-    show("windows", member && message(`The task ${task} holds this key, on ${member}.`, "info"), rows);
+    const whose = key.length ? `${key.join(", ")} in ${asked.step}` : asked.step;
+    const holder = member ? ` The task ${task} holds this key, on ${member}.` : "";
+    show("windows", html("p", { class: "quiet caption" }, `${whose}, as of ${time(read)} UTC.${holder}`), rows);
   } catch (error) {
-    show("windows", message(api.reasonOf(error), "bad"));
+    if (question === asked) show("windows", message(api.reasonOf(error), "bad"));
   }
 }

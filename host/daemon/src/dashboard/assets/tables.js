@@ -56,17 +56,23 @@ const isNumeric = (value) => typeof value === "number" || typeof value === "bigi
 function cell(row, name, counterpart) {
   if (!Object.hasOwn(row, name)) return html("td");
   const value = row[name];
-  // Floats that agree to nine digits count as equal, so a tenth shows every difference.
-  const shown = (/** @type {unknown} */ any) =>
-    String(typeof any === "number" && !Number.isInteger(any) ? Number(any.toPrecision(10)) : any);
   const styles = [
     value === null && "null",
     isNumeric(value) && "number",
-    shown(value).length > LONG && "long",
-    counterpart && (Object.hasOwn(counterpart, name) ? shown(counterpart[name]) !== shown(value) && "changed" : "added"),
+    String(value).length > LONG && "long",
+    counterpart && (Object.hasOwn(counterpart, name) ? !agree(counterpart[name], value) && "changed" : "added"),
   ];
-  return html("td", { class: styles.filter(Boolean).join(" ") }, shown(value));
+  return html("td", { class: styles.filter(Boolean).join(" ") }, String(value));
 }
+
+/** As a shadow's rows are compared: floats may differ by a relative 1e-9. @type {(one: unknown, other: unknown) => boolean} */
+const agree = (one, other) =>
+  typeof one === "number" && typeof other === "number" && !(Number.isInteger(one) && Number.isInteger(other))
+    ? Math.abs(one - other) <= 1e-9 * Math.max(Math.abs(one), Math.abs(other))
+    : one === other;
+
+/** A name that wraps between its words. @param {string} name */
+export const breakable = (name) => name.split(/(?<=[_.])/).flatMap((word) => [word, html("wbr")]);
 
 /** @type {(text: string, tone?: string) => Element} */
 export const tag = (text, tone = "") => html("span", { class: `tag ${tone}` }, text);

@@ -55,12 +55,34 @@ export interface Step {
   set_aside: number;
   set_aside_reason: string | null;
   operators: Operator[];
+  revision: string;
 }
 
 export interface Version {
   operator: string;
   version: string;
   sha256: string;
+  settings: SettingChange[];
+}
+
+export interface SettingChange {
+  name: string;
+  from: string | null;
+  to: string | null;
+}
+
+/** An entry, as `STEP.NAME`, and the revision of its step that the page showed. */
+export interface Seen {
+  target: string;
+  revision: string;
+}
+
+export interface OpenWindows {
+  time: string;
+  live: Row[];
+  shadow: Row[] | null;
+  member?: string;
+  task?: string;
 }
 
 export interface Operator {
@@ -71,11 +93,13 @@ export interface Operator {
   guest_seconds: number;
   counters: Record<string, number>;
   history: (Version & { time: string; cause: string })[];
+  previous: Version | null;
   refusal: string | null;
   shadow: Shadow | null;
 }
 
 export interface Shadow extends Version {
+  since: string;
   equal: number;
   different: number;
   only_live: number;
