@@ -128,6 +128,21 @@ fn rows_that_can_be_replaced_enter_no_window() {
 }
 
 #[test]
+fn the_way_into_a_window_is_one_that_the_earlier_step_can_take() {
+    let steps = |window: &str, more: &str| {
+        let rest = "aggregate = { use = 'stats' }";
+        format!(
+            "[steps.first]\nwindow = {{ {window} }}\n{rest}\nemit = 'final'\n{more}\n\
+             [steps.second]\ninput = 'first'\nwindow = {{ use = 'tumbling', size = '1s' }}\n{rest}"
+        )
+    };
+    let (count, ttl) = ("use = 'count', size = 3", "ttl = '1h'");
+    check(SOURCE, &steps(count, ttl)).exited(2, &["step `first`", "no `ttl`"]);
+    check(SOURCE, &steps(count, "")).succeeded();
+    check(&topic(), &steps("use = 'global'", ttl)).exited(2, &["a window that ends"]);
+}
+
+#[test]
 fn stored_windows_keep_their_time_and_their_measure() {
     let scratch = Scratch::new();
     scratch.write("in.jsonl", events(&RECORDS));

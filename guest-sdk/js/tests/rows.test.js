@@ -4,8 +4,26 @@ import { test } from 'node:test';
 import { Layout } from '../mullion/columns.js';
 import { explain } from '../mullion/errors.js';
 /** @import { Row, Window } from '../mullion/index.js' */
-import { aggregate, count, floor, log, process, Reject, t, transform, utcOffset, windowRule } from '../mullion/index.js';
-import { AggregateHarness, ProcessHarness, takeCounters, takeLog, TransformHarness, WindowHarness } from '../mullion/testing.js';
+import {
+  aggregate,
+  count,
+  floor,
+  log,
+  process,
+  Reject,
+  t,
+  transform,
+  utcOffset,
+  windowRule,
+} from '../mullion/index.js';
+import {
+  AggregateHarness,
+  ProcessHarness,
+  takeCounters,
+  takeLog,
+  TransformHarness,
+  WindowHarness,
+} from '../mullion/testing.js';
 import { t as types } from '../mullion/types.js';
 
 const HOUR = 3_600_000;

@@ -5,7 +5,9 @@ mod windows;
 use std::sync::{Arc, OnceLock};
 
 use mullion_model::operator::{Kind, Limits};
-use mullion_model::pipeline::{Code, Input, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream};
+use mullion_model::pipeline::{
+    Code, Input, OperatorSpec, Pipeline, Placed, Step, StepKind, Stream, WindowStep,
+};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Diagnostic, Field, Place, Schema, Shape};
 use mullion_sandbox::{FanOut, Operator, Sandbox};
@@ -164,15 +166,38 @@ impl Plan {
 
     /// Whether a stream has rows of windows that are still open, of which several hold the same record.
     pub fn shows_open_overlaps(&self, pipeline: &Pipeline, stream: &Stream) -> bool {
-        let Stream::Step(name) = stream else { return false };
-        let maker = pipeline.steps.iter().zip(&self.steps).find(|(step, _)| step.name == *name);
-        maker.is_some_and(|(step, plan)| match &step.kind {
-            StepKind::Window(window) => {
-                window.emit.every().is_some() && matches!(plan.operators[0].fan_out(), FanOut::Windows(2..))
-            }
-            StepKind::Transform(_) => self.shows_open_overlaps(pipeline, &step.input.value),
-            StepKind::Process(_) => false,
+        self.window_behind(pipeline, stream).is_some_and(|(_, window, operator)| {
+            window.emit.every().is_some() && matches!(operator.fan_out(), FanOut::Windows(2..))
         })
+    }
+
+    /// The window step whose rows a stream has, with its window operator. There may be transforms between.
+    fn window_behind<'a>(
+        &'a self,
+        pipeline: &'a Pipeline,
+        stream: &Stream,
+    ) -> Option<(&'a Step, &'a WindowStep, &'a Configured)> {
+        let Stream::Step(name) = stream else { return None };
+        let (step, plan) = pipeline.steps.iter().zip(&self.steps).find(|(step, _)| step.name == *name)?;
+        match &step.kind {
+            StepKind::Window(window) => Some((step, window, &plan.operators[0])),
+            StepKind::Transform(_) => self.window_behind(pipeline, &step.input.value),
+            StepKind::Process(_) => None,
+        }
+    }
+
+    /// Refuses rows that can be replaced to a step that would count them twice.
+    fn check_once(&self, pipeline: &Pipeline, step: &Step, because: &str) -> Result<(), Diagnostic> {
+        let (name, input) = (&step.name, &step.input.value);
+        if !self.shape(input).replaceable {
+            return Ok(());
+        }
+        let behind = self.window_behind(pipeline, input);
+        let help = behind.map(|(step, _, operator)| windows::way_to_emit_once(pipeline, step, operator));
+        let message = format!(
+            "step `{name}` {because}, so it cannot take `{input}`, whose rows may be replaced or withdrawn"
+        );
+        Err(Diagnostic { help, ..Diagnostic::new(message).at(&step.input.place) })
     }
 
     /// Like [`Plan::new`] for the operators of `roster`, which swaps may have made others than the file's.
@@ -184,11 +209,12 @@ impl Plan {
         let mut plan = Self { source: pipeline.source.shape(), steps: Vec::new() };
         for (step, roster) in pipeline.steps.iter().zip(&roster.steps) {
             let input = plan.shape(&step.input.value);
-            let key = match &step.kind {
-                StepKind::Window(window) => key_of(step, &window.key, &input, "has windows")?,
-                StepKind::Process(process) => key_of(step, &process.key, &input, "has state")?,
-                StepKind::Transform(_) => Schema::default(),
-            };
+            match &step.kind {
+                StepKind::Window(_) => plan.check_once(pipeline, step, "has windows")?,
+                StepKind::Process(_) => plan.check_once(pipeline, step, "has state")?,
+                StepKind::Transform(_) => {}
+            }
+            let key = key_of(step, step.key().unwrap_or_default(), &input)?;
             let configure = |((kind, spec), slot): ((Kind, &OperatorSpec), &Slot)| {
                 let setup = Setup { entry: slot.live.entry.clone(), input: input.schema.clone() };
                 loader.configure(kind, setup, &key, step, (slot.live.entry == slot.from_file).then_some(spec))
@@ -200,7 +226,12 @@ impl Plan {
                     (windows::output(pipeline, step, window, &key, &operators)?, None)
                 }
                 StepKind::Process(_) => (process_output(step, &input, &key, &operators)?, None),
-                StepKind::Transform(_) => transform_output(step, &input, &operators)?,
+                StepKind::Transform(_) => {
+                    if operators[0].operator.description().one_to_many {
+                        plan.check_once(pipeline, step, "may turn one row into many")?;
+                    }
+                    transform_output(step, &input, &operators)?
+                }
             };
             plan.steps.push(StepPlan { name: step.name.clone(), input, output, key, operators, kept });
         }
@@ -242,15 +273,7 @@ impl Plan {
     }
 }
 
-fn key_of(
-    step: &Step,
-    key: &[Placed<String>],
-    input: &Shape,
-    what_it_has: &str,
-) -> Result<Schema, Diagnostic> {
-    if input.replaceable {
-        return Err(counts_twice(step, what_it_has));
-    }
+fn key_of(step: &Step, key: &[Placed<String>], input: &Shape) -> Result<Schema, Diagnostic> {
     let field = |column: &Placed<String>| {
         let unknown = || {
             Diagnostic::new(format!(
@@ -265,15 +288,6 @@ fn key_of(
             .ok_or_else(|| unknown().at(&column.place).suggest(&column.value, input.schema.names()))
     };
     key.iter().map(field).collect()
-}
-
-fn counts_twice(step: &Step, because: &str) -> Diagnostic {
-    let (name, input) = (&step.name, &step.input.value);
-    Diagnostic::new(format!(
-        "step `{name}` {because}, so it cannot take `{input}`, whose rows may be replaced or withdrawn"
-    ))
-    .at(&step.input.place)
-    .help("give the earlier window `emit = \"final\"`, so that each of its rows comes once")
 }
 
 fn process_output(
@@ -297,9 +311,6 @@ fn transform_output(
         operators.iter().any(|configured| has(configured.operator.description()))
     };
     let one_to_many = declares(|description| description.one_to_many);
-    if one_to_many && input.replaceable {
-        return Err(counts_twice(step, "may turn one row into many"));
-    }
     // A window's row keeps its identity through a transform, unless it may become several.
     let window_key = input.window_key.clone().filter(|_| !one_to_many);
     let identity = window_key

@@ -77,6 +77,19 @@ pub(super) fn output(
     Ok(Shape { schema, window_key, replaceable, ..Shape::default() })
 }
 
+/// Says how a step whose rows can be replaced would give each only once.
+pub(super) fn way_to_emit_once(pipeline: &Pipeline, step: &Step, operator: &Configured) -> String {
+    let is_endless = matches!(pipeline.source.input.value, Input::Kafka { .. });
+    let change = match WindowMeasure::of(operator) {
+        WindowMeasure::Nothing if is_endless => "a window that ends and `emit = \"final\"`",
+        WindowMeasure::Records | WindowMeasure::Nothing if step.ttl.is_some() => {
+            "`emit = \"final\"` and no `ttl`, after which a key has the same windows again"
+        }
+        _ => "`emit = \"final\"`",
+    };
+    format!("for each of its rows to come once, give step `{}` {change}", step.name)
+}
+
 /// Says why a step's state would never shrink on an input with no end, where that may still be what the user wants.
 pub(super) fn growth(step: &Step, window: &WindowStep, operator: &Configured) -> Option<&'static str> {
     match (WindowMeasure::of(operator), window.emit) {
