@@ -281,7 +281,7 @@ fn fifteen_steps_can_be_told_apart_and_used_at_any_width(page: &Browser) {
     let name = |number: usize| format!("purchases_by_customer_and_region_{number:02}");
     // Three chains of five, each of which ends in a window.
     let step = |number: usize| {
-        let input = if number % 5 == 0 { "source".into() } else { name(number - 1) };
+        let input = if number.is_multiple_of(5) { "source".into() } else { name(number - 1) };
         let filter = "\ntransform = { use = \"filter\", field = \"value\", min = 1 }\n";
         let operators = if number % 5 == 4 { SUMS.replace("[steps.sums]\n", "") } else { filter.into() };
         format!("[steps.{}]\ninput = \"{input}\"{operators}", name(number))
