@@ -18,6 +18,7 @@ pub struct Team {
     /// The pipeline's.
     pub name: String,
     pub input: Topic,
+    pub checkpoint_every: &'static str,
 }
 
 impl Team {
@@ -28,7 +29,14 @@ impl Team {
 
     pub fn reading(input: Topic) -> Self {
         let (members, frozen) = Default::default();
-        Self { members, frozen, scratch: Scratch::new(), name: unique("team"), input }
+        Self {
+            members,
+            frozen,
+            scratch: Scratch::new(),
+            name: unique("team"),
+            input,
+            checkpoint_every: "500ms",
+        }
     }
 
     /// Replaces a text in the pipeline file.
@@ -55,14 +63,19 @@ impl Team {
 
     pub fn command(&self, member: &str) -> Mullion {
         let run = self.scratch.mullion(["run", "pipeline.toml", "--state", member]);
-        run.args(["--checkpoint-every", "500ms", "--log-format", "json"])
+        run.args(["--checkpoint-every", self.checkpoint_every, "--log-format", "json"])
     }
 
     #[track_caller]
     pub fn start(&mut self, members: &[&'static str]) {
         for member in members {
-            self.members.insert(member, self.command(member).daemon());
+            self.start_with(member, &[]);
         }
+    }
+
+    #[track_caller]
+    pub fn start_with(&mut self, member: &'static str, flags: &[&str]) {
+        self.members.insert(member, self.command(member).args(flags).daemon());
     }
 
     #[track_caller]
@@ -73,6 +86,12 @@ impl Team {
     #[track_caller]
     pub fn end(&mut self, member: &str, signal: Signal) -> Ended {
         self.members.remove(member).unwrap().end_with(signal)
+    }
+
+    /// Waits for a member to end by itself.
+    #[track_caller]
+    pub fn await_end(&mut self, member: &str) -> Ended {
+        self.members.remove(member).unwrap().wait()
     }
 
     /// Stops every member, and asserts that each exits 0.

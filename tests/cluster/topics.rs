@@ -8,7 +8,7 @@ use crate::services::events::{traffic, tumbling};
 use crate::services::topic::{PATIENCE, administer};
 use crate::windows::{finish, windows};
 
-fn setting(topic: &Topic, name: &str) -> String {
+pub fn setting(topic: &Topic, name: &str) -> String {
     let (admin, resource) = (topic.cluster.admin(), ResourceSpecifier::Topic(&topic.name));
     let config = administer(admin.describe_configs([&resource], &AdminOptions::new())).unwrap().remove(0);
     config.unwrap().get(name).unwrap().value.clone().unwrap()

@@ -205,3 +205,36 @@ fn a_row_above_the_producers_limit_stops_the_run_before_a_checkpoint_holds_it() 
     job.run();
     assert_eq!(output.rows().len(), 1);
 }
+
+#[test]
+fn a_dead_letter_is_cut_to_fit_the_producer_and_the_topic() {
+    let mut job = Job::new(1);
+    let (usual, small) = (job.kafka_sink("dead-letters", 1), job.input.cluster.topic(1));
+    small.configure("max.message.bytes", "20000");
+    job.sink("small", "dead-letters", &small.settings());
+    job.input.producer(&[]).message(0, Some(&[255, 254, 128].repeat(270_000)), None).flush();
+    job.input.send(0, &ticks(0..2));
+    job.run();
+
+    assert_eq!(job.values(), [0, 1]);
+    let whole = job.rows("dead").remove(0);
+    for (topic, limit) in [(usual, 1_000_000), (small, 20_000)] {
+        let [letter] = &topic.rows()[..] else { panic!("not one letter") };
+        let [kept, all] = [letter, &whole].map(|letter| letter["record_base64"].as_str().unwrap());
+        assert!(all.starts_with(kept) && kept.len() > limit * 9 / 10 && letter["offset"] == 0);
+        let note = format!("the first {} of the record's 810000 bytes", kept.len() / 4 * 3);
+        let [reason, cause] = [letter, &whole].map(|letter| letter["reason"].as_str().unwrap());
+        assert!(reason.starts_with(cause) && reason.contains(&note), "{reason}");
+    }
+}
+
+#[test]
+fn the_defaults_give_way_to_large_messages_in_a_source_and_to_small_batches_in_a_sinks_topic() {
+    let mut job = Job::new(1);
+    let output = job.kafka_sink("source", 1);
+    output.configure("max.message.bytes", "65536");
+    job.input.send(0, &Vec::from_iter((0..300).map(|n| Event::new(&"x".repeat(1000), 0, n))));
+    job.input.cluster.properties.push(("message.max.bytes", "10485760".into()));
+    job.run();
+    assert_eq!((output.rows().len(), output.read("read_uncommitted").len()), (300, 300));
+}

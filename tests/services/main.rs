@@ -8,6 +8,7 @@ mod kafka_sink;
 mod kafka_source;
 mod outages;
 mod redis_sink;
+mod restrictions;
 mod rig;
 mod script;
 mod security;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use mullion_connectors::kafka::access::TransactionTimeout;
 use mullion_engine::{Lineup, Options, Share};
 use mullion_model::pipeline::Pipeline;
 use mullion_model::sink::Lineage;
@@ -47,8 +48,8 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
     for (&task, number) in tasks.iter().zip(1..) {
         // A lineage of its own, and the same one each time. The number stays, since pages are named after it.
         let own = Header { lineage: Lineage(header.lineage.0.wrapping_add(number)), ..header };
-        let takeover =
-            Takeover { transaction_timeout: TRANSACTION_TIMEOUT, ..member.takeover(task, member.link()) };
+        let transaction_timeout = &TransactionTimeout::new(TRANSACTION_TIMEOUT);
+        let takeover = Takeover { transaction_timeout, ..member.takeover(task, member.link())? };
         let store = takeover.restore()?.store;
         match store.snapshot().header()? {
             Some(found) => ensure!(

@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
+use mullion_connectors::kafka::access::{CoordinatorLog, Inspector, Right, TransactionTimeout};
 use mullion_engine::{Lineup, Options, Plan};
 use mullion_model::Diagnostic;
-use mullion_model::pipeline::Pipeline;
+use mullion_model::pipeline::{KafkaTopic, Output, Pipeline};
 use mullion_model::retry::Retry;
 use mullion_model::service::{Abandoned, Link};
 use mullion_sandbox::Sandbox;
@@ -23,13 +24,14 @@ use crate::distribute::DISTRIBUTED;
 use crate::membership::Membership;
 use crate::restore::discard;
 use crate::tasks::Tasks;
-use crate::topics::{Inspector, TopicSpec};
+use crate::topics::TopicSpec;
 use crate::topology::Topology;
 
 const POLL: Duration = Duration::from_millis(100);
 const SURVEY_EVERY: Duration = Duration::from_secs(2);
 /// A task that has left may soon come back, and then needs only its changelog's tail.
 const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// What the group has settled about the pipeline.
 #[derive(Clone)]
@@ -52,6 +54,8 @@ struct Shared {
     link: Link,
     is_stopping: AtomicBool,
     source_partitions: AtomicUsize,
+    /// One for all tasks, since they share the brokers' quota.
+    transaction_timeout: TransactionTimeout,
 }
 
 /// Runs its share of a pipeline's tasks.
@@ -96,6 +100,7 @@ impl Member {
             link,
             is_stopping,
             source_partitions,
+            transaction_timeout: TransactionTimeout::new(TRANSACTION_TIMEOUT),
         })))
     }
 
@@ -117,7 +122,7 @@ impl Member {
 
     /// Joins the groups, and runs the tasks that it is given until it is stopped or one fails.
     pub(crate) fn run(&self, admitted: Admitted) -> Result<()> {
-        match self.make_topics() {
+        match self.check_brokers().and_then(|()| self.make_topics()) {
             Err(error) if error.is::<Abandoned>() => return Ok(()),
             other => other?,
         }
@@ -148,16 +153,32 @@ impl Member {
         outcome
     }
 
+    /// Refuses brokers on which no task could ever commit.
+    fn check_brokers(&self) -> Result<()> {
+        let source = self.brokers().source();
+        let mut retry = Retry::new(source.title(), self.link().clone()).starting(true);
+        let inspector = retry.until(|| Inspector::new(source))?;
+        for log in [CoordinatorLog::GROUPS, CoordinatorLog::TRANSACTIONS] {
+            retry.until(|| inspector.check_log(log))?;
+        }
+        for sink in self.topology().stages.iter().flat_map(|stage| &stage.pipeline.sinks) {
+            if let Output::Kafka(KafkaTopic { topic, .. }) = &sink.output.value {
+                let mut retry = Retry::new(self.brokers().endpoint(topic).title(), self.link().clone());
+                retry.until(|| inspector.check_rights(topic, &[Right::Write]))?;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn make_topics(&self) -> Result<()> {
-        let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
-        let partitions = self.brokers().count_source_partitions(&mut retry)?;
+        let partitions = self.brokers().count_source_partitions(self.link())?;
         self.0.source_partitions.fetch_max(partitions, Ordering::Relaxed);
-        self.brokers().ensure(&TopicSpec::of_tasks(self.topology(), self.brokers(), partitions), &mut retry)
+        self.brokers().ensure(&TopicSpec::of_tasks(self.topology(), self.brokers(), partitions), self.link())
     }
 
     /// Makes tasks for the source's new partitions, and removes the stores of tasks that are long gone.
     fn keep_up(&self) {
-        let Ok(inspector) = Inspector::new(self.brokers()) else { return };
+        let Ok(inspector) = Inspector::new(self.brokers().source()) else { return };
         let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
         let (mut unused_since, mut provided_for) = (BTreeMap::new(), self.task_counts()[0]);
         while self.link().pause(SURVEY_EVERY).is_ok() {
@@ -206,6 +227,10 @@ impl Member {
     /// Says what the member waits for, and ends the wait when it is stopped.
     pub(crate) fn link(&self) -> &Link {
         &self.0.link
+    }
+
+    pub(crate) fn transaction_timeout(&self) -> &TransactionTimeout {
+        &self.0.transaction_timeout
     }
 
     pub(crate) fn sandbox(&self) -> &Sandbox {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use mullion_connectors::kafka::access::Listener;
-use mullion_model::retry::Retry;
+use mullion_model::retry::Fault;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, Consumer as _, ConsumerContext, Rebalance};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
@@ -24,7 +24,8 @@ const POLL_INTERVAL: Duration = Duration::from_secs(300);
 
 pub(crate) struct Membership {
     consumer: BaseConsumer<Assignee>,
-    retry: Retry,
+    /// Names the group in messages.
+    title: String,
     /// Those whose tasks it assigns.
     stages: Vec<usize>,
     fenced_at: Option<Instant>,
@@ -78,7 +79,7 @@ impl Membership {
         let consumer: BaseConsumer<Assignee> =
             brokers.source().client_with(&[], &fixed, assignee).map_err(|fault| fault.stop(&title))?;
         consumer.subscribe(&Vec::from_iter(topics.iter().map(String::as_str)))?;
-        Ok(Self { consumer, retry: Retry::new(title, member.link().clone()), stages, fenced_at: None })
+        Ok(Self { consumer, title, stages, fenced_at: None })
     }
 
     /// Starts and stops tasks as the group says, for about this long.
@@ -106,10 +107,16 @@ impl Membership {
                 "the brokers refuse `cluster.session_timeout`\n  help: keep it within their \
                  `group.min.session.timeout.ms` and `group.max.session.timeout.ms`"
             ),
-            (None, Some(Code::GroupAuthorizationFailed)) => {
-                let refusals = error.iter().map(|error| self.consumer.context().listener.cause_of(error));
-                refusals.map(Err::<(), _>).try_for_each(|refusal| self.retry.note(refusal).map(drop))
-            }
+            (
+                None,
+                Some(
+                    code @ (Code::GroupAuthorizationFailed
+                    | Code::GroupMaxSizeReached
+                    | Code::InconsistentGroupProtocol
+                    | Code::InvalidGroupId
+                    | Code::UnsupportedVersion),
+                ),
+            ) => Err(Fault::Refused(format!("this member may not join: {code}")).stop(&self.title)),
             (None, _) => Ok(()),
         }
     }

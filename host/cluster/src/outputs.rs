@@ -82,8 +82,8 @@ impl Sink for TopicSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         if self.messages.bytes() > 0 {
-            let (endpoint, parcel) = (self.messages.endpoint().clone(), self.messages.take()?);
-            self.outbox.lock().push(Consignment::Rows { endpoint, parcel });
+            let (destination, parcel) = (self.messages.destination().clone(), self.messages.take()?);
+            self.outbox.lock().push(Consignment::Rows { destination, parcel });
         }
         Ok(Vec::new())
     }

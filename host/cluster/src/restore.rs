@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened};
+use mullion_connectors::kafka::access::{Consumer, Endpoint, Inspector, Listened, TransactionTimeout};
 use mullion_model::Timestamp;
 use mullion_model::retry::{Fault, Retry};
 use mullion_model::service::Link;
@@ -16,7 +16,7 @@ use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use crate::brokers::Brokers;
 use crate::changelog::{Bookmark, Reader, Writer, stamp};
-use crate::topics::{Inspector, TOMBSTONE_LIFE};
+use crate::topics::TOMBSTONE_LIFE;
 use crate::topology::Stage;
 use crate::transaction::{Outbox, Transactions};
 
@@ -30,7 +30,11 @@ pub(crate) struct Takeover<'a> {
     /// The folder of all local stores.
     pub(crate) stores: &'a Path,
     pub(crate) cache_bytes: u64,
-    pub(crate) transaction_timeout: Duration,
+    /// All that the task writes.
+    pub(crate) topics: Vec<Endpoint>,
+    pub(crate) transaction_timeout: &'a TransactionTimeout,
+    /// The member is starting, and so does not wait for what the brokers refuse.
+    pub(crate) is_starting: bool,
     pub(crate) link: &'a Link,
 }
 
@@ -49,6 +53,7 @@ pub(crate) fn consumer_of(
     group: &str,
     partition: usize,
     from: Offset,
+    more: &[(&str, &str)],
 ) -> Result<Consumer, Fault> {
     let defaults = [
         ("queued.max.messages.kbytes", "8192"),
@@ -63,9 +68,11 @@ pub(crate) fn consumer_of(
         ("enable.partition.eof", "true"),
         ("auto.offset.reset", "error"),
         ("isolation.level", "read_committed"),
-        ("receive.message.max.bytes", "268435456"),
+        ("check.crcs", "true"),
+        // The greatest, since it must exceed both the topic's largest message and the user's `fetch.max.bytes`.
+        ("receive.message.max.bytes", "2147483647"),
     ];
-    let consumer: Consumer = endpoint.client(&defaults, &fixed)?;
+    let consumer: Consumer = endpoint.client(&defaults, &[&fixed, more].concat())?;
     let mut list = TopicPartitionList::new();
     (list.add_partition_offset(&endpoint.topic, partition as i32, from))
         .and_then(|()| consumer.assign(&list))
@@ -77,12 +84,13 @@ impl Takeover<'_> {
     pub(crate) fn restore(&self) -> Result<Restored> {
         let (topic, partition) = (self.brokers.changelog(self.stage), self.partition);
         let endpoint = self.brokers.endpoint(&topic);
-        let mut retry = Retry::new(endpoint.title(), self.link.clone());
-        let inspector = retry.until(|| Inspector::new(self.brokers))?;
+        let mut retry = Retry::new(endpoint.title(), self.link.clone()).starting(self.is_starting);
+        let inspector = retry.until(|| Inspector::new(&endpoint))?;
         let (topic_id, _) = retry.until(|| inspector.describe(&topic))?;
         let id = format!("{topic}-{partition}");
-        let mut transactions =
-            retry.until(|| Transactions::start(&endpoint, &id, self.transaction_timeout))?;
+        let mut transactions = retry.until(|| {
+            Transactions::start(&endpoint, &id, &self.topics, self.transaction_timeout, self.link)
+        })?;
         let end = stamp(&mut transactions, &topic, partition)?;
 
         // A store of an earlier topic with this name is in another folder.
@@ -92,7 +100,7 @@ impl Takeover<'_> {
         ));
         let (store, bookmark) = self.open_local(&folder)?;
         let from = if bookmark.next == 0 { Offset::Beginning } else { Offset::Offset(bookmark.next) };
-        let consumer = retry.until(|| consumer_of(&endpoint, &topic, partition, from))?;
+        let consumer = retry.until(|| consumer_of(&endpoint, &topic, partition, from, &[]))?;
         let mut is_ahead = bookmark.next >= end;
         let (mut reader, started) = (Reader::from(bookmark), Timestamp::now());
         let (mut entries, mut bytes, mut checked_at) = (0, 0, Instant::now());
@@ -111,6 +119,13 @@ impl Takeover<'_> {
                 // A follower, or a leader that has just been elected, can report an end that is too early.
                 Some(Err(KafkaError::PartitionEOF(_))) => {}
                 Some(Err(error)) if is_gone(&error) => is_ahead = true,
+                Some(Err(error)) if is_damage(&error) => bail!(
+                    "{}: the batch from offset {} on in partition {partition} is damaged, so the task's state cannot \
+                     be restored\n  help: make a replica that is whole the partition's leader, or start the member \
+                     that last ran the task, which reads only what its store lacks",
+                    endpoint.title(),
+                    reader.bookmark.next
+                ),
                 Some(Err(error)) => drop(retry.note::<()>(Err(consumer.listener().cause_of(&error)))?),
                 None => {}
             }
@@ -165,6 +180,12 @@ pub(crate) fn discard(store: &Path) -> Result<()> {
     drop(fs::remove_dir_all(&doomed));
     (fs::rename(store, &doomed).and_then(|()| fs::remove_dir_all(&doomed)))
         .with_context(|| format!("cannot remove {}", store.display()))
+}
+
+/// Whether a batch is not as it was written. librdkafka would go on after it.
+pub(crate) fn is_damage(error: &KafkaError) -> bool {
+    use rdkafka::error::RDKafkaErrorCode::{BadCompression, BadMessage, InvalidMessage, NotImplemented};
+    matches!(error.rdkafka_error_code(), Some(BadCompression | BadMessage | InvalidMessage | NotImplemented))
 }
 
 /// Whether the brokers no longer have the offset that was asked for.

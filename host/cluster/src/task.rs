@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mullion_connectors::kafka::access::partition_source;
+use mullion_connectors::kafka::access::{Endpoint, partition_source};
 use mullion_engine::{Engine, NamedSink, Options};
-use mullion_model::pipeline::KafkaStart;
+use mullion_model::pipeline::{KafkaStart, Output};
 use mullion_model::service::Link;
 use mullion_model::source::Source;
 
@@ -19,7 +19,6 @@ use crate::transaction::Outbox;
 
 /// Rows reach the next stage only with a commit, and the source's stage has no state to put in one.
 const SOURCE_COMMIT_EVERY: Duration = Duration::from_millis(250);
-const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
 const LEAST_MEMORY: u64 = 64 << 10;
 
 /// A task whose state is here, and that has not yet read anything.
@@ -31,21 +30,37 @@ pub(crate) struct Ready {
 }
 
 impl Member {
-    pub(crate) fn takeover<'a>(&'a self, task: TaskId, link: &'a Link) -> Takeover<'a> {
-        Takeover {
+    pub(crate) fn takeover<'a>(&'a self, task: TaskId, link: &'a Link) -> Result<Takeover<'a>> {
+        Ok(Takeover {
             brokers: self.brokers(),
             stage: &self.topology().stages[task.stage],
             partition: task.partition,
             stores: self.stores(),
             cache_bytes: self.options_for(task).store_cache_bytes(),
-            transaction_timeout: TRANSACTION_TIMEOUT,
+            topics: self.topics_of(task.stage)?,
+            transaction_timeout: self.transaction_timeout(),
+            is_starting: self.tasks().is_starting(task),
             link,
+        })
+    }
+
+    /// The topics that a stage's transactions write.
+    fn topics_of(&self, stage: usize) -> Result<Vec<Endpoint>> {
+        let (brokers, stages) = (self.brokers(), &self.topology().stages);
+        let fed = stages.iter().filter(|next| next.hop.as_ref().is_some_and(|hop| hop.from == stage));
+        let own = fed.map(|next| brokers.repartition(next)).chain([brokers.changelog(&stages[stage])]);
+        let mut endpoints = Vec::from_iter(own.map(|topic| brokers.endpoint(&topic)));
+        for sink in &stages[stage].pipeline.sinks {
+            if let Output::Kafka(topic) = &sink.output.value {
+                endpoints.push(Endpoint::new(topic)?);
+            }
         }
+        Ok(endpoints)
     }
 
     pub(crate) fn ready(&self, task: TaskId, admitted: &Admitted, link: &Link) -> Result<Ready> {
         let (started, stage) = (Instant::now(), &self.topology().stages[task.stage]);
-        let Restored { store, folder, outbox, entries, bytes } = self.takeover(task, link).restore()?;
+        let Restored { store, folder, outbox, entries, bytes } = self.takeover(task, link)?.restore()?;
         let has_run = store.snapshot().header()?.is_some();
         let lineup = Some((admitted.lineup)()?);
         let options = Options { state: Some(folder.clone()), lineup, ..self.options_for(task) };

@@ -20,6 +20,10 @@ use crate::transaction::Lost;
 const SECOND_THOUGHTS: Duration = Duration::from_secs(3);
 /// How long a task may take over its last checkpoint. Its next owner does not depend on that.
 const FAREWELL: Duration = Duration::from_secs(30);
+/// A run may take this many checkpoints without getting anywhere: one as it opens, and one to confirm that.
+const OPENING_CHECKPOINTS: u64 = 2;
+/// The tasks that a member is given within this span of its first are part of its start.
+const STARTING: Duration = Duration::from_secs(30);
 const STACK_BYTES: usize = 8 << 20;
 
 struct Entry {
@@ -39,6 +43,8 @@ struct Roll {
     entries: BTreeMap<TaskId, Entry>,
     ended: Vec<Ended>,
     failure: Option<anyhow::Error>,
+    /// When the member was given its first task.
+    joined_at: Option<Instant>,
 }
 
 impl Roll {
@@ -82,6 +88,13 @@ impl Tasks {
         self.0.0.lock().entries.values().any(|entry| entry.folder.as_ref().is_none_or(|own| own == folder))
     }
 
+    /// Whether the task's first run is part of the member's start, and is still to come.
+    pub(crate) fn is_starting(&self, task: TaskId) -> bool {
+        let roll = self.0.0.lock();
+        let has_run = roll.entries.get(&task).is_some_and(|entry| entry.folder.is_some());
+        !has_run && roll.joined_at.is_none_or(|at| at.elapsed() < STARTING)
+    }
+
     /// Why the member cannot go on.
     pub(crate) fn failure(&self) -> Option<anyhow::Error> {
         self.0.0.lock().failure.take()
@@ -89,6 +102,7 @@ impl Tasks {
 
     pub(crate) fn start(&self, task: TaskId, member: &Member, admitted: &Admitted) {
         let mut roll = self.0.0.lock();
+        roll.joined_at.get_or_insert_with(Instant::now);
         if let Some(entry) = roll.entries.get_mut(&task) {
             entry.is_wanted_again = !entry.is_wanted;
             return;
@@ -130,13 +144,20 @@ impl Tasks {
     fn keep_running(&self, task: TaskId, member: &Member, admitted: &Admitted) {
         let (name, mut has_failed) = (member.topology().name_of(task), false);
         while let Some(link) = self.with(task, |entry| entry.link.clone()) {
-            let run = std::panic::AssertUnwindSafe(|| self.run_once(task, member, admitted, &link));
+            let run = std::panic::AssertUnwindSafe(|| {
+                self.run_once(task, member, admitted, &link, &mut has_failed)
+            });
             let outcome = std::panic::catch_unwind(run).ok().context("its thread failed").flatten();
             self.with(task, |entry| entry.handle = None);
+            let lost =
+                outcome.as_ref().err().and_then(|error| error.chain().find(|cause| cause.is::<Lost>()));
+            let lost = lost.map(|reason| reason.to_string().lines().next().unwrap_or_default().to_owned());
+            link.report(lost.as_ref().map(|reason| format!("Kafka: {reason}")));
             match outcome {
                 Err(error) if link.pause(SECOND_THOUGHTS).is_ok() => {
-                    if error.chain().any(|cause| cause.is::<Lost>()) {
-                        tracing::warn!(task = name, reason = ?error.root_cause().to_string(), "task lost its transaction, and starts again");
+                    link.report(None);
+                    if let Some(reason) = lost {
+                        tracing::warn!(task = name, ?reason, "task lost its transaction, and starts again");
                         continue;
                     }
                     // A sink can meet another owner's work before the producer learns of that owner.
@@ -163,7 +184,15 @@ impl Tasks {
         }
     }
 
-    fn run_once(&self, task: TaskId, member: &Member, admitted: &Admitted, link: &Link) -> Result<()> {
+    /// A run that gets on with its records clears `has_failed`: whatever ends it is not the last failure again.
+    fn run_once(
+        &self,
+        task: TaskId,
+        member: &Member,
+        admitted: &Admitted,
+        link: &Link,
+        has_failed: &mut bool,
+    ) -> Result<()> {
         let Ready { engine, source, sinks, folder } = member.ready(task, admitted, link)?;
         let handle = engine.handle();
         let publish = |entry: &mut Entry| {
@@ -176,6 +205,7 @@ impl Tasks {
         let outcome = engine.run(source, sinks);
         let (status, mut roll) = (handle.status(), self.0.0.lock());
         roll.entries.get_mut(&task).into_iter().for_each(|entry| entry.handle = None);
+        *has_failed &= status.records_processed == 0 || status.checkpoints <= OPENING_CHECKPOINTS;
         roll.ended.push((task, status));
         outcome.map(drop)
     }

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use futures::executor::block_on;
-use mullion_connectors::kafka::access::{Consumer, Listened, Listener, describe_topic};
+use mullion_connectors::kafka::access::{Inspector, Listener, NewTopic, Right};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{Output, Stream};
 use mullion_model::retry::{Fault, Retry};
-use rdkafka::admin::{
-    AdminClient, AdminOptions, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication,
-};
+use mullion_model::service::Link;
+use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
 use crate::brokers::Brokers;
@@ -19,9 +18,22 @@ use crate::topology::Topology;
 
 /// The most in one message of an internal topic: a record of the largest size, as JSON with room to spare.
 pub(crate) const MESSAGE_BYTES: &str = "104857600";
+/// What a new topic asks for, in turn, until the brokers' policy takes one. The last is Kafka's default.
+const MESSAGE_LIMITS: [Setting; 5] = [
+    ("max.message.bytes", MESSAGE_BYTES),
+    ("max.message.bytes", "20971520"),
+    ("max.message.bytes", "8388608"),
+    ("max.message.bytes", "2097152"),
+    ("max.message.bytes", "1048588"),
+];
 /// How long a changelog remembers a removal.
 pub(crate) const TOMBSTONE_LIFE: Duration = Duration::from_secs(86_400);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(15);
+const NEW_TOPIC_LOOKS: usize = 5;
+const NEW_TOPIC_PAUSE: Duration = Duration::from_millis(100);
+
+/// A name and a value.
+type Setting = (&'static str, &'static str);
 
 /// A topic as it must be.
 pub(crate) struct TopicSpec {
@@ -31,9 +43,11 @@ pub(crate) struct TopicSpec {
     /// Missing partitions are added.
     pub(crate) grows: bool,
     /// An existing topic with other values is refused.
-    pub(crate) required: &'static [(&'static str, &'static str)],
-    /// A new topic gets these too.
-    pub(crate) advised: &'static [(&'static str, &'static str)],
+    pub(crate) required: &'static [Setting],
+    /// A new topic gets these too, where the brokers allow them.
+    pub(crate) advised: &'static [Setting],
+    /// What the members do with it.
+    pub(crate) rights: &'static [Right],
 }
 
 impl TopicSpec {
@@ -41,14 +55,31 @@ impl TopicSpec {
     pub(crate) fn compacted(name: String, partitions: usize) -> Self {
         let required = &[("cleanup.policy", "compact"), ("delete.retention.ms", "86400000")];
         let advised = &[("segment.bytes", "134217728"), ("segment.ms", "3600000")];
-        Self { name, partitions: Some(partitions), grows: false, required, advised }
+        let rights = &[Right::Read, Right::Write, Right::DescribeConfigs];
+        Self { name, partitions: Some(partitions), grows: false, required, advised, rights }
     }
 
     /// One whose reader deletes what it is done with.
     fn trimmed(name: String, partitions: usize) -> Self {
         let required = &[("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
-        let advised = &[("segment.bytes", "134217728"), ("max.message.bytes", MESSAGE_BYTES)];
-        Self { name, partitions: Some(partitions), grows: false, required, advised }
+        let advised = &[("segment.bytes", "134217728")];
+        let rights = &[Right::Read, Right::Write, Right::Delete, Right::DescribeConfigs];
+        Self { name, partitions: Some(partitions), grows: false, required, advised, rights }
+    }
+
+    /// The most of its settings that a policy allows. A required one that is left out may be the default anyway.
+    fn allowed_settings(
+        &self,
+        allows: impl Fn(&[Setting]) -> Result<bool, Fault>,
+    ) -> Result<Vec<Setting>, Fault> {
+        let mut allowed = if allows(self.required)? { self.required.to_vec() } else { Vec::new() };
+        for setting in [self.required, self.advised, &MESSAGE_LIMITS].concat() {
+            let is_set = allowed.iter().any(|(name, _)| *name == setting.0);
+            if !is_set && allows(&[&allowed[..], &[setting]].concat())? {
+                allowed.push(setting);
+            }
+        }
+        Ok(allowed)
     }
 
     /// All that the tasks need.
@@ -63,13 +94,13 @@ impl TopicSpec {
             for sink in stage.pipeline.sinks.iter().filter(|sink| is_leftover(sink)) {
                 let is_listed = stage.hop.is_some() && sink.input.value == Stream::DeadLetters;
                 if let (Output::Kafka(topic), false) = (&sink.output.value, is_listed) {
-                    let advised = &[("max.message.bytes", MESSAGE_BYTES)];
                     topics.push(Self {
                         name: topic.topic.clone(),
                         partitions: None,
                         grows: false,
                         required: &[],
-                        advised,
+                        advised: &[],
+                        rights: &[Right::Write],
                     });
                 }
             }
@@ -84,34 +115,20 @@ pub(crate) fn patient() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(ADMIN_TIMEOUT)).operation_timeout(Some(ADMIN_TIMEOUT / 2))
 }
 
-/// Asks the brokers what a topic is.
-pub(crate) struct Inspector(Consumer);
-
-impl Inspector {
-    pub(crate) fn new(brokers: &Brokers) -> Result<Self, Fault> {
-        brokers.source().client(&[], &[]).map(Self)
-    }
-
-    /// Its id, which tells it from an earlier topic of its name, and its number of partitions.
-    pub(crate) fn describe(&self, topic: &str) -> Result<(u128, usize), Fault> {
-        self.0.serve_events();
-        describe_topic(&self.0, topic).map_err(|error| self.0.explain(&error))
-    }
-}
-
 impl Brokers {
     /// The number of the source's partitions, once it exists.
-    pub(crate) fn count_source_partitions(&self, retry: &mut Retry) -> Result<usize> {
-        let inspector = retry.until(|| Inspector::new(self))?;
+    pub(crate) fn count_source_partitions(&self, link: &Link) -> Result<usize> {
+        let mut retry = Retry::new(self.source().title(), link.clone()).starting(true);
+        let inspector = retry.until(|| Inspector::new(self.source()))?;
         retry.until(|| Ok(inspector.describe(&self.source().topic)?.1))
     }
 
     /// Creates what is missing. A [`Diagnostic`] in the error says how an existing topic differs.
-    pub(crate) fn ensure(&self, topics: &[TopicSpec], retry: &mut Retry) -> Result<()> {
-        let admin: Admin = retry.until(|| self.source().client(&[], &[]))?;
-        let inspector = retry.until(|| Inspector::new(self))?;
+    pub(crate) fn ensure(&self, topics: &[TopicSpec], link: &Link) -> Result<()> {
+        let inspector = Inspector::new(self.source()).map_err(|fault| fault.stop(&self.source().title()))?;
         for topic in topics {
-            let differences = retry.until(|| self.settle(topic, &admin, &inspector))?;
+            let mut retry = Retry::new(self.endpoint(&topic.name).title(), link.clone());
+            let differences = retry.until(|| self.settle(topic, &inspector))?;
             if !differences.is_empty() {
                 bail!(
                     Diagnostic::new(format!(
@@ -129,59 +146,98 @@ impl Brokers {
     }
 
     /// Returns what is wrong with the topic.
-    fn settle(&self, topic: &TopicSpec, admin: &Admin, inspector: &Inspector) -> Result<Vec<String>, Fault> {
+    fn settle(&self, topic: &TopicSpec, inspector: &Inspector) -> Result<Vec<String>, Fault> {
         let name = &topic.name;
-        let failed = |error: KafkaError| admin.inner().context().cause_of(&error);
-        let refused = |code: Code| match code {
-            Code::InvalidReplicationFactor
-            | Code::InvalidConfig
-            | Code::InvalidPartitions
-            | Code::PolicyViolation => Fault::Lasting(format!(
-                "`{name}` cannot be created: {code}\n  help: check `[cluster]`, or create it by hand"
-            )),
-            code => failed(KafkaError::AdminOp(code)),
-        };
         let count = match inspector.describe(name) {
             Ok((_, count)) => count,
+            Err(refusal @ Fault::Refused(_)) => return Err(refusal),
             Err(_) => {
-                let partitions = topic.partitions.map_or(-1, |count| count as i32);
-                let mut new =
-                    NewTopic::new(name, partitions, TopicReplication::Fixed(self.replication.unwrap_or(-1)));
-                new.config = [topic.required, topic.advised].concat();
-                match block_on(admin.create_topics([&new], &patient())).map_err(failed)?.pop() {
-                    Some(Err((_, Code::TopicAlreadyExists))) => inspector.describe(name)?.1,
-                    Some(Err((_, code))) => return Err(refused(code)),
-                    _ => return Ok(Vec::new()),
-                }
+                self.create(topic, inspector)?;
+                // A broker hears of a new topic a moment after the controller has made it.
+                let described = (0..NEW_TOPIC_LOOKS).find_map(|_| {
+                    inspector.describe(name).inspect_err(|_| std::thread::sleep(NEW_TOPIC_PAUSE)).ok()
+                });
+                described.map_or_else(|| inspector.describe(name), Ok)?.1
             }
         };
+        inspector.check_rights(name, topic.rights)?;
         let mut differences = Vec::new();
         match topic.partitions {
-            Some(wanted) if topic.grows && count < wanted => {
-                let grown =
-                    block_on(admin.create_partitions([&NewPartitions::new(name, wanted)], &patient()));
-                // Another member may have been quicker, which the next attempt finds out.
-                if let Some(Err((_, code))) = grown.map_err(failed)?.pop() {
-                    return Err(failed(KafkaError::AdminOp(code)));
-                }
-            }
+            Some(wanted) if topic.grows && count < wanted => self.grow(name, wanted)?,
             Some(wanted) if count != wanted && !topic.grows => {
                 differences.push(format!("{count} partitions where it needs {wanted}"))
             }
             _ => {}
         }
-        let described = block_on(admin.describe_configs([&ResourceSpecifier::Topic(name)], &patient()))
-            .map_err(failed)?;
-        for config in described {
-            let config = config.map_err(refused)?;
+        if !topic.required.is_empty() {
+            let settings = inspector.settings(name)?;
             for &(setting, wanted) in topic.required {
-                let value = config.get(setting).and_then(|entry| entry.value.as_deref());
-                let value = value
-                    .ok_or_else(|| Fault::Passing(format!("the settings of `{name}` cannot be read")))?;
+                let value = (settings.get(setting))
+                    .ok_or_else(|| Fault::Refused(format!("the brokers do not show its `{setting}`")))?;
                 differences
                     .extend((value != wanted).then(|| format!("{setting}={value} where it needs {wanted}")));
             }
         }
         Ok(differences)
+    }
+
+    /// Creates a topic with as many of its settings as the brokers' policy takes.
+    fn create(&self, topic: &TopicSpec, inspector: &Inspector) -> Result<(), Fault> {
+        let ask = |settings: &[Setting], validate_only| {
+            let (partitions, replication) =
+                (topic.partitions.map_or(-1, |count| count as i32), self.replication.unwrap_or(-1));
+            inspector
+                .create(&NewTopic { name: &topic.name, partitions, replication, settings }, validate_only)
+        };
+        let is_policy =
+            |code: &Code| matches!(code, Code::PolicyViolation | Code::InvalidConfig | Code::InvalidRequest);
+        let breaks_policy =
+            |objection: &Option<(Code, String)>| objection.iter().any(|(code, _)| is_policy(code));
+        let mut settings = [topic.required, topic.advised, &MESSAGE_LIMITS[..1]].concat();
+        let mut objection = ask(&settings, false)?;
+        if breaks_policy(&objection) {
+            settings = topic.allowed_settings(|settings| Ok(!breaks_policy(&ask(settings, true)?)))?;
+            objection = ask(&settings, false)?;
+            if objection.is_none() {
+                tracing::info!(
+                    topic = topic.name,
+                    ?settings,
+                    "the brokers' policy allows a topic only these settings"
+                );
+            }
+        }
+        match objection {
+            None | Some((Code::TopicAlreadyExists, _)) => Ok(()),
+            Some((Code::TopicAuthorizationFailed | Code::ClusterAuthorizationFailed, _)) => {
+                Err(Fault::Refused(
+                    "the brokers' ACLs allow no Create on it\n  help: allow that, or create it by hand"
+                        .into(),
+                ))
+            }
+            Some((code, words))
+                if is_policy(&code)
+                    || matches!(
+                        code,
+                        Code::InvalidReplicationFactor | Code::InvalidPartitions | Code::InvalidTopic
+                    ) =>
+            {
+                Err(Fault::Lasting(format!(
+                    "it cannot be created: {words}\n  help: check `[cluster]`, or create it by hand"
+                )))
+            }
+            Some((_, words)) => Err(Fault::Passing(format!("it cannot be created: {words}"))),
+        }
+    }
+
+    fn grow(&self, topic: &str, partitions: usize) -> Result<(), Fault> {
+        let admin: Admin = self.source().client(&[], &[])?;
+        let grown = block_on(admin.create_partitions([&NewPartitions::new(topic, partitions)], &patient()));
+        // Another member may have been quicker, which the next attempt finds out.
+        let error = match grown.map(|mut results| results.pop()) {
+            Ok(Some(Err((_, code)))) => KafkaError::AdminOp(code),
+            Ok(_) => return Ok(()),
+            Err(error) => error,
+        };
+        Err(admin.inner().context().cause_of(&error))
     }
 }

@@ -56,9 +56,7 @@ pub trait Relay {
 
     /// Before the rows that it bears on: the stream lacks records up to this time, so that every window which starts
     /// by then is partial.
-    fn lack_until(&mut self, _time: Timestamp) -> Result<()> {
-        Ok(())
-    }
+    fn lack_until(&mut self, time: Timestamp) -> Result<()>;
 
     /// Before each `prepare`: how far the stream has come with all its rows so far.
     fn reach(&mut self, reached: Reached);

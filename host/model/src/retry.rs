@@ -16,18 +16,23 @@ const REMIND_AFTER: Duration = Duration::from_secs(60);
 pub enum Fault {
     /// The service is unreachable, or cannot serve just now.
     Passing(String),
-    /// The service turns down the credentials. Those that once worked may work again, so this stops a run
-    /// only at its start.
+    /// The service turns down the credentials, or withholds something that only its operator can give. What
+    /// once worked may work again, so this stops a run only at its start.
     Refused(String),
     /// No retry can help.
     Lasting(String),
 }
 
 impl Fault {
+    /// What went wrong, with any help on further lines.
+    pub fn reason(&self) -> &str {
+        let (Self::Passing(reason) | Self::Refused(reason) | Self::Lasting(reason)) = self;
+        reason
+    }
+
     /// The error that ends the run.
     pub fn stop(self, service: &str) -> anyhow::Error {
-        let (Self::Passing(reason) | Self::Refused(reason) | Self::Lasting(reason)) = self;
-        anyhow!("{service}: {reason}")
+        anyhow!("{service}: {}", self.reason())
     }
 }
 
@@ -36,6 +41,9 @@ pub struct Retry {
     service: String,
     link: Link,
     has_worked: bool,
+    /// Whether the run is at its start, where the first success does not tell.
+    is_starting: Option<bool>,
+    has_logged_refusal: bool,
     /// When the trouble was last logged, while there is some. That of another service on the same link is not
     /// this one's to clear.
     logged_at: Option<Instant>,
@@ -44,7 +52,20 @@ pub struct Retry {
 impl Retry {
     /// `service` names it in messages, as in `Redis at localhost:6379`.
     pub fn new(service: String, link: Link) -> Self {
-        Self { service, link, has_worked: false, logged_at: None }
+        Self {
+            service,
+            link,
+            has_worked: false,
+            is_starting: None,
+            has_logged_refusal: false,
+            logged_at: None,
+        }
+    }
+
+    /// Says whether a refusal stops the run. Without this, one does until an attempt has succeeded, which is too
+    /// early for a start of several steps.
+    pub fn starting(self, is_starting: bool) -> Self {
+        Self { is_starting: Some(is_starting), ..self }
     }
 
     /// Repeats `attempt` with back-off until it succeeds, cannot succeed, or the run ends.
@@ -68,14 +89,19 @@ impl Retry {
                     tracing::info!("{service} is ready");
                     self.link.report(None);
                 }
-                self.has_worked = true;
+                (self.has_worked, self.has_logged_refusal) = (true, false);
                 Ok(Some(value))
             }
             Err(fault @ Fault::Lasting(_)) => Err(fault.stop(service)),
-            Err(fault @ Fault::Refused(_)) if !self.has_worked => Err(fault.stop(service)),
-            Err(Fault::Passing(reason) | Fault::Refused(reason)) => {
-                let trouble = format!("{service}: {}", reason.lines().next().unwrap_or_default());
-                if self.logged_at.is_none_or(|at| at.elapsed() >= REMIND_AFTER) {
+            Err(fault @ Fault::Refused(_)) if self.is_starting.unwrap_or(!self.has_worked) => {
+                Err(fault.stop(service))
+            }
+            Err(fault) => {
+                let trouble = format!("{service}: {}", fault.reason().lines().next().unwrap_or_default());
+                // A refusal needs somebody to act, so an outage that came before it must not hide it.
+                let is_news = matches!(fault, Fault::Refused(_)) && !self.has_logged_refusal;
+                self.has_logged_refusal |= is_news;
+                if is_news || self.logged_at.is_none_or(|at| at.elapsed() >= REMIND_AFTER) {
                     tracing::warn!("waiting for {trouble}");
                     self.logged_at = Some(Instant::now());
                 }
@@ -103,6 +129,16 @@ mod tests {
         assert_eq!(link.trouble().unwrap(), "Redis: wrong password");
         retry.note(Ok(())).unwrap();
         assert_eq!(link.trouble(), None);
+    }
+
+    #[test]
+    fn a_refusal_stops_any_step_of_a_start_and_no_step_of_a_restart() {
+        let refused = || Err::<(), _>(Fault::Refused("no Write".into()));
+        let mut start = Retry::new("Kafka".into(), Link::default()).starting(true);
+        start.note(Ok(())).unwrap();
+        assert!(start.note(refused()).is_err());
+        let mut restart = Retry::new("Kafka".into(), Link::default()).starting(false);
+        assert_eq!(restart.note(refused()).unwrap(), None);
     }
 
     #[test]

@@ -4,11 +4,13 @@ pub mod events;
 mod hashes;
 mod instance;
 mod job;
+mod strict;
 pub mod topic;
 
 pub use hashes::Hashes;
 pub use instance::Instance;
 pub use job::Job;
+pub use strict::Strict;
 pub use topic::{Cluster, Topic};
 
 /// The address of a service that all tests share.

@@ -1,6 +1,6 @@
 //! Before a member joins: its pipeline is the cluster's, or becomes it where no other member runs, or is refused.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use mullion_connectors::kafka::access::{Consumer, Listened};
@@ -12,11 +12,10 @@ use rdkafka::consumer::Consumer as _;
 use super::ledger::{Claim, Decree, Parcel, Standing};
 use super::post::Message;
 use super::roll::REPORT_EVERY;
-use super::{Control, nonce};
+use super::{Control, QUERY_TIMEOUT, nonce};
 
 /// A member takes itself for the only one when this many of its own knocks have come back, and no report.
 const KNOCKS: u64 = 5;
-const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Control {
     /// Returns the decree under which this member may join.

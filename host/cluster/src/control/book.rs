@@ -20,6 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const BRIEFLY: Duration = Duration::from_millis(5);
 /// How long a member waits for records that another has seen. It is then asked again.
 const CATCHING_UP: Duration = Duration::from_secs(2);
+const START_ANEW: &str = "stop all members and delete this topic; the cluster then goes by the pipeline file";
 
 #[derive(Default)]
 struct Pages {
@@ -28,6 +29,8 @@ struct Pages {
     standing: Option<Standing>,
     /// Why a later one could not.
     damage: Option<anyhow::Error>,
+    /// The offset from which on the topic cannot be read.
+    broken_at: Option<i64>,
     /// The keys that close this member's writes, until they come back.
     marks: BTreeSet<String>,
 }
@@ -42,6 +45,13 @@ pub(super) struct Book {
 }
 
 impl Pages {
+    fn check_whole(&self) -> Result<(), Fault> {
+        let damaged = |offset| {
+            Fault::Lasting(format!("the batch from offset {offset} on is damaged\n  help: {START_ANEW}"))
+        };
+        self.broken_at.map(damaged).map_or(Ok(()), Err)
+    }
+
     fn lineup(&self) -> Lineup {
         self.standing.as_ref().map(|standing| standing.lineup.clone()).unwrap_or_default()
     }
@@ -68,6 +78,11 @@ impl Book {
         self.turned.notify_all();
     }
 
+    /// Learns that the topic is damaged from this offset on, so that no later decree will come.
+    pub(super) fn break_off(&self, offset: i64) {
+        self.pages.lock().broken_at = Some(offset);
+    }
+
     pub(super) fn lineup(&self) -> Lineup {
         self.pages.lock().lineup()
     }
@@ -78,19 +93,15 @@ impl Book {
 
     /// The decree in force, as far as the topic has been read.
     pub(super) fn standing(&self) -> Result<Option<Standing>> {
-        self.check_format()?;
+        self.check_readable()?;
         let pages = self.pages.lock();
-        let damaged = |damage| {
-            anyhow!(
-                "{}: {damage:#}\n  help: stop all members and delete this topic; the cluster then goes by the pipeline file",
-                self.endpoint.title()
-            )
-        };
+        let damaged = |damage| anyhow!("{}: {damage:#}\n  help: {START_ANEW}", self.endpoint.title());
         pages.damage.as_ref().map_or_else(|| Ok(pages.standing.clone()), |damage| Err(damaged(damage)))
     }
 
-    /// Fails where the decree in force takes a newer release.
-    pub(super) fn check_format(&self) -> Result<()> {
+    /// Fails where the topic cannot be read to its end, or the decree in force takes a newer release.
+    pub(super) fn check_readable(&self) -> Result<()> {
+        self.pages.lock().check_whole().map_err(|fault| fault.stop(&self.endpoint.title()))?;
         let newer =
             self.pages.lock().damage.as_ref().and_then(|damage| damage.downcast_ref::<Newer>().copied());
         newer.map_or(Ok(()), |newer| Err(anyhow!("{}: {newer}", self.endpoint.title())))
@@ -156,6 +167,7 @@ impl Book {
             (spare.map_or_else(|| producer(&self.endpoint), Ok)?, Instant::now() + PATIENCE);
         let wait = || {
             producer.serve_events();
+            self.pages.lock().check_whole()?;
             let is_over = Instant::now() > deadline || self.link.pause(BRIEFLY).is_err();
             match producer.listener().undelivered().or(is_over.then_some(Code::OperationTimedOut)) {
                 Some(code) => Err(producer.explain(&KafkaError::MessageProduction(code))),
@@ -185,7 +197,12 @@ impl Book {
 
 /// One that keeps its messages in order, and gives up on them while they are still of use.
 pub(super) fn producer(endpoint: &Endpoint) -> Result<Producer, Fault> {
-    let fixed = [("enable.idempotence", "true"), ("linger.ms", "1"), ("message.timeout.ms", "30000")];
+    let fixed = [
+        ("enable.idempotence", "true"),
+        ("linger.ms", "1"),
+        ("message.timeout.ms", "30000"),
+        ("message.max.bytes", "1000000"),
+    ];
     endpoint.client(&[("compression.type", "zstd")], &fixed)
 }
 
@@ -201,9 +218,9 @@ mod tests {
         let book = Book::new(Endpoint::new(&topic).unwrap(), Link::default());
         let complaint = || book.standing().err().unwrap().to_string();
         book.read(("decree/1/0000000000000001".into(), Some(b"\x01{}".into())));
-        assert!(book.check_format().is_ok() && complaint().contains("delete this topic"));
+        assert!(book.check_readable().is_ok() && complaint().contains("delete this topic"));
         book.read(("decree/2/0000000000000001".into(), Some(b"\x02{}".into())));
-        assert!(book.check_format().is_err() && complaint().contains("format 2, which is newer"));
+        assert!(book.check_readable().is_err() && complaint().contains("format 2, which is newer"));
         assert!(!complaint().contains("delete"));
     }
 }

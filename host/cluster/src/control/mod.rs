@@ -36,6 +36,7 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use crate::member::{Admitted, Member};
+use crate::restore::is_damage;
 use crate::topics::TopicSpec;
 use asking::Desk;
 use book::Book;
@@ -45,6 +46,7 @@ use roll::{REPORT_EVERY, Roll, SILENCE};
 use share::Share;
 
 const POLL: Duration = Duration::from_millis(100);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Shared {
     member: Member,
@@ -132,7 +134,7 @@ impl Control {
         // It soon tells of brokers that do not answer, and a mistyped source leaves no topics behind.
         self.count_source_partitions()?;
         let (control, messages) = (&self.0.book.endpoint, &self.0.post.endpoint);
-        let mut retry = Retry::new(control.title(), self.0.member.link().clone());
+        let mut retry = Retry::new(control.title(), self.0.member.link().clone()).starting(true);
         let talk = TopicSpec {
             required: &[("cleanup.policy", "delete")],
             advised: &[("retention.ms", "600000"), ("segment.ms", "600000")],
@@ -141,7 +143,7 @@ impl Control {
         self.0
             .member
             .brokers()
-            .ensure(&[TopicSpec::compacted(control.topic.clone(), 1), talk], &mut retry)?;
+            .ensure(&[TopicSpec::compacted(control.topic.clone(), 1), talk], self.0.member.link())?;
         retry.until(|| self.0.post.open())?;
         let fixed = [
             // A consumer needs a group's name even if it never joins.
@@ -150,6 +152,7 @@ impl Control {
             ("enable.partition.eof", "false"),
             ("auto.offset.reset", "earliest"),
             ("fetch.min.bytes", "1"),
+            ("check.crcs", "true"),
             ("fetch.wait.max.ms", "100"),
         ];
         let consumer: Consumer = retry.until(|| control.client(&[], &fixed))?;
@@ -164,19 +167,30 @@ impl Control {
 
     fn count_source_partitions(&self) -> Result<usize> {
         let brokers = self.0.member.brokers();
-        brokers
-            .count_source_partitions(&mut Retry::new(brokers.source().title(), self.0.member.link().clone()))
+        brokers.count_source_partitions(self.0.member.link())
     }
 
     fn listen(&self, consumer: &Consumer) {
-        let mut inbox = Inbox::default();
+        let (control, mut inbox, mut next) = (&self.0.book.endpoint.topic, Inbox::default(), 0);
         while !self.0.member.is_stopping() {
             consumer.context().keep_in_touch(consumer.client());
-            // The client mends its own connections, and whoever waits for a record notices if it does not.
-            let Some(Ok(record)) = consumer.poll(POLL) else { continue };
+            let record = match consumer.poll(POLL) {
+                Some(Ok(record)) => record,
+                // The error names no topic. A message may be lost, but not a record of the control topic.
+                Some(Err(error)) if is_damage(&error) => {
+                    if !consumer.fetch_watermarks(control, 0, QUERY_TIMEOUT).is_ok_and(|(_, end)| end <= next)
+                    {
+                        return self.0.book.break_off(next);
+                    }
+                    continue;
+                }
+                // The client mends its own connections, and whoever waits for a record notices if it does not.
+                _ => continue,
+            };
             let key = String::from_utf8_lossy(record.key().unwrap_or_default()).into_owned();
             let value = record.payload().map(<[u8]>::to_vec);
-            if record.topic() == self.0.book.endpoint.topic {
+            if record.topic() == control {
+                next = record.offset() + 1;
                 self.0.book.read((key, value));
             } else if let Some(message) = inbox.receive(&key, value.unwrap_or_default()) {
                 self.hear(message);
@@ -212,7 +226,7 @@ impl Control {
 
     /// Fails on a member that was cut off while the cluster adopted another pipeline, or whose release is too old.
     fn lineup_to_follow(&self) -> Result<Lineup> {
-        self.0.book.check_format()?;
+        self.0.book.check_readable()?;
         let standing = self.0.book.last_readable().context("the cluster has no decree")?;
         admission::refuse_differences(&self.0.definition.differing_settings(&standing.decree.definition))?;
         Ok(standing.lineup)

@@ -67,7 +67,9 @@ impl Share {
             _ => gives_results.then_some(Verdict { diagnosis: Diagnosis { health, summary }, due }),
         };
         if !reads_source {
-            (status.records_processed, status.source) = Default::default();
+            let SourceStatus { gaps, gap_offsets, .. } = status.source;
+            status.source = SourceStatus { gaps, gap_offsets, ..SourceStatus::default() };
+            status.records_processed = 0;
         }
         status.sinks.retain(|sink| pipeline.sinks.iter().any(|spec| spec.name == sink.name));
         for operator in status.steps.iter_mut().flat_map(|step| &mut step.operators) {

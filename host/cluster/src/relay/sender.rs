@@ -6,7 +6,9 @@ use mullion_model::relay::{Reached, Relay, TimedRows};
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Rows, Schema, Timestamp};
+use rdkafka::producer::BaseRecord;
 
+use super::gaps::GapTimes;
 use super::message;
 use super::senders::Sender;
 use crate::topology::Hop;
@@ -16,12 +18,30 @@ use crate::transaction::{Consignment, Outbox};
 const MESSAGE_ROWS: usize = 8192;
 const MESSAGE_BYTES: usize = 768 << 10;
 
+/// A message that is ready to be sent.
+pub(crate) struct Relayed {
+    partition: usize,
+    value: Vec<u8>,
+    times: GapTimes,
+}
+
+impl Relayed {
+    pub(crate) fn record<'a>(&'a self, topic: &'a str) -> BaseRecord<'a, [u8], [u8]> {
+        BaseRecord::to(topic)
+            .partition(self.partition as i32)
+            .payload(&self.value[..])
+            .headers(self.times.headers())
+    }
+}
+
 /// The rows for one partition's next message.
 #[derive(Default)]
 struct Draft {
     pieces: Vec<TimedRows>,
     rows: usize,
     bytes: usize,
+    /// What the partition has yet to hear from [`Relay::lack_until`].
+    lacks_until: Option<Timestamp>,
 }
 
 pub(crate) struct RelaySink {
@@ -32,9 +52,11 @@ pub(crate) struct RelaySink {
     sender: Sender,
     drafts: Vec<Draft>,
     /// Since the last checkpoint.
-    messages: Vec<(usize, Vec<u8>)>,
+    messages: Vec<Relayed>,
     message_bytes: usize,
     reached: Reached,
+    /// For each partition, the next [`GapTimes::horizon`]. The latest is the sink's token, and so outlasts the run.
+    horizons: Vec<Timestamp>,
     /// For each partition, what it was last told in this run.
     told: Vec<Option<Reached>>,
     outbox: Outbox,
@@ -51,6 +73,7 @@ impl RelaySink {
             messages: Vec::new(),
             message_bytes: 0,
             reached: Reached::NOTHING,
+            horizons: vec![Timestamp::MIN; hop.partitions],
             told: vec![None; hop.partitions],
             outbox,
         }
@@ -80,10 +103,15 @@ impl RelaySink {
     }
 
     fn close(&mut self, partition: usize, reached: Reached) -> Result<()> {
-        let message =
-            message::encode(&self.sender, reached, &std::mem::take(&mut self.drafts[partition]).pieces)?;
-        self.message_bytes += message.len();
-        self.messages.push((partition, message));
+        let draft = std::mem::take(&mut self.drafts[partition]);
+        let value = message::encode(&self.sender, reached, &draft.pieces)?;
+        let lacks_until = draft.lacks_until.unwrap_or(Timestamp::MIN);
+        let times = GapTimes { lacks_until, horizon: self.horizons[partition] };
+        let of_rows = draft.pieces.iter().flat_map(|piece| &piece.times).map(|&time| Timestamp(time));
+        self.horizons[partition] =
+            of_rows.chain([lacks_until, reached.watermark]).fold(times.horizon, Ord::max);
+        self.message_bytes += value.len();
+        self.messages.push(Relayed { partition, value, times });
         self.told[partition] = Some(reached);
         Ok(())
     }
@@ -103,6 +131,13 @@ impl Relay for RelaySink {
         shares.try_for_each(|(partition, rows)| self.add(partition, timed, rows))
     }
 
+    fn lack_until(&mut self, time: Timestamp) -> Result<()> {
+        for draft in &mut self.drafts {
+            draft.lacks_until = draft.lacks_until.max(Some(time));
+        }
+        Ok(())
+    }
+
     fn reach(&mut self, reached: Reached) {
         self.reached = reached;
     }
@@ -117,7 +152,12 @@ impl Sink for RelaySink {
         Some(self)
     }
 
-    fn open(&mut self, _: Start, _: Link) -> Result<()> {
+    fn open(&mut self, start: Start, _: Link) -> Result<()> {
+        if let Start::Resumed(prepared) = start
+            && let Ok(bytes) = prepared.token.try_into()
+        {
+            self.horizons.fill(Timestamp(i64::from_be_bytes(bytes)));
+        }
         Ok(())
     }
 
@@ -142,13 +182,72 @@ impl Sink for RelaySink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         for partition in 0..self.drafts.len() {
-            if self.drafts[partition].rows > 0 || self.told[partition] != Some(self.reached) {
+            let draft = &self.drafts[partition];
+            if draft.rows > 0 || draft.lacks_until.is_some() || self.told[partition] != Some(self.reached) {
                 self.close(partition, self.reached)?;
             }
         }
         let (topic, messages) = (self.topic.clone(), std::mem::take(&mut self.messages));
         self.outbox.lock().push(Consignment::Relayed { topic, messages });
         self.message_bytes = 0;
-        Ok(Vec::new())
+        Ok(self.horizons.iter().max().map(|latest| latest.0.to_be_bytes().into()).unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mullion_model::pipeline::Stream;
+    use mullion_model::sink::{CheckpointId, Lineage, Prepared};
+    use mullion_model::{Column, DataType, Field};
+
+    use super::*;
+
+    const ID: CommitId = CommitId { lineage: Lineage(1), checkpoint: CheckpointId(1) };
+
+    fn schema() -> Schema {
+        [Field::new("key", DataType::String)].into_iter().collect()
+    }
+
+    fn opened(start: Start) -> RelaySink {
+        let hop = Hop { from: 0, stream: Stream::Source, key: vec!["key".into()], partitions: 3 };
+        let sender = Sender { stage: "source".into(), partition: 0 };
+        let mut sink = RelaySink::new("topic".into(), &hop, schema(), sender, Outbox::default());
+        sink.open(start, Link::default()).unwrap();
+        sink
+    }
+
+    fn forward(sink: &mut RelaySink, time: i64) {
+        let rows = Rows::new(schema(), vec![Column::String(vec!["a"].into())], 1);
+        sink.forward(&TimedRows { rows, times: vec![time], watermarks: vec![0], origin: None }).unwrap();
+    }
+
+    /// The token, and the times in the headers of the checkpoint's messages.
+    fn checkpoint(sink: &mut RelaySink) -> (Vec<u8>, Vec<(i64, i64)>) {
+        let token = sink.prepare(ID).unwrap();
+        let Some(Consignment::Relayed { messages, .. }) = sink.outbox.lock().pop() else { panic!() };
+        let times = messages.iter().map(|message| GapTimes::read(&message.record("topic").headers.unwrap()));
+        (token, times.map(|times| (times.lacks_until.0, times.horizon.0)).collect())
+    }
+
+    #[test]
+    fn every_partition_hears_of_a_gap_once_even_if_it_gets_no_rows() {
+        let mut sink = opened(Start::Fresh);
+        checkpoint(&mut sink);
+        sink.lack_until(Timestamp(70)).unwrap();
+        sink.lack_until(Timestamp(60)).unwrap();
+        forward(&mut sink, 50);
+        assert_eq!(checkpoint(&mut sink).1, [(70, Timestamp::MIN.0); 3]);
+        forward(&mut sink, 90);
+        assert_eq!(checkpoint(&mut sink).1, [(Timestamp::MIN.0, 70)]);
+    }
+
+    #[test]
+    fn the_horizon_outlasts_a_restart_and_an_empty_token_has_none() {
+        let mut sink = opened(Start::Resumed(Prepared { id: ID, token: Vec::new() }));
+        assert_eq!(checkpoint(&mut sink).1, [(Timestamp::MIN.0, Timestamp::MIN.0); 3]);
+        forward(&mut sink, 90);
+        let (token, _) = checkpoint(&mut sink);
+        let mut sink = opened(Start::Resumed(Prepared { id: ID, token }));
+        assert_eq!(checkpoint(&mut sink).1, [(Timestamp::MIN.0, 90); 3]);
     }
 }

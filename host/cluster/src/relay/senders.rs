@@ -1,8 +1,12 @@
 //! What one task knows of the time of the tasks that feed it. This is a state machine with no I/O.
 
+use std::collections::BTreeSet;
+
 use mullion_model::Timestamp;
 use mullion_model::relay::Reached;
 use serde::{Deserialize, Serialize};
+
+use super::gaps::GapTimes;
 
 /// The task that sent a message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +29,9 @@ pub(super) struct Senders {
     reached: Vec<Reached>,
     /// It never falls.
     pub(super) watermark: Timestamp,
+    /// Those that have not been heard since messages were lost.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    interrupted: BTreeSet<usize>,
 }
 
 /// Turns the watermarks that a message's rows met at their sender into those that they meet here.
@@ -45,7 +52,25 @@ impl Restamp {
 
 impl Senders {
     pub(super) fn new() -> Self {
-        Self { stage: String::new(), reached: Vec::new(), watermark: Timestamp::MIN }
+        Self {
+            stage: String::new(),
+            reached: Vec::new(),
+            watermark: Timestamp::MIN,
+            interrupted: BTreeSet::new(),
+        }
+    }
+
+    /// Learns that messages of any of them may have been lost.
+    pub(super) fn interrupt(&mut self, feeder: &Feeder) {
+        self.interrupted.extend(0..feeder.tasks.max(self.reached.len()));
+    }
+
+    /// Until when the stream lacks records, by one message. A sender's first after a loss tells how far that reaches.
+    pub(super) fn lacks_until(&mut self, sender: &Sender, reached: Reached, times: GapTimes) -> Timestamp {
+        if !self.interrupted.remove(&usize::from(sender.partition)) {
+            return times.lacks_until;
+        }
+        times.lacks_until.max(if times.horizon > Timestamp::MIN { times.horizon } else { reached.watermark })
     }
 
     /// One that has not been heard yet holds time back.
@@ -106,6 +131,22 @@ mod tests {
         assert_eq!(hear(&mut senders, 0, vec![100], 110, false), (vec![130], 130));
         assert_eq!(hear(&mut senders, 1, vec![], 500, true), (vec![], 130));
         assert_eq!(hear(&mut senders, 0, vec![], 110, true), (vec![], 500));
+    }
+
+    #[test]
+    fn a_loss_reaches_as_far_as_each_senders_next_message_says() {
+        let stored = r#"{"stage":"source","reached":[],"watermark":5}"#;
+        let mut senders: Senders = serde_json::from_str(stored).unwrap();
+        senders.interrupt(&Feeder { stage: "source".into(), tasks: 2 });
+        let mut senders: Senders = serde_json::from_value(serde_json::to_value(senders).unwrap()).unwrap();
+        let mut hear = |partition, horizon| {
+            let (sender, times) =
+                (Sender { stage: "source".into(), partition }, GapTimes { horizon, ..GapTimes::NONE });
+            senders.lacks_until(&sender, Reached { watermark: Timestamp(40), is_idle: false }, times)
+        };
+        assert_eq!(hear(0, Timestamp(50)), Timestamp(50));
+        assert_eq!(hear(0, Timestamp(60)), Timestamp::MIN);
+        assert_eq!(hear(1, Timestamp::MIN), Timestamp(40));
     }
 
     #[test]

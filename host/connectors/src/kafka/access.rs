@@ -5,11 +5,12 @@ use mullion_model::pipeline::{Input, KafkaStart, Pipeline};
 use mullion_model::source::Source;
 
 use super::KafkaSource;
+pub use super::admin::{NewTopic, Right};
 pub use super::client::{Consumer, Endpoint, Listened, Listener, Producer};
+pub use super::inspector::{CoordinatorLog, Inspector};
 pub use super::messages::RowMessages;
-pub use super::native::describe_topic;
-pub use super::token::{Message, Parcel};
-pub use super::transaction::{drain, produce};
+pub use super::producer::{Destination, ProducerSpec, TransactionTimeout, TransactionalProducer};
+pub use super::token::Parcel;
 
 /// A source for one partition of the pipeline's topic. `start` takes the place of the pipeline's.
 pub fn partition_source(

@@ -22,6 +22,8 @@ use crate::retry::Fault;
 pub(super) const QUERY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause between two looks at whether a broker has answered.
 pub(super) const BRIEFLY: Duration = Duration::from_millis(1);
+/// librdkafka's default for `message.max.bytes`.
+const MESSAGE_BYTES: usize = 1_000_000;
 
 /// A consumer whose events are listened to.
 pub type Consumer = BaseConsumer<Listener>;
@@ -67,6 +69,11 @@ impl Endpoint {
         format!("Kafka topic `{}` at {}", self.topic, self.brokers)
     }
 
+    /// Its `message.max.bytes`.
+    pub(super) fn message_limit(&self) -> usize {
+        self.properties.get("message.max.bytes").and_then(|limit| limit.parse().ok()).unwrap_or(MESSAGE_BYTES)
+    }
+
     /// Makes a client. The user's properties override `defaults`, and `fixed` overrides those.
     pub fn client<T: FromClientConfigAndContext<Listener>>(
         &self,
@@ -94,11 +101,7 @@ impl Endpoint {
         if fixed.iter().any(|(name, _)| *name == "group.id") {
             config.set("statistics.interval.ms", "10000");
         }
-        let layers =
-            shared.iter().chain(defaults).copied().chain(self.properties.iter()).chain(fixed.iter().copied());
-        for (name, value) in layers {
-            config.set(name, value);
-        }
+        config.extend(self.properties.between(&[&shared, defaults].concat(), fixed));
         let is_debugging = self.properties.get("debug").is_some();
         config.set_log_level(if is_debugging { RDKafkaLogLevel::Debug } else { RDKafkaLogLevel::Warning });
         let listener = Listener {
@@ -120,13 +123,28 @@ impl Endpoint {
 
     /// Asks a broker for the number of partitions, which also renews what the client knows of them.
     pub fn count_partitions(&self, client: &Client<Listener>) -> Result<usize, KafkaError> {
-        let metadata = client.fetch_metadata(Some(&self.topic), QUERY_TIMEOUT)?;
-        let topic = metadata.topics().first();
-        match (topic.and_then(|topic| topic.error()), topic.map_or(0, |topic| topic.partitions().len())) {
-            (Some(error), _) => Err(KafkaError::MetadataFetch(error.into())),
-            (None, 0) => Err(KafkaError::MetadataFetch(Code::UnknownTopicOrPartition)),
-            (None, count) => Ok(count),
-        }
+        leaders(client, &self.topic).map(|leaders| leaders.len())
+    }
+}
+
+/// Asks a broker which broker leads each partition of a topic. That is -1 where none does.
+pub(super) fn leaders(client: &Client<Listener>, topic: &str) -> Result<Vec<i32>, KafkaError> {
+    let metadata = client.fetch_metadata(Some(topic), QUERY_TIMEOUT)?;
+    let topic = metadata.topics().first();
+    let mut partitions = Vec::from_iter(topic.iter().flat_map(|topic| topic.partitions()));
+    partitions.sort_by_key(|partition| partition.id());
+    match topic.and_then(|topic| topic.error()) {
+        Some(error) => Err(KafkaError::MetadataFetch(error.into())),
+        None if partitions.is_empty() => Err(KafkaError::MetadataFetch(Code::UnknownTopicOrPartition)),
+        None => Ok(partitions.iter().map(|partition| partition.leader()).collect()),
+    }
+}
+
+/// The code of any error that has one.
+pub(super) fn code_of(error: &KafkaError) -> Option<Code> {
+    match error {
+        KafkaError::AdminOp(code) => Some(*code),
+        other => other.rdkafka_error_code(),
     }
 }
 
@@ -195,20 +213,24 @@ pub struct Listener {
 #[derive(Default)]
 struct Heard {
     cause: Option<Fault>,
-    undelivered: Option<Code>,
+    undelivered: Option<Undelivered>,
     all_down_at: Option<Instant>,
+}
+
+/// The first reason why a message could not be delivered.
+#[derive(Clone)]
+pub(super) struct Undelivered {
+    pub(super) code: Code,
+    pub(super) topic: String,
+    /// The size of the largest message that failed there for that reason.
+    pub(super) bytes: usize,
 }
 
 impl Listener {
     /// What lies behind a failed call, by the events so far.
     pub fn cause_of(&self, error: &KafkaError) -> Fault {
-        let code = match error {
-            KafkaError::Transaction(error) => Some(error.code()),
-            KafkaError::AdminOp(code) => Some(*code),
-            other => other.rdkafka_error_code(),
-        };
         let text = self.properties.redact(&error.to_string());
-        match code {
+        match code_of(error) {
             Some(Code::UnknownTopicOrPartition | Code::UnknownTopic) => {
                 Fault::Passing("it does not exist".into())
             }
@@ -217,7 +239,14 @@ impl Listener {
                 | Code::GroupAuthorizationFailed
                 | Code::TransactionalIdAuthorizationFailed
                 | Code::ClusterAuthorizationFailed
-                | Code::InvalidTransactionTimeout,
+                | Code::InvalidTransactionTimeout
+                | Code::InvalidTimestamp
+                | Code::InvalidTopic
+                | Code::MessageSizeTooLarge
+                | Code::PolicyViolation
+                | Code::UnsupportedCompressionType
+                | Code::UnsupportedForMessageFormat
+                | Code::UnsupportedVersion,
             ) => Fault::Refused(text),
             Some(
                 Code::OperationTimedOut
@@ -242,7 +271,12 @@ impl Listener {
 
     /// Why the first message that could not be delivered could not.
     pub fn undelivered(&self) -> Option<Code> {
-        self.heard.lock().undelivered
+        self.heard.lock().undelivered.as_ref().map(|undelivered| undelivered.code)
+    }
+
+    /// The same, with what is known of the message.
+    pub(super) fn undelivered_message(&self) -> Option<Undelivered> {
+        self.heard.lock().undelivered.clone()
     }
 
     /// Has a producer that hears of every delivery note how far it has written one partition of a topic.
@@ -327,8 +361,18 @@ impl ProducerContext for Listener {
         {
             self.watched.1.fetch_max(message.offset() + 1, Ordering::Relaxed);
         }
-        if let Err((error, _)) = result {
-            self.heard.lock().undelivered.get_or_insert(error.rdkafka_error_code().unwrap_or(Code::Fail));
+        if let Err((error, message)) = result {
+            let (code, topic) = (error.rdkafka_error_code().unwrap_or(Code::Fail), message.topic());
+            let bytes = message.key_len() + message.payload_len();
+            // Messages are purged because another has failed, whose report may come later.
+            let is_purge = |code| matches!(code, Code::PurgeQueue | Code::PurgeInflight);
+            match &mut self.heard.lock().undelivered {
+                Some(first) if first.code == code && first.topic == topic => {
+                    first.bytes = first.bytes.max(bytes)
+                }
+                Some(first) if !is_purge(first.code) || is_purge(code) => {}
+                first => *first = Some(Undelivered { code, topic: topic.into(), bytes }),
+            }
         }
     }
 }

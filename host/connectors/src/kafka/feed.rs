@@ -14,7 +14,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _};
 
 use super::client::{BRIEFLY, Endpoint, Listened, Listener, Producer, QUERY_TIMEOUT};
-use super::transaction::{drain, produce};
+use super::producer::{drain, produce};
 use crate::retry::{Fault, Retry};
 
 const NEW_TOPIC_PARTITIONS: i32 = 4;
@@ -68,12 +68,12 @@ impl Feed {
             None => record.partition((self.sent % self.partitions) as i32),
         };
         self.sent += 1;
-        produce(&self.producer, record).map_err(|error| self.failure(&error))
+        produce(&self.producer, record, || false).map_err(|error| self.failure(&error))
     }
 
     /// Waits until the brokers have every message.
     pub fn finish(self) -> Result<()> {
-        drain(&self.producer, 0).map_err(|error| self.failure(&error))
+        drain(&self.producer, 0, || false).map_err(|error| self.failure(&error))
     }
 
     fn failure(&self, error: &KafkaError) -> anyhow::Error {

@@ -4,19 +4,18 @@ use anyhow::{Context, Result, ensure};
 use mullion_model::json::RowEncoder;
 use mullion_model::pipeline::KafkaTopic;
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
-use mullion_model::{Diagnostic, Rows, Shape};
+use mullion_model::{DeadLetter, Diagnostic, Rows, Shape};
 
 use super::client::Endpoint;
+use super::producer::Destination;
 use super::token::{Message, Outbox, Parcel};
 
-/// librdkafka's default for `message.max.bytes`.
-const DEFAULT_MESSAGE_BYTES: usize = 1_000_000;
-/// What librdkafka counts towards that limit besides a message's key and value.
+/// What librdkafka counts towards `message.max.bytes` besides a message's key and value.
 const FRAMING_BYTES: usize = 36;
 
 /// Collects the messages of the next commit.
 pub struct RowMessages {
-    endpoint: Endpoint,
+    destination: Destination,
     /// The columns that pick a row's partition.
     key_fields: Vec<String>,
     /// The columns of a message's key. Without any, it has none.
@@ -28,22 +27,22 @@ pub struct RowMessages {
 impl RowMessages {
     /// For rows of this shape.
     pub fn new(topic: &KafkaTopic, shape: &Shape) -> Result<Self, Diagnostic> {
-        let endpoint = Endpoint::new(topic)?;
-        let message_limit = endpoint.properties.get("message.max.bytes").and_then(|limit| limit.parse().ok());
+        let takes_letters = shape.schema == DeadLetter::schema();
+        let destination = Destination { endpoint: Endpoint::new(topic)?, takes_letters };
         let key_fields = shape.window_key.as_ref().unwrap_or(&shape.process_key).clone();
         let bounds = shape.window_key.iter().flat_map(|_| [WINDOW_START, WINDOW_END].map(String::from));
         Ok(Self {
-            endpoint,
             identity: key_fields.iter().cloned().chain(bounds).collect(),
             key_fields,
-            message_limit: message_limit.unwrap_or(DEFAULT_MESSAGE_BYTES),
+            message_limit: destination.endpoint.message_limit(),
+            destination,
             outbox: Outbox::default(),
         })
     }
 
     /// Where they are to go.
-    pub fn endpoint(&self) -> &Endpoint {
-        &self.endpoint
+    pub fn destination(&self) -> &Destination {
+        &self.destination
     }
 
     /// The columns of a message's key.
@@ -65,10 +64,11 @@ impl RowMessages {
             let [fields, identity, value] = &texts;
             let size = identity.len() + value.len() + FRAMING_BYTES;
             ensure!(
-                size <= self.message_limit,
+                size <= self.message_limit || self.destination.takes_letters,
                 "{}: a row is too large: its message has {size} bytes, and the limit is {}\n  help: raise \
-                 `message.max.bytes` in `properties`, and the topic's `max.message.bytes`",
-                self.endpoint.title(),
+                 `message.max.bytes` in `properties`, and the topic's `max.message.bytes`; the state is kept, and \
+                 the row comes again at the next start",
+                self.destination.endpoint.title(),
                 self.message_limit
             );
             let key = has_key.then(|| (murmur2(fields) & 0x7fff_ffff, identity.as_slice()));

@@ -1,9 +1,9 @@
 //! The calls of librdkafka that the `rdkafka` crate does not wrap: taking messages in batches, the offset at
-//! which a partition ended, leader epochs, a topic's id, and adding brokers.
+//! which a partition ended, leader epochs, and adding brokers.
 #![allow(unsafe_code, reason = "these calls exist only in the C interface")]
 
 use std::collections::VecDeque;
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::sync::Arc;
 use std::{ptr, slice};
 
@@ -21,7 +21,7 @@ use super::client::{Consumer, Listener, QUERY_TIMEOUT};
 const BATCH: usize = 256;
 
 /// An object of librdkafka's, and the call that frees it.
-struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+pub(super) struct Owned<T>(pub(super) *mut T, pub(super) unsafe extern "C" fn(*mut T));
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
@@ -203,51 +203,5 @@ impl Queue {
             )
         };
         end
-    }
-}
-
-/// Asks a broker for a topic's id, which is zero before Kafka 2.8, and for its number of partitions.
-pub fn describe_topic(consumer: &Consumer, topic: &str) -> KafkaResult<(u128, usize)> {
-    let topic = CString::new(topic)?;
-    let client = consumer.client().native_ptr();
-    let failed = |code| Err(KafkaError::MetadataFetch(code));
-    // SAFETY: each object is owned by a guard that outlives its uses, and all that is read belongs to `event`.
-    unsafe {
-        let mut names: [*const _; 1] = [CStr::as_ptr(&topic)];
-        let names = sys::rd_kafka_TopicCollection_of_topic_names(names.as_mut_ptr(), 1);
-        let names = Owned(names, sys::rd_kafka_TopicCollection_destroy);
-        let options = sys::rd_kafka_AdminOptions_new(
-            client,
-            sys::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_DESCRIBETOPICS,
-        );
-        let options = Owned(options, sys::rd_kafka_AdminOptions_destroy);
-        let timeout = QUERY_TIMEOUT.as_millis() as i32;
-        sys::rd_kafka_AdminOptions_set_request_timeout(options.0, timeout, [0; 1].as_mut_ptr(), 1);
-        let replies = Owned(sys::rd_kafka_queue_new(client), sys::rd_kafka_queue_destroy);
-        sys::rd_kafka_DescribeTopics(client, names.0, options.0, replies.0);
-
-        let event = Owned(sys::rd_kafka_queue_poll(replies.0, 2 * timeout), sys::rd_kafka_event_destroy);
-        if event.0.is_null() {
-            return failed(Code::OperationTimedOut);
-        }
-        let (code, result) =
-            (sys::rd_kafka_event_error(event.0).into(), sys::rd_kafka_event_DescribeTopics_result(event.0));
-        if code != Code::NoError || result.is_null() {
-            return failed(code);
-        }
-        let mut count = 0;
-        let descriptions = sys::rd_kafka_DescribeTopics_result_topics(result, &mut count);
-        if count == 0 {
-            return failed(Code::UnknownTopicOrPartition);
-        }
-        let code = sys::rd_kafka_error_code(sys::rd_kafka_TopicDescription_error(*descriptions)).into();
-        if code != Code::NoError {
-            return failed(code);
-        }
-        sys::rd_kafka_TopicDescription_partitions(*descriptions, &mut count);
-        let id = sys::rd_kafka_TopicDescription_topic_id(*descriptions);
-        let halves =
-            [sys::rd_kafka_Uuid_most_significant_bits(id), sys::rd_kafka_Uuid_least_significant_bits(id)];
-        Ok((u128::from(halves[0] as u64) << 64 | u128::from(halves[1] as u64), count))
     }
 }

@@ -31,8 +31,24 @@ const RESERVED: &[(&[&str], &[&str], &str)] = &[
     (&["delivery.report.only.error"], &["true"], "the sink looks only at failed deliveries"),
 ];
 
-/// The second names of the properties for which Mullion has defaults, each with the first.
-const ALIASES: &[(&str, &str)] = &[("fetch.message.max.bytes", "max.partition.fetch.bytes")];
+/// The other names of the properties that Mullion sets or reads, each with the name that it uses.
+const ALIASES: &[(&str, &str)] = &[
+    ("fetch.message.max.bytes", "max.partition.fetch.bytes"),
+    ("compression.codec", "compression.type"),
+    ("queue.buffering.max.ms", "linger.ms"),
+    ("delivery.timeout.ms", "message.timeout.ms"),
+];
+
+/// Pairs of properties whose second must not be below the first. Each comes with the units of the first in one of
+/// the second, and with the room that the second needs besides.
+const ORDERED: &[(&str, &str, u64, u64)] = &[
+    ("message.max.bytes", "fetch.max.bytes", 1, 0),
+    ("fetch.max.bytes", "receive.message.max.bytes", 1, 512),
+    ("message.max.bytes", "queue.buffering.max.kbytes", 1024, 0),
+    ("reconnect.backoff.ms", "reconnect.backoff.max.ms", 1, 0),
+    ("message.timeout.ms", "transaction.timeout.ms", 1, 0),
+    ("socket.timeout.ms", "transaction.timeout.ms", 1, 0),
+];
 
 /// Parts of the names of properties whose values must never be shown.
 const SECRET_NAMES: &[&str] = &["password", "passphrase", "secret", ".pem", "oauthbearer.config"];
@@ -54,7 +70,31 @@ impl Properties {
         Ok(Self(checked))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+    /// All of a client's properties. The user's override `defaults`, and `fixed` overrides those. A default that
+    /// librdkafka would not take beside another property gives way.
+    pub(super) fn between(
+        &self,
+        defaults: &[(&str, &str)],
+        fixed: &[(&str, &str)],
+    ) -> BTreeMap<String, String> {
+        let layers = defaults.iter().copied().chain(self.iter()).chain(fixed.iter().copied());
+        let mut all = BTreeMap::from_iter(layers.map(|(name, value)| (name.to_owned(), value.to_owned())));
+        let is_default =
+            |name: &str| self.get(name).is_none() && fixed.iter().all(|(fixed, _)| *fixed != name);
+        for &(lesser, greater, unit, room) in ORDERED {
+            let number = |name: &str| all.get(name)?.parse::<u64>().ok();
+            let (Some(low), Some(high)) = (number(lesser), number(greater)) else { continue };
+            let least = (low + room).div_ceil(unit);
+            if high < least && is_default(greater) {
+                all.insert(greater.into(), least.to_string());
+            } else if high < least && is_default(lesser) {
+                all.insert(lesser.into(), (high * unit).saturating_sub(room).to_string());
+            }
+        }
+        all
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value.0.as_str()))
     }
 
@@ -104,6 +144,9 @@ fn refuse_invalid(name: &str, value: &Secret) -> Result<(), Diagnostic> {
 
 #[cfg(test)]
 mod tests {
+    use rdkafka::consumer::BaseConsumer;
+    use rdkafka::producer::BaseProducer;
+
     use super::*;
 
     fn check(name: &str, value: &str) -> Result<Properties, String> {
@@ -128,6 +171,31 @@ mod tests {
             assert!(check(name, value).err().unwrap().contains("cannot be changed"), "{name}");
         }
         assert!(check("acks", "all").is_ok());
+    }
+
+    #[test]
+    fn a_default_gives_way_to_a_property_that_librdkafka_would_not_take_beside_it() {
+        let defaults = [
+            ("fetch.max.bytes", "4194304"),
+            ("reconnect.backoff.max.ms", "2000"),
+            ("transaction.timeout.ms", "60000"),
+        ];
+        let is_taken = |properties: &Properties| {
+            let mut config = ClientConfig::new();
+            config.extend(properties.between(&defaults, &[("transactional.id", "id"), ("log_level", "0")]));
+            config.create::<BaseConsumer>().is_ok() && config.create::<BaseProducer>().is_ok()
+        };
+        for (name, value) in [
+            ("message.max.bytes", "10485760"),
+            ("receive.message.max.bytes", "2000000"),
+            ("reconnect.backoff.ms", "5000"),
+            ("delivery.timeout.ms", "300000"),
+            ("socket.timeout.ms", "90000"),
+        ] {
+            assert!(is_taken(&check(name, value).unwrap()), "{name}");
+        }
+        let codec = check("compression.codec", "zstd").unwrap().between(&[("compression.type", "lz4")], &[]);
+        assert_eq!(Vec::from_iter(codec.values()), ["zstd"]);
     }
 
     #[test]

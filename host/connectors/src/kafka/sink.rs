@@ -43,19 +43,18 @@ impl Sink for KafkaSink {
             Start::Resumed(Prepared { id, token }) => Some((id, Token::decode(&token)?)),
             Start::Stateless | Start::Fresh => None,
         };
-        let mut pending = None;
+        let (destination, mut pending) = (self.messages.destination(), None);
         if let Some((id, token)) = &resumed {
             pending = commit_of(*id, token);
             ensure!(
-                pending.is_none() || token.topic == self.messages.endpoint().topic,
+                pending.is_none() || token.topic == destination.endpoint.topic,
                 "the last checkpoint holds rows for the topic `{}`\n  help: run once more with that topic, and \
                  stop with SIGTERM or Ctrl-C before changing it",
                 token.topic
             );
         }
         let resumed = resumed.as_ref().map(|(id, _)| *id);
-        self.writer =
-            Some(Writer::open(self.messages.endpoint(), &self.id, resumed, pending.as_ref(), link)?);
+        self.writer = Some(Writer::open(destination, &self.id, resumed, pending.as_ref(), link)?);
         Ok(())
     }
 
@@ -73,7 +72,8 @@ impl Sink for KafkaSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         let after = self.writer()?.last();
-        Token { topic: self.messages.endpoint().topic.clone(), after, parcel: self.messages.take()? }.encode()
+        let topic = self.messages.destination().endpoint.topic.clone();
+        Token { topic, after, parcel: self.messages.take()? }.encode()
     }
 
     fn commit(&mut self, prepared: &Prepared) -> Result<()> {

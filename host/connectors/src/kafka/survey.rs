@@ -10,8 +10,9 @@ use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
+use super::admin;
 use super::client::{BRIEFLY, Consumer, Endpoint, Listened, QUERY_TIMEOUT};
-use super::native::{self, Item, Queue};
+use super::native::{Item, Queue};
 use super::position::TopicId;
 use crate::retry::Fault;
 
@@ -62,7 +63,7 @@ impl Surveyor {
     pub(super) fn survey(&self) -> Result<Survey, Fault> {
         self.consumer.serve_events();
         let taken_at = Instant::now();
-        let (id, count) = native::describe_topic(&self.consumer, &self.endpoint.topic)
+        let (id, count) = admin::describe_topic(&self.consumer, &self.endpoint.topic)
             .map_err(|e| self.consumer.explain(&e))?;
         Ok(Survey { taken_at, topic_id: TopicId(id), ends: self.offsets(&vec![Offset::End; count])? })
     }

@@ -18,7 +18,7 @@ const DAMAGED: &str = "the rows that the checkpoint holds for a Kafka sink are d
 
 /// One row, ready to be sent.
 #[derive(Debug, PartialEq, Eq, Deserialize)]
-pub struct Message<'a> {
+pub(super) struct Message<'a> {
     /// The hash that picks its partition, and its key, where the row has one.
     #[serde(borrow)]
     pub(super) key: Option<(u32, &'a [u8])>,
@@ -27,7 +27,7 @@ pub struct Message<'a> {
 
 impl<'a> Message<'a> {
     /// What a producer sends for it, to a topic of so many partitions.
-    pub fn record(&self, topic: &'a str, partitions: usize) -> BaseRecord<'a, [u8], [u8]> {
+    pub(super) fn record(&self, topic: &'a str, partitions: usize) -> BaseRecord<'a, [u8], [u8]> {
         let record = BaseRecord::to(topic).payload(self.value);
         match self.key {
             Some((hash, key)) => record.key(key).partition((hash as usize % partitions) as i32),
@@ -106,7 +106,10 @@ pub struct Parcel {
 
 impl Parcel {
     /// Shows each message to `visit`, until that fails.
-    pub fn unpack(&self, mut visit: impl FnMut(Message<'_>) -> Result<(), Fault>) -> Result<(), Fault> {
+    pub(super) fn unpack(
+        &self,
+        mut visit: impl FnMut(Message<'_>) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
         let damaged = || Fault::Lasting(DAMAGED.into());
         let mut unpacked = Vec::new();
         for block in &self.blocks {

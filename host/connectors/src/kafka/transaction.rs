@@ -4,22 +4,18 @@
 //! the messages or not at all, so it tells afterwards whether they were delivered.
 
 use std::sync::Arc;
-use std::sync::mpsc;
-use std::thread;
-use std::time::{Duration, Instant};
 
+use mullion_model::service::Link;
 use mullion_model::sink::{CheckpointId, CommitId, Lineage};
 use rdkafka::consumer::{Consumer as _, ConsumerGroupMetadata};
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
-use rdkafka::producer::{BaseRecord, Producer as _, PurgeConfig};
+use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::{BRIEFLY, Consumer, Endpoint, Listened, Producer, QUERY_TIMEOUT};
+use super::client::{Consumer, Endpoint, Listened, code_of};
+use super::inspector::{CoordinatorLog, Inspector};
+use super::producer::{Destination, PATIENCE, ProducerSpec, TransactionTimeout, TransactionalProducer};
 use super::token::Parcel;
 use crate::retry::Fault;
-
-/// How long a step of a transaction may make no progress before the producer is replaced.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Who wrote to the topic last, and the last commit that it has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,15 +46,25 @@ impl Receipt {
     ) -> Result<(Option<Self>, ConsumerGroupMetadata), Fault> {
         let fixed = [("group.id", id), ("enable.auto.commit", "false"), ("isolation.level", isolation)];
         let consumer: Consumer = endpoint.client(&[], &fixed)?;
+        // This fails sooner than the question itself where no broker answers.
+        endpoint.count_partitions(consumer.client()).map_err(|error| consumer.explain(&error))?;
         let ask = || -> KafkaResult<String> {
-            // This fails sooner than the question itself where no broker answers.
-            endpoint.count_partitions(consumer.client())?;
             let mut list = TopicPartitionList::new();
             list.add_partition(&endpoint.topic, 0);
             let list = consumer.committed_offsets(list, PATIENCE)?;
             list.elements().iter().map(|entry| entry.error().map(|()| entry.metadata().to_owned())).collect()
         };
-        let text = ask().map_err(|error| consumer.explain(&error))?;
+        let text = ask().or_else(|error| {
+            Err(match code_of(&error) {
+                Some(Code::OperationTimedOut | Code::WaitingForCoordinator) => {
+                    Inspector::new(endpoint)?.explain_silence(CoordinatorLog::GROUPS)
+                }
+                Some(Code::GroupAuthorizationFailed) => {
+                    Fault::Refused(format!("the brokers' ACLs allow no Read on the group `{id}`"))
+                }
+                _ => consumer.explain(&error),
+            })
+        })?;
         let receipt = Self::parse(&text);
         if receipt.is_none() && !text.is_empty() {
             return Err(Fault::Lasting(format!(
@@ -71,120 +77,52 @@ impl Receipt {
     }
 }
 
-/// A producer that has fenced all earlier ones with its id. After a fault it must be dropped.
+/// A sink's producer, and the group of its receipt. After a fault it must be dropped.
 pub(super) struct Session {
-    endpoint: Endpoint,
-    producer: Arc<Producer>,
+    destination: Destination,
+    producer: TransactionalProducer,
     group: Arc<ConsumerGroupMetadata>,
 }
 
 impl Session {
     /// Ends whatever transaction an earlier producer left open, and returns the receipt as it then stands.
-    pub(super) fn start(endpoint: &Endpoint, id: &str) -> Result<(Self, Option<Receipt>), Fault> {
-        let fixed = [("transactional.id", id), ("delivery.report.only.error", "true")];
-        let producer: Producer = endpoint.client(&[("queue.buffering.max.kbytes", "65536")], &fixed)?;
-        (endpoint.count_partitions(producer.client()))
-            .and_then(|_| producer.init_transactions(PATIENCE))
-            .map_err(|error| producer.explain(&error))?;
-        let (receipt, group) = Receipt::read(endpoint, id, "read_committed")?;
-        Ok((Self { endpoint: endpoint.clone(), producer: producer.into(), group: group.into() }, receipt))
+    pub(super) fn start(
+        destination: &Destination,
+        id: &str,
+        timeout: &TransactionTimeout,
+        link: &Link,
+    ) -> Result<(Self, Option<Receipt>), Fault> {
+        let producer = TransactionalProducer::start(&ProducerSpec {
+            endpoint: &destination.endpoint,
+            id,
+            topics: std::slice::from_ref(&destination.endpoint),
+            defaults: &[("queue.buffering.max.kbytes", "65536")],
+            fixed: &[("delivery.report.only.error", "true")],
+            timeout,
+            link,
+        })?;
+        let (receipt, group) = Receipt::read(&destination.endpoint, id, "read_committed")?;
+        Ok((Self { destination: destination.clone(), producer, group: group.into() }, receipt))
     }
 
     /// Begins a transaction and sends all that belongs to it. No reader sees any of it yet.
-    pub(super) fn send(&self, parcel: &Parcel, receipt: Receipt) -> Result<(), Fault> {
-        let failed = |error| self.give_up(&error, parcel);
-        let partitions = self.endpoint.count_partitions(self.producer.client()).map_err(failed)?;
-        self.producer.begin_transaction().map_err(failed)?;
-        parcel.unpack(|message| {
-            produce(&self.producer, message.record(&self.endpoint.topic, partitions)).map_err(failed)
-        })?;
-        drain(&self.producer, 0).and_then(|()| self.send_receipt(receipt)).map_err(failed)
+    pub(super) fn send(&mut self, parcel: &Parcel, receipt: Receipt) -> Result<(), Fault> {
+        let mut offsets = TopicPartitionList::new();
+        let mut entry = offsets.add_partition(&self.destination.endpoint.topic, 0);
+        entry.set_offset(Offset::Offset(0)).map_err(|error| Fault::Lasting(error.to_string()))?;
+        entry.set_metadata(receipt.text());
+        self.producer.send_parcel(&self.destination, parcel)?;
+        self.producer.send_offsets(offsets, self.group.clone())
     }
 
     /// Ends the transaction. After a fault, only the receipt tells whether it took effect.
-    pub(super) fn commit(&self) -> Result<(), Fault> {
-        self.producer.commit_transaction(PATIENCE).map_err(|error| self.producer.explain(&error))
+    pub(super) fn commit(&mut self) -> Result<(), Fault> {
+        self.producer.commit()
     }
 
     /// Serves the producer's events, which would pile up while there is nothing to send.
     pub(super) fn idle(&self) {
-        self.producer.serve_events();
-    }
-
-    /// librdkafka's call can outlast its time-out for ever when a broker restarts, so it gets a thread that can be
-    /// left behind. The next producer fences this one.
-    fn send_receipt(&self, receipt: Receipt) -> KafkaResult<()> {
-        let mut offsets = TopicPartitionList::new();
-        let mut entry = offsets.add_partition(&self.endpoint.topic, 0);
-        entry.set_offset(Offset::Offset(0))?;
-        entry.set_metadata(receipt.text());
-        let (producer, group, (answer, answered)) =
-            (self.producer.clone(), self.group.clone(), mpsc::channel());
-        let call = move || _ = answer.send(producer.send_offsets_to_transaction(&offsets, &group, PATIENCE));
-        let caller = thread::Builder::new().name("kafka-receipt".into());
-        caller.spawn(call).map_err(|_| KafkaError::Global(Code::CriticalSystemResource))?;
-        answered
-            .recv_timeout(PATIENCE + QUERY_TIMEOUT)
-            .unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)))
-    }
-
-    /// Says why the parcel was not sent, and aborts the transaction where no other producer will follow.
-    fn give_up(&self, error: &KafkaError, parcel: &Parcel) -> Fault {
-        let fault = self.producer.explain(error);
-        let reason = match self.producer.context().undelivered().or(error.rdkafka_error_code()) {
-            Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => format!(
-                "a message is too large for the broker; the largest row has {} bytes\n  help: raise the topic's \
-                 `max.message.bytes` or, if the rows fit that, lower `batch.size` in `properties`; the rows are \
-                 sent at the next start",
-                parcel.largest_value
-            ),
-            Some(Code::InvalidRecord) => "the broker refuses the rows as invalid\n  help: a compacted topic \
-                 needs keys, which only the rows of windows and of keyed process steps have"
-                .into(),
-            _ => return fault,
-        };
-        // Left open, it would hold up the topic's readers until it timed out.
-        self.producer.purge(PurgeConfig::default().queue());
-        _ = self.producer.flush(QUERY_TIMEOUT).and_then(|()| self.producer.abort_transaction(QUERY_TIMEOUT));
-        Fault::Lasting(reason)
-    }
-}
-
-/// Queues a message, waiting for room where there is none.
-pub fn produce(producer: &Producer, mut record: BaseRecord<'_, [u8], [u8]>) -> KafkaResult<()> {
-    loop {
-        match producer.send(record) {
-            Ok(()) => return Ok(()),
-            Err((KafkaError::MessageProduction(Code::QueueFull), unsent))
-                if producer.in_flight_count() > 0 =>
-            {
-                drain(producer, producer.in_flight_count() / 2)?;
-                record = unsent;
-            }
-            // The queue emptied just now, or is too small for this one message.
-            Err((KafkaError::MessageProduction(Code::QueueFull), unsent)) => {
-                return producer.send(unsent).map_err(|(error, _)| error);
-            }
-            Err((error, _)) => return Err(error),
-        }
-    }
-}
-
-/// Waits until at most `left` messages are unanswered, for as long as answers keep coming.
-pub fn drain(producer: &Producer, left: i32) -> KafkaResult<()> {
-    let (mut fewest, mut progress_at) = (i32::MAX, Instant::now());
-    loop {
-        producer.poll(BRIEFLY);
-        let waiting = producer.in_flight_count();
-        if let Some(code) = producer.context().undelivered() {
-            return Err(KafkaError::MessageProduction(code));
-        } else if waiting <= left {
-            return Ok(());
-        } else if waiting < fewest {
-            (fewest, progress_at) = (waiting, Instant::now());
-        } else if progress_at.elapsed() > PATIENCE {
-            return Err(KafkaError::Flush(Code::OperationTimedOut));
-        }
+        self.producer.client().serve_events();
     }
 }
 

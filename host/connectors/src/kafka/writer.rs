@@ -11,13 +11,15 @@ use anyhow::Result;
 use mullion_model::service::Link;
 use mullion_model::sink::{CheckpointId, CommitId, Lineage};
 
-use super::client::Endpoint;
+use super::producer::{Destination, TransactionTimeout};
 use super::token::Parcel;
 use super::transaction::{Receipt, Session};
 use crate::retry::{Fault, Retry};
 
 /// Brokers forget a receipt that is not written again, by default after a week.
 const RENEW_AFTER: Duration = Duration::from_secs(3600);
+/// librdkafka's default.
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(60);
 const NEW_LINEAGE: &str = "`mullion state export` and `import` into a new folder";
 
 /// The messages of one checkpoint.
@@ -35,7 +37,9 @@ pub(super) struct Writer {
 
 /// What this process knows of the topic.
 struct Ledger {
-    endpoint: Endpoint,
+    destination: Destination,
+    timeout: TransactionTimeout,
+    link: Link,
     /// The transactional id, and the name of the receipt's group.
     id: String,
     /// Tells this process from others with the same id.
@@ -52,7 +56,7 @@ struct Ledger {
 impl Writer {
     /// Takes over from earlier writers with this id, and delivers `pending` unless one of them did.
     pub(super) fn open(
-        endpoint: &Endpoint,
+        destination: &Destination,
         id: &str,
         resumed: Option<CommitId>,
         pending: Option<&Commit<'_>>,
@@ -60,7 +64,9 @@ impl Writer {
     ) -> Result<Self> {
         let me = RandomState::new().hash_one(id);
         let ledger = Ledger {
-            endpoint: endpoint.clone(),
+            destination: destination.clone(),
+            timeout: TransactionTimeout::new(TRANSACTION_TIMEOUT),
+            link: link.clone(),
             id: id.into(),
             me,
             resumed,
@@ -68,7 +74,7 @@ impl Writer {
             last: None,
             written_at: None,
         };
-        let mut writer = Self { retry: Retry::new(endpoint.title(), link), ledger };
+        let mut writer = Self { retry: Retry::new(destination.endpoint.title(), link), ledger };
         writer.record(pending, true)?;
         Ok(writer)
     }
@@ -100,7 +106,7 @@ impl Ledger {
 
     /// Runs one transaction: the commit's messages where they are still due, and a receipt in any case.
     fn attempt(&mut self, commit: Option<&Commit<'_>>, is_in_doubt: &mut bool) -> Result<(), Fault> {
-        let session = self.session.take().map_or_else(|| self.connect(), Ok)?;
+        let mut session = self.session.take().map_or_else(|| self.connect(), Ok)?;
         let due = commit.filter(|commit| self.last != Some(commit.id));
         if let Some(commit) = due.filter(|commit| *is_in_doubt && self.last != Some(commit.after)) {
             return Err(self.unknown_outcome(commit));
@@ -118,10 +124,10 @@ impl Ledger {
         // A broker fences a producer whose transaction timed out just as it does one that has a successor.
         // Only the receipt tells them apart, and a successor must not be fenced in turn.
         if self.written_at.is_some() {
-            let (receipt, _) = Receipt::read(&self.endpoint, &self.id, "read_uncommitted")?;
+            let (receipt, _) = Receipt::read(&self.destination.endpoint, &self.id, "read_uncommitted")?;
             self.refuse_successor(receipt)?;
         }
-        let (session, receipt) = Session::start(&self.endpoint, &self.id)?;
+        let (session, receipt) = Session::start(&self.destination, &self.id, &self.timeout, &self.link)?;
         self.refuse_successor(receipt)?;
         self.last = receipt.map(|receipt| receipt.commit);
         match (self.resumed.filter(|_| self.written_at.is_none()), self.last) {
