@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::rig::{Lake, columns};
+use crate::rig::Lake;
 
 const UPSERT: &str = "primary_key = 'key'\nupkeep.compact_at = 2";
 
@@ -83,6 +83,23 @@ fn hours_may_be_added_beside_days() {
 }
 
 #[test]
+fn deletes_stay_with_their_files_when_a_partition_column_is_widened_dropped_and_forgotten() {
+    let lake = Lake::new();
+    lake.pipeline_of("n = 'int'", "primary_key = 'key'\npartition_by = 'n'\ntypes.n = 'int'");
+    lake.on_rows(json!(["a", "b", "c"].map(|key| json!({ "key": key, "n": 1 })))).run().succeeded();
+    lake.alter(json!([["update_column", "n", "long"]]));
+    lake.on_rows(json!([{ "key": "a", "n": 2, "value": 1 }])).run().succeeded();
+    lake.java("drop-partition-field", &["n"]);
+    lake.java("drop-column", &["n"]);
+    lake.pipeline("", "source", UPSERT);
+    lake.on(&[("d", 0, 4.0)]).run().succeeded();
+    lake.java("forget-history", &[]);
+    lake.on(&[("b", 0, 2.0)]).run().succeeded();
+    lake.assert_compacted();
+    assert_eq!(lake.scan(&["key", "value"]), json!([["a", 1.0], ["b", 2.0], ["c", 0.0], ["d", 4.0]]));
+}
+
+#[test]
 fn a_former_partition_column_may_be_dropped() {
     for upkeep in [None, Some("forget-history"), Some("rewrite-data-manifests")] {
         let lake = Lake::new();
@@ -109,9 +126,7 @@ fn a_former_partition_column_may_be_dropped() {
         assert!(!ended.succeeded().stderr.contains("WARN"), "{}", ended.stderr);
         let rows =
             json!([["a", 0.0], ["b", 2.0], ["c", 0.0], ["d", 4.0], ["e", 0.0], ["f", 0.0], ["g", 7.0]]);
-        // DuckDB aborts on any such table.
-        let found = lake.call("scan", json!({}));
-        assert_eq!(columns(found.as_array().unwrap(), &["key", "value"]), rows, "{upkeep:?}");
+        assert_eq!(lake.scan(&["key", "value"]), rows, "{upkeep:?}");
         if upkeep != Some("rewrite-data-manifests") {
             assert_eq!(lake.java("plan", &[]), json!([["", 3, 0], ["region=eu", 2, 0], ["region=us", 2, 0]]));
         }

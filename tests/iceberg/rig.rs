@@ -173,6 +173,12 @@ impl Lake {
         columns(rows.as_array().unwrap(), names)
     }
 
+    /// Some columns as PyIceberg alone reads them. DuckDB aborts where a former partition column has been dropped.
+    #[track_caller]
+    pub fn scan(&self, names: &[&str]) -> Value {
+        columns(self.call("scan", json!({})).as_array().unwrap(), names)
+    }
+
     /// Some columns of every row.
     #[track_caller]
     pub fn columns(&self, names: &[&str]) -> Value {

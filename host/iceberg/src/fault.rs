@@ -84,6 +84,9 @@ fn storage_kind(error: &opendal::Error) -> fn(String) -> Fault {
                 Fault::Lasting
             }
             Some(ReadOnlyFilesystem) => Fault::Refused,
+            _ if ["building http request", "request url is invalid"].contains(&error.message()) => {
+                Fault::Lasting
+            }
             // It has found no credentials.
             _ if error.message() == "signing http request" => Fault::Refused,
             _ if causes().any(|cause| is_about_tls(&cause.to_string())) => Fault::Refused,

@@ -44,7 +44,7 @@ impl<'a> TableProperties<'a> {
         // The first release left no such mark, and its tables are known by these.
         let (name, value) = SHORT_METADATA_LOG;
         let has_receipts = self.0.keys().any(|name| name.starts_with(receipt::PREFIX));
-        !(has_receipts && self.0.get(name).is_some_and(|found| found == value))
+        !has_receipts || self.0.get(name).is_none_or(|found| found != value)
     }
 
     pub(crate) fn parquet(self) -> WriterProperties {

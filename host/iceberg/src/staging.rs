@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use arrow_array::cast::AsArray;
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow_schema::{DataType, Field, Schema};
@@ -18,6 +18,7 @@ use parquet::basic::Compression;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use serde::{Deserialize, Serialize};
 
+use crate::fault;
 use crate::receipt::Id;
 
 /// What a checkpoint holds for the sink. It is JSON, so that later releases can add to it.
@@ -98,18 +99,13 @@ pub(crate) fn encode(parts: &[Staged]) -> Result<Vec<u8>> {
 }
 
 pub(crate) async fn read(io: &FileIO, batch: &Batch) -> Result<Vec<Staged>> {
-    let file = io.new_input(&batch.path)?;
-    let content = match file.read().await {
-        Ok(content) => content,
-        Err(error) => {
-            ensure!(
-                file.exists().await?,
-                "{} is gone, and held rows that the table does not have\n  help: restore it, or export the \
-                 state and import it, which gives up those rows",
-                batch.path
-            );
-            return Err(error.into());
-        }
+    let content = match io.new_input(&batch.path)?.read().await.map_err(anyhow::Error::from) {
+        Err(error) if fault::is_missing_file(&error) => bail!(
+            "{} is gone, and held rows that the table does not have\n  help: restore it, or export the state and \
+             import it, which gives up those rows",
+            batch.path
+        ),
+        content => content?,
     };
     let decode = || -> Result<_> {
         let split = |batch: Result<RecordBatch, _>| {

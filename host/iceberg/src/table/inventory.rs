@@ -69,8 +69,8 @@ impl Contents {
 pub(super) struct Inventory {
     lists: HashMap<String, Arc<[ManifestFile]>>,
     manifests: HashMap<String, Arc<[Entry]>>,
-    /// The schema under which partitions' values were read. A wider type changes them.
-    schema_id: i32,
+    /// The current schema's id and the number of schemas, which decide the types of partitions' values.
+    schemas: (i32, usize),
 }
 
 impl Inventory {
@@ -103,8 +103,8 @@ impl Inventory {
         table: &Version,
         manifests: &[&ManifestFile],
     ) -> Result<Vec<Arc<[Entry]>>> {
-        let schema_id = table.metadata.current_schema_id();
-        if std::mem::replace(&mut self.schema_id, schema_id) != schema_id {
+        let schemas = (table.metadata.current_schema_id(), table.metadata.schemas_iter().len());
+        if std::mem::replace(&mut self.schemas, schemas) != schemas {
             self.manifests.clear();
         }
         let unread =

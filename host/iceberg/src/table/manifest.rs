@@ -32,6 +32,11 @@ fn value_type(table: &TableMetadata, field: &PartitionField) -> Option<Primitive
     field.transform.result_type(source_type(table, field)?).ok()?.as_primitive_type().cloned()
 }
 
+/// Whether a partition field's values have their column's type.
+fn keeps_type(field: &PartitionField) -> bool {
+    matches!(field.transform, Transform::Identity | Transform::Truncate(_))
+}
+
 /// Makes sure that manifests of this spec can be written.
 pub(super) fn check(table: &TableMetadata, spec: &PartitionSpec) -> Result<()> {
     for field in spec.fields().iter().filter(|field| source_type(table, field).is_some()) {
@@ -94,17 +99,15 @@ pub(super) async fn write(
 
 /// A type of column that gives this value, for a column that no schema has any more.
 fn likely_type(field: &PartitionField, value: Option<&Literal>) -> PrimitiveType {
-    if !matches!(field.transform, Transform::Identity | Transform::Truncate(_)) {
+    if !keeps_type(field) {
         return PrimitiveType::Timestamp;
     }
     match value.and_then(Literal::as_primitive_literal) {
         Some(PrimitiveLiteral::Boolean(_)) => PrimitiveType::Boolean,
-        Some(PrimitiveLiteral::Long(_)) => PrimitiveType::Long,
-        Some(PrimitiveLiteral::Float(_)) => PrimitiveType::Float,
         Some(PrimitiveLiteral::Double(_)) => PrimitiveType::Double,
         Some(PrimitiveLiteral::String(_)) => PrimitiveType::String,
         Some(PrimitiveLiteral::Binary(_)) => PrimitiveType::Binary,
-        _ => PrimitiveType::Int,
+        _ => PrimitiveType::Long,
     }
 }
 
@@ -114,11 +117,7 @@ pub(super) async fn read(table: &Version, file: &ManifestFile) -> Result<Vec<Man
         let content = table.io.new_input(&file.manifest_path)?.read().await?;
         let spec = table.metadata.partition_spec_by_id(file.partition_spec_id);
         let spec = spec.context("the table does not have its partition spec")?;
-        let partition: Vec<_> = spec
-            .fields()
-            .iter()
-            .map(|field| (label(field.field_id), value_type(&table.metadata, field)))
-            .collect();
+        let partition: Vec<_> = spec.fields().iter().map(|field| Slot::new(&table.metadata, field)).collect();
         let mut entries = Vec::new();
         for entry in apache_avro::Reader::new(relabel(&content, spec)?)? {
             let entry = entry?;
@@ -186,11 +185,10 @@ fn data_file(
     file: Record<'_>,
     schema: &Schema,
     spec: &PartitionSpec,
-    partition: &[(String, Option<PrimitiveType>)],
+    partition: &[Slot],
 ) -> Result<DataFile> {
     let values = file.required("partition", Record::of)?;
-    let values =
-        partition.iter().map(|(name, found)| values.optional(name, |one| literal(one, found.as_ref())));
+    let values = partition.iter().map(|slot| values.optional(&slot.label, |value| slot.literal(value)));
     let counts = |name: &str| {
         let counts = file.by_column(name, long)?.into_iter();
         anyhow::Ok(counts.filter_map(|(id, count)| Some((id, u64::try_from(count).ok()?))).collect())
@@ -227,19 +225,41 @@ fn data_file(
     Ok(builder.build()?)
 }
 
-/// A partition's value, promoted to its column's type where that is known.
-fn literal(value: &Value, wanted: Option<&PrimitiveType>) -> Result<Literal> {
-    Ok(match (value, wanted) {
-        (Value::Boolean(value), _) => Literal::bool(*value),
-        (Value::Int(value), Some(PrimitiveType::Long)) => Literal::long(*value),
-        (Value::Int(value), _) => Literal::int(*value),
-        (Value::Long(value), _) => Literal::long(*value),
-        (Value::Float(value), Some(PrimitiveType::Double)) => Literal::double(*value),
-        (Value::Float(value), _) => Literal::float(*value),
-        (Value::Double(value), _) => Literal::double(*value),
-        (Value::String(value), _) => Literal::string(value),
-        _ => Datum::try_from_bytes(bytes(value)?, wanted.cloned().unwrap_or(PrimitiveType::Binary))?.into(),
-    })
+/// How the values of one partition field are read.
+struct Slot {
+    label: String,
+    /// Unknown where no schema has the field's column.
+    value_type: Option<PrimitiveType>,
+    /// Whether the column may have been widened, so that older manifests have narrower values.
+    is_wide: bool,
+}
+
+impl Slot {
+    fn new(table: &TableMetadata, field: &PartitionField) -> Self {
+        let value_type = value_type(table, field);
+        let is_wide = match value_type {
+            Some(ref known) => matches!(known, PrimitiveType::Long | PrimitiveType::Double),
+            None => keeps_type(field),
+        };
+        Self { label: label(field.field_id), value_type, is_wide }
+    }
+
+    fn literal(&self, value: &Value) -> Result<Literal> {
+        Ok(match value {
+            Value::Boolean(value) => Literal::bool(*value),
+            Value::Int(value) if self.is_wide => Literal::long(*value),
+            Value::Int(value) => Literal::int(*value),
+            Value::Long(value) => Literal::long(*value),
+            Value::Float(value) if self.is_wide => Literal::double(*value),
+            Value::Float(value) => Literal::float(*value),
+            Value::Double(value) => Literal::double(*value),
+            Value::String(value) => Literal::string(value),
+            _ => {
+                let value_type = self.value_type.clone().unwrap_or(PrimitiveType::Binary);
+                Datum::try_from_bytes(bytes(value)?, value_type)?.into()
+            }
+        })
+    }
 }
 
 #[derive(Clone, Copy)]
