@@ -4,6 +4,9 @@ use mullion_sdk::prelude::*;
 
 use crate::table::Entry;
 
+/// What databases, R and pandas write for "no value". In a column of text these are ordinary values.
+const NO_VALUE: [&str; 7] = ["null", "none", "na", "n/a", "#n/a", "nan", "\\n"];
+
 #[derive(Clone, Copy, Settings)]
 pub enum ColumnType {
     String,
@@ -72,7 +75,7 @@ struct Typed<T: ?Sized> {
 
 impl<T: Spelled + ?Sized> Writer for Typed<T> {
     fn takes(&self, text: &str) -> bool {
-        T::parse(text).is_some()
+        T::parse(text).is_some() || NO_VALUE.iter().any(|word| text.eq_ignore_ascii_case(word))
     }
 
     fn write(&self, record: &Record, text: &str, cells: &mut Cells) {

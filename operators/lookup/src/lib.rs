@@ -88,12 +88,9 @@ impl TransformOperator for Lookup {
         let mut types = types.unwrap_or_default();
         for (cell, name) in header.values() {
             if !input.iter().any(|(known, _)| same_name(known, name)) {
-                columns.push(Column::new(
-                    name,
-                    types.remove(name).unwrap_or(ColumnType::String),
-                    cell,
-                    setup,
-                )?);
+                let typed = types.extract_if(.., |typed, _| same_name(typed, name)).next();
+                let column_type = typed.map_or(ColumnType::String, |(_, column_type)| column_type);
+                columns.push(Column::new(name, column_type, cell, setup)?);
             }
         }
         if let Some(name) = types.keys().next() {

@@ -67,6 +67,20 @@ fn new_columns_have_their_types_and_an_empty_cell_is_null() {
 }
 
 #[test]
+fn types_find_their_columns_in_any_case_and_a_word_for_no_value_is_null() {
+    #[derive(Debug, PartialEq, Row)]
+    struct Added<'a> {
+        country: &'a str,
+        unit_count: Option<i64>,
+    }
+    let settings = format!(r#"{ON_USER}, "types": {{"Unit Count": "int"}}"#);
+    let rows = [sample("a", None), sample("b", None)];
+    let out = look_up("user_id,country,unit_count\na,NA,NA\nb,FR,3\n", &settings, &rows).unwrap();
+    let expected = [Added { country: "NA", unit_count: None }, Added { country: "FR", unit_count: Some(3) }];
+    assert_eq!(out.written.to_vec::<Added>(), expected);
+}
+
+#[test]
 fn a_row_that_is_not_in_the_table_is_dropped_or_rejected_on_request() {
     let run = |choice| {
         let settings = format!(r#"{ON_USER}, "on_missing": "{choice}""#);
