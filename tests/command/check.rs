@@ -142,6 +142,49 @@ mod services {
     }
 
     #[test]
+    fn it_underlines_the_setting_that_is_wrong() {
+        let check = |scratch: mullion_harness::Scratch, line: &str| {
+            let ended = scratch.mullion(["check", "p.toml"]).run();
+            assert!(
+                !ended.exited(2, &[&format!(" | {line}")]).stderr.contains("hunter2"),
+                "{}",
+                ended.stderr
+            );
+        };
+        let sink = |settings: &str| sums(&format!("[sinks.a]\ninput = 'sums'\n{settings}"));
+        let (file, kafka) =
+            ("type = \"file\"\npath = \"in.jsonl\"", "type = 'kafka'\nbrokers = '127.0.0.1:1'\ntopic = 't'");
+        for (settings, line) in [
+            (kafka.replace("'t'", "'a b'"), "topic = 'a b'"),
+            (kafka.replace("127", "user:hunter2@127"), "brokers = "),
+            (
+                format!("{kafka}\nproperties.linger.ms = 5\nproperties.sasl.pasword = 'hunter2'"),
+                "properties.sasl.pasword",
+            ),
+            (format!("{kafka}\nproperties = {{ 'isolation.level' = 'read_uncommitted' }}"), "properties = "),
+        ] {
+            let source = sums("");
+            edit(&source, file, &settings);
+            check(source, line);
+            check(sink(&settings), line);
+        }
+        let elsewhere = sink(&format!("{}\n[cluster]\npartitions = 2", kafka.replace(":1", ":2")));
+        edit(&elsewhere, file, kafka);
+        check(elsewhere, "brokers = '127.0.0.1:2'");
+
+        #[cfg(feature = "iceberg")]
+        for (settings, line) in [
+            ("catalog = 'postgres://user:hunter2@[bad'", "catalog = "),
+            ("catalog = 'http://[bad'", "catalog = "),
+            ("catalog = 'http://127.0.0.1:1'\nproperties = { 'header.a b' = 'hunter2' }", "properties = "),
+            ("table_properties = { format-version = '9' }", "table_properties = "),
+            ("columns = []", "columns = []"),
+        ] {
+            check(sink(&format!("type = 'iceberg'\ntable = 'a.b'\nwarehouse = 'tables'\n{settings}")), line);
+        }
+    }
+
+    #[test]
     fn its_errors_show_no_secret() {
         let sinks = [
             "type = \"redis\"\nurl = \"redis://:hunter2@127.0.0.1:no-port\"\nkey = \"{key}\"",

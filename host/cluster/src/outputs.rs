@@ -30,6 +30,7 @@ pub fn keep_leftovers(pipeline: &mut Pipeline) {
             brokers: source.brokers.clone(),
             topic: format!("{}.{purpose}", prefix_of(&pipeline.name)),
             properties: BTreeMap::from([("message.max.bytes".into(), Secret(MESSAGE_BYTES.into()))]),
+            ..KafkaTopic::default()
         };
         pipeline.sinks.push(SinkSpec::implied(OWNER, stream, Output::Kafka(topic)));
     }
@@ -50,7 +51,7 @@ pub(crate) fn sink(
     let Output::Kafka(topic) = &spec.output.value else {
         return mullion_connectors::task_sink(pipeline, task, spec, shape);
     };
-    let messages = RowMessages::new(topic, shape).map_err(|error| error.at(&spec.output.place))?;
+    let messages = RowMessages::new(topic, shape).map_err(|error| error.or_at(&spec.output.place))?;
     Ok(Box::new(TopicSink { messages, outbox: outbox.clone() }))
 }
 

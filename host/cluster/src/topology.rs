@@ -169,22 +169,24 @@ impl Topology {
     }
 
     fn check_sink(&self, sink: &SinkSpec) -> Result<(), Diagnostic> {
+        let mut place = &sink.output.place;
         let (problem, help) = match &sink.output.value {
             Output::File(_) => {
                 ("writes a file, which cannot follow its rows to another machine", "write to Kafka instead")
             }
-            Output::Kafka(topic) if topic.brokers != self.source.brokers => (
-                "has other `brokers` than the source, and so cannot share its transactions",
-                "write to the source's brokers",
-            ),
+            Output::Kafka(topic) if topic.brokers != self.source.brokers => {
+                place = topic.places.get("brokers").unwrap_or(place);
+                (
+                    "has other `brokers` than the source, and so cannot share its transactions",
+                    "write to the source's brokers",
+                )
+            }
             Output::Iceberg(_) if sink.input.value == Stream::DeadLetters => {
                 ("would have every task write one Iceberg table", "send dead letters to Kafka instead")
             }
             _ => return Ok(()),
         };
-        Err(Diagnostic::new(format!("in a cluster, sink `{}` {problem}", sink.name))
-            .at(&sink.output.place)
-            .help(help))
+        Err(Diagnostic::new(format!("in a cluster, sink `{}` {problem}", sink.name)).at(place).help(help))
     }
 
     /// An Iceberg table has one writer, to which all its rows go.

@@ -32,10 +32,8 @@ pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
         Input::Stdin => input::from_stdin(spec),
         #[cfg(feature = "kafka")]
         Input::Kafka { topic, start } => {
-            let placed =
-                |error: Diagnostic| if error.place.is_some() { error } else { error.at(&spec.input.place) };
             let source = kafka::KafkaSource::new(&pipeline.name, topic, *start, spec);
-            Ok(Box::new(source.map_err(placed)?))
+            Ok(Box::new(source.map_err(|error| error.or_at(&spec.input.place))?))
         }
         #[cfg(not(feature = "kafka"))]
         Input::Kafka { .. } => Err(left_out("kafka", &spec.input.place)),
@@ -55,7 +53,7 @@ pub fn sink(pipeline_name: &str, spec: &SinkSpec, shape: &Shape) -> Result<Box<d
         #[cfg(feature = "kafka")]
         Output::Kafka(topic) => {
             let sink = kafka::KafkaSink::new(pipeline_name, &spec.name, topic, shape);
-            Ok(Box::new(sink.map_err(|error| error.at(place))?))
+            Ok(Box::new(sink.map_err(|error| error.or_at(place))?))
         }
         #[cfg(not(feature = "kafka"))]
         Output::Kafka(_) => Err(left_out("kafka", place)),

@@ -77,6 +77,7 @@ impl Layout {
             return Err(error.at(place).help("remove this setting"));
         }
         let layout = Self::new(columns, input, false)?;
+        let place = table.places.get("columns").or(table.places.get("omit")).unwrap_or(place);
         if layout.0.is_empty() {
             return Err(Diagnostic::new("the table has no columns").at(place).help("write at least one"));
         }
@@ -152,7 +153,9 @@ impl Layout {
         let Some(names) = &table.primary_key else { return Ok(Keys { primary: identity.clone(), identity }) };
         if names.is_empty() && !identity.is_empty() {
             let error = Diagnostic::new("these rows can be replaced, so the table needs a primary key");
-            return Err(error.at(place).help("remove `primary_key`, or give the step emit = \"final\""));
+            return Err(error
+                .at_setting(&table.places, "primary_key")
+                .help("remove `primary_key`, or give the step emit = \"final\""));
         }
         let primary = names.iter().map(|name| Ok(self.find(name)?.name.clone()));
         Ok(Keys { primary: primary.collect::<Result<_, Diagnostic>>()?, identity })

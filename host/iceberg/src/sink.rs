@@ -84,7 +84,7 @@ impl IcebergSink {
         shape: &Shape,
     ) -> Result<Self, Diagnostic> {
         let place = &spec.output.place;
-        Catalog::new(settings).map_err(|error| error.at(place))?;
+        Catalog::new(settings).map_err(|error| error.or_at(place))?;
         let (layout, keys) = Layout::check(settings, shape, place)?;
         let schema = schema::create(&layout, &keys.primary).map_err(|error| {
             Diagnostic::new(format!("these columns make no Iceberg table: {error}")).at(place)
@@ -104,7 +104,10 @@ impl IcebergSink {
         let blueprint = Blueprint { schema, spec, properties };
         blueprint.metadata("unknown".into()).map_err(|error| {
             let error = Diagnostic::new(format!("this table cannot be created: {}", error.message()));
-            error.at(place).help("check `table_properties` and `partition_by`")
+            error
+                .at_setting(&settings.places, "table_properties")
+                .or_at(place)
+                .help("check `table_properties` and `partition_by`")
         })?;
         Ok(Self {
             title: format!("{}.{}", settings.namespace.join("."), settings.name),

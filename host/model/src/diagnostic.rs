@@ -1,5 +1,6 @@
 //! Errors in what the user asked for. They say what, where and what to do next, and exit with 2.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -17,6 +18,9 @@ pub struct Place {
     /// The line as written, before `${VAR}` is replaced.
     pub text: Arc<str>,
 }
+
+/// Where a table's settings stand, by their dotted names, for checks that come after parsing.
+pub type Places = BTreeMap<String, Place>;
 
 /// A wrong call or pipeline file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,6 +43,19 @@ impl Diagnostic {
     pub fn at(mut self, place: &Place) -> Self {
         self.place = (!place.file.is_empty()).then(|| Box::new(place.clone()));
         self
+    }
+
+    /// Points at a place, unless it has one already.
+    pub fn or_at(self, place: &Place) -> Self {
+        if self.place.is_some() { self } else { self.at(place) }
+    }
+
+    /// Points at a setting, if the file has it.
+    pub fn at_setting(self, places: &Places, name: &str) -> Self {
+        match places.get(name) {
+            Some(place) => self.at(place),
+            None => self,
+        }
     }
 
     /// Says what to do next.

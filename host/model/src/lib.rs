@@ -22,7 +22,7 @@ pub mod zone;
 
 pub use blobs::Blobs;
 pub use dead_letter::DeadLetter;
-pub use diagnostic::{Diagnostic, Place};
+pub use diagnostic::{Diagnostic, Place, Places};
 pub use rows::{Change, Column, Mark, Rows};
 pub use schema::{DataType, Field, Schema, Shape};
 pub use time::Timestamp;

@@ -214,7 +214,7 @@ mod tests {
 
     #[test]
     fn a_newer_decree_is_not_taken_for_damage() {
-        let topic = KafkaTopic { brokers: "here:9092".into(), topic: "t".into(), properties: [].into() };
+        let topic = KafkaTopic { brokers: "here:9092".into(), topic: "t".into(), ..KafkaTopic::default() };
         let book = Book::new(Endpoint::new(&topic).unwrap(), Link::default());
         let complaint = || book.standing().err().unwrap().to_string();
         book.read(("decree/1/0000000000000001".into(), Some(b"\x01{}".into())));

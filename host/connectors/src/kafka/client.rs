@@ -42,20 +42,22 @@ pub struct Endpoint {
 impl Endpoint {
     /// Checks the names and the properties.
     pub fn new(spec: &KafkaTopic) -> Result<Self, Diagnostic> {
-        let KafkaTopic { brokers, topic, properties } = spec;
+        let KafkaTopic { brokers, topic, properties, places } = spec;
         if brokers.trim().is_empty() || brokers.contains(|c: char| c == '@' || c.is_control()) {
             return Err(Diagnostic::new("`brokers` must be host:port, with commas between several")
+                .at_setting(places, "brokers")
                 .help("credentials go in `properties`"));
         }
         let is_legal = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
         if matches!(topic.as_str(), "" | "." | "..") || topic.len() > 249 || !topic.chars().all(is_legal) {
             return Err(Diagnostic::new(format!("{topic:?} cannot be a Kafka topic's name"))
+                .at_setting(places, "topic")
                 .help("use up to 249 letters, digits, `.`, `_` and `-`"));
         }
         Ok(Self {
             brokers: brokers.clone(),
             topic: topic.clone(),
-            properties: Arc::new(Properties::new(properties)?),
+            properties: Arc::new(Properties::new(properties, places)?),
         })
     }
 

@@ -1,6 +1,5 @@
 //! A plain producer, for generated events.
 
-use std::collections::BTreeMap;
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 use std::thread;
@@ -35,7 +34,7 @@ impl Feed {
         let endpoint = Endpoint::new(&KafkaTopic {
             brokers: brokers.into(),
             topic: topic.into(),
-            properties: BTreeMap::new(),
+            ..KafkaTopic::default()
         })?;
         let link = Link::default();
         link.give_up_after(GIVE_UP_AFTER);

@@ -312,7 +312,6 @@ fn unreadable(partition: usize, offset: i64, code: Code) -> Fault {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
 
     use mullion_model::pipeline::KafkaTopic;
     use rdkafka::Offset;
@@ -332,7 +331,7 @@ mod tests {
         let mut feed = Feed::open(&brokers, &topic).unwrap();
         (0..4 * MESSAGES).for_each(|_| feed.send(None, &[b'x'; 100]).unwrap());
         feed.finish().unwrap();
-        let endpoint = Endpoint::new(&KafkaTopic { brokers, topic, properties: BTreeMap::new() }).unwrap();
+        let endpoint = Endpoint::new(&KafkaTopic { brokers, topic, ..KafkaTopic::default() }).unwrap();
         let mut fetcher = Fetcher::new(&endpoint, "unused", 4, Arc::new(|| ())).unwrap();
         (0..4).for_each(|_| fetcher.add(Place::at(0)).unwrap());
 
@@ -365,7 +364,7 @@ mod tests {
         let brokers = std::env::var("KAFKA_BROKERS").expect("eval \"$(scripts/services up)\" first");
         let (topic, patience) = (format!("fetcher-{}", fastrand::u64(..)), Duration::from_secs(120));
         Feed::open(&brokers, &topic).unwrap();
-        let spec = KafkaTopic { brokers, topic: topic.clone(), properties: BTreeMap::new() };
+        let spec = KafkaTopic { brokers, topic: topic.clone(), ..KafkaTopic::default() };
         let endpoint = Endpoint::new(&spec).unwrap();
         let producer: Producer = endpoint.client(&[], &[("transactional.id", &topic)]).unwrap();
         producer.init_transactions(patience).unwrap();

@@ -424,7 +424,7 @@ mod tests {
     fn start(topic: &str, timeout: &TransactionTimeout) -> TransactionalProducer {
         let brokers = std::env::var("KAFKA_BROKERS").expect("eval \"$(scripts/services up)\" first");
         let endpoint =
-            Endpoint::new(&KafkaTopic { brokers, topic: topic.into(), properties: [].into() }).unwrap();
+            Endpoint::new(&KafkaTopic { brokers, topic: topic.into(), ..KafkaTopic::default() }).unwrap();
         let link = Link::default();
         link.give_up_after(Duration::from_secs(120));
         let spec = ProducerSpec {

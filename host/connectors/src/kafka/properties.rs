@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use mullion_model::Diagnostic;
 use mullion_model::pipeline::Secret;
+use mullion_model::{Diagnostic, Places};
 use rdkafka::ClientConfig;
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaConfRes;
@@ -58,11 +58,11 @@ const SECRET_NAMES: &[&str] = &["password", "passphrase", "secret", ".pem", "oau
 pub(super) struct Properties(BTreeMap<String, Secret>);
 
 impl Properties {
-    pub(super) fn new(given: &BTreeMap<String, Secret>) -> Result<Self, Diagnostic> {
+    pub(super) fn new(given: &BTreeMap<String, Secret>, places: &Places) -> Result<Self, Diagnostic> {
         let mut checked = BTreeMap::new();
         for (name, value) in given {
-            refuse_reserved(name, value)?;
-            refuse_invalid(name, value)?;
+            let placed = |error: Diagnostic| error.at_setting(places, &format!("properties.{name}"));
+            refuse_reserved(name, value).and_then(|()| refuse_invalid(name, value)).map_err(placed)?;
             let name =
                 ALIASES.iter().find(|(alias, _)| alias == name).map_or(name.as_str(), |(_, first)| first);
             checked.insert(name.to_owned(), value.clone());
@@ -150,7 +150,7 @@ mod tests {
     use super::*;
 
     fn check(name: &str, value: &str) -> Result<Properties, String> {
-        Properties::new(&BTreeMap::from([(name.into(), Secret(value.into()))]))
+        Properties::new(&BTreeMap::from([(name.into(), Secret(value.into()))]), &Places::new())
             .map_err(|error| error.to_string())
     }
 

@@ -203,8 +203,7 @@ mod tests {
         let (topic, now) = (format!("resume-{}", fastrand::u64(..)), Timestamp::now().0);
         Feed::open(&brokers, &topic).unwrap();
         let endpoint =
-            Endpoint::new(&KafkaTopic { brokers, topic: topic.clone(), properties: BTreeMap::new() })
-                .unwrap();
+            Endpoint::new(&KafkaTopic { brokers, topic: topic.clone(), ..KafkaTopic::default() }).unwrap();
         let producer: Producer = endpoint.client(&[], &[("enable.idempotence", "true")]).unwrap();
         for (partition, time) in (0..4).flat_map(|partition| (0..5).map(move |n| (partition, now + n))) {
             producer

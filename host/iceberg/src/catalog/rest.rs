@@ -100,6 +100,7 @@ impl Client {
     pub(super) fn new(url: &str, table: &IcebergTable, properties: Properties) -> Result<Self, Diagnostic> {
         let url = Url::parse(url).map_err(|error| {
             Diagnostic::new(format!("`catalog` is not an address: {error}"))
+                .at_setting(&table.places, "catalog")
                 .help("write it like \"https://host/path\"")
         })?;
         let mut headers = HeaderMap::new();
@@ -109,6 +110,7 @@ impl Client {
         {
             let (Ok(name), Ok(mut value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) else {
                 let error = Diagnostic::new(format!("the property `header.{name}` is not an HTTP header"));
+                let error = error.at_setting(&table.places, &format!("properties.header.{name}"));
                 return Err(error.help("use printable ASCII, with no spaces in the name"));
             };
             value.set_sensitive(true);

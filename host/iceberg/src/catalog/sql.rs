@@ -79,6 +79,7 @@ impl Client {
     ) -> Result<Self, Diagnostic> {
         let url = Url::parse(url).map_err(|error| {
             Diagnostic::new(format!("`catalog` is not a database's address: {error}"))
+                .at_setting(&table.places, "catalog")
                 .help("write it like \"postgres://user:password@host/database\"")
         })?;
         let warehouse = table.warehouse.as_deref().unwrap_or_default();

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Placed, Secret};
+use crate::Places;
 
 /// A sink with `type = "iceberg"`.
 #[derive(Clone, Debug)]
@@ -36,6 +37,8 @@ pub struct IcebergTable {
     pub upkeep: Option<Upkeep>,
     /// The size at which a data file is full, where the file names one.
     pub file_size: Option<u64>,
+    /// Where the file says all this.
+    pub places: Places,
 }
 
 /// A kind of catalog, and its address.

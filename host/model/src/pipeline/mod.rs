@@ -14,7 +14,7 @@ pub use parse::{BuiltInOperator, Environment, Outline, Overrides, json_schema};
 pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, TimeBase, WindowStep};
 
-use crate::{DataType, Field, Place, Schema, Shape, Timestamp};
+use crate::{DataType, Field, Place, Places, Schema, Shape, Timestamp};
 
 /// A value, and where the file says it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -131,7 +131,7 @@ pub enum Input {
 }
 
 /// A Kafka topic, and how to reach it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct KafkaTopic {
     /// `host:port`, with commas between several.
     pub brokers: String,
@@ -139,6 +139,8 @@ pub struct KafkaTopic {
     pub topic: String,
     /// Passed to librdkafka.
     pub properties: BTreeMap<String, Secret>,
+    /// Where the file says all this.
+    pub places: Places,
 }
 
 /// Where to begin in a topic.

@@ -41,6 +41,7 @@ pub(super) fn parse(table: &Table<'_>) -> Result<Placed<IcebergTable>> {
         commit_every: table.optional("commit_every", Node::duration)?.unwrap_or(Duration::from_secs(60)),
         upkeep: table.optional("upkeep", upkeep)?.unwrap_or(Some(Upkeep::default())),
         file_size: table.optional("file_size", Node::positive_size)?,
+        places: table.places(),
     }))
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::known::Setting;
 use super::{Environment, Result, variables};
 use crate::pipeline::{Placed, parse_duration, parse_size};
-use crate::{Diagnostic, Place};
+use crate::{Diagnostic, Place, Places};
 
 const MAX_NAME_BYTES: usize = 128;
 
@@ -188,6 +188,17 @@ impl<'a> Table<'a> {
 
     pub fn table_or_empty(&self, name: &str) -> Result<Self> {
         self.get(name).unwrap_or(&self.node).table()
+    }
+
+    /// Where its values stand, and those of the tables in it.
+    pub fn places(&self) -> Places {
+        let mut places = Places::new();
+        for (key, node) in self.entries() {
+            let inner = node.table().map(|table| table.places()).unwrap_or_default();
+            places.extend(inner.into_iter().map(|(name, place)| (format!("{}.{name}", key.value), place)));
+            places.insert(key.value.clone(), node.place.clone());
+        }
+        places
     }
 
     /// Replaces an entry where it stands, or adds it.

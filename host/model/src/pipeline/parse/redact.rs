@@ -56,7 +56,8 @@ pub(super) fn redact(text: &str, root: &DeTable<'_>, well_formed: bool) -> Strin
             let key = lower[key_start..equals].rsplit([',', '{']).next().unwrap_or_default();
             key_start = equals;
             let unparsed_property = !well_formed && (under_properties || key.contains("properties"));
-            if unparsed_property || Secret::is_suggested_by(key) {
+            let has_login = key.contains("brokers") && line[equals..].contains('@');
+            if unparsed_property || has_login || Secret::is_suggested_by(key) {
                 let value = end - line[equals + 1..].trim_start().len();
                 let value_end = string_len(&text[value..]).map_or(end, |len| value + len);
                 // A stray quote may be the very fault, with the rest of the secret after it.

@@ -142,11 +142,11 @@ fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
 
 /// The settings that a Kafka source and a Kafka sink share.
 pub(super) fn topic(table: &Table<'_>) -> Result<KafkaTopic> {
-    let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?;
-    let topic = table.require("topic", "topic = \"events\"")?;
+    let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?.text()?;
+    let topic = table.require("topic", "topic = \"events\"")?.text()?;
     let mut properties = BTreeMap::new();
     flatten("", &table.table_or_empty("properties")?, &mut properties)?;
-    Ok(KafkaTopic { brokers: brokers.text()?, topic: topic.text()?, properties })
+    Ok(KafkaTopic { brokers, topic, properties, places: table.places() })
 }
 
 /// TOML reads `sasl.username = …` as nested tables, which librdkafka knows by their dotted name.
