@@ -203,6 +203,28 @@ fn only_the_catalog_s_own_word_means_that_the_table_has_been_dropped() {
 }
 
 #[test]
+fn a_void_partition_field_of_a_dropped_column_is_named_by_either_kind_of_catalog() {
+    let mut rest = Rest::local("");
+    let lake = &mut rest.lake;
+    lake.adopt(
+        json!([{ "name": "region", "type": "string" }]),
+        json!({ "version": 1, "partition_by": ["region"] }),
+    );
+    lake.java("drop-partition-field", &["region"]);
+    lake.call("upgrade", json!({}));
+    lake.java("drop-column", &["region"]);
+    let refusal = ["a `void` field of a dropped column", "drop that partition field"];
+    lake.on(&[("a", 0, 1.0)]).run().exited(1, &refusal);
+    lake.settings = "warehouse = 'warehouse'".into();
+    lake.pipeline("", "source", "");
+    lake.on(&[("a", 0, 1.0)]).run().exited(1, &refusal);
+
+    lake.java("drop-partition-field", &["region"]);
+    lake.on(&[("a", 0, 1.0)]).run().succeeded();
+    assert_eq!(lake.scan(&["key"]), json!([["a"]]));
+}
+
+#[test]
 fn rows_are_written_again_when_their_partition_column_is_widened_during_their_commit() {
     let rest = Rest::local("");
     rest.lake.pipeline_of("n = 'int'", "types.n = 'int'\nprimary_key = ['n', 'key']\npartition_by = 'n'");

@@ -6,7 +6,7 @@ mod sql;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use iceberg::io::FileIO;
 use iceberg::spec::{FormatVersion, PartitionSpec, Schema, SortOrder, TableMetadata, TableMetadataBuilder};
 use iceberg::{TableRequirement, TableUpdate};
@@ -40,6 +40,17 @@ impl Blueprint {
             .build()?
             .metadata)
     }
+}
+
+/// What to tell the user, if the iceberg crate has refused metadata for a `void` partition field of a dropped column.
+/// Format version 1 leaves such a field in the place of one that is removed.
+fn void_field_error(refusal: &impl ToString) -> Option<anyhow::Error> {
+    refusal.to_string().contains("No column with source column id").then(|| {
+        anyhow!(
+            "its partitioning still has a `void` field of a dropped column\n  help: drop that partition field, \
+             which changes no file"
+        )
+    })
 }
 
 /// A client for one table. It connects when it is first asked.

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Blueprint, Version};
+use super::{Blueprint, Version, void_field_error};
 use crate::fault::{self, Trouble};
 use crate::storage::{self, Properties};
 
@@ -295,6 +295,9 @@ impl Answer {
         }
         // serde would quote a value, which may be a token.
         serde_json::from_slice(&self.body).map_err(|error| {
+            if let Some(known) = void_field_error(&error) {
+                return known;
+            }
             let (line, column) = (error.line(), error.column());
             let text = format!(
                 "the answer is not that of a REST catalog (at {line}:{column})\n  help: check `catalog`"

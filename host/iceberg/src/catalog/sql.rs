@@ -16,7 +16,7 @@ use reqwest::Url;
 use sqlx::any::{AnyConnectOptions, AnyRow};
 use sqlx::{AnyConnection, ConnectOptions, Row};
 
-use super::{Blueprint, Version};
+use super::{Blueprint, Version, void_field_error};
 use crate::fault::Trouble;
 use crate::properties::{DELETE_OLD_METADATA, TableProperties};
 use crate::storage::{self, Properties};
@@ -99,6 +99,7 @@ impl Client {
         if self.last_seen.as_ref().is_none_or(|version| version.location != location) {
             let io = storage::open(&location, &self.properties)?;
             let metadata = TableMetadata::read_from(&io, &location).await;
+            let metadata = metadata.map_err(|error| void_field_error(&error).unwrap_or_else(|| error.into()));
             let metadata = Arc::new(metadata.with_context(|| format!("cannot read {location}"))?);
             self.see(Version { metadata, location, io }).await;
         }
