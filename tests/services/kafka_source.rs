@@ -2,8 +2,9 @@
 
 use mullion_harness::Signal;
 
+use crate::gaps::run_past_gaps;
 use crate::rig::events::{Event, assert_each_once, ticks, tumbling};
-use crate::rig::{Cluster, Job, unique};
+use crate::rig::{Cluster, Job, Strict, unique};
 
 #[test]
 fn aborted_records_are_not_counted_and_lag_reaches_zero_past_the_markers() {
@@ -145,6 +146,58 @@ fn a_missing_topic_is_waited_for_and_not_created() {
     job.input.spread(&ticks(0..4));
     _ = job.finish(running);
     assert_eq!(job.values(), [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_changed_byte_stops_the_run_at_its_batch() {
+    let broker = Strict::shared();
+    let job = Job::reading(broker.cluster().topic(1));
+    for seconds in [0..5, 5..6, 6..7] {
+        job.input.send(0, &ticks(seconds));
+    }
+    broker.damage(&job.input, r#""value":5"#);
+    let cause = [&*job.input.name, "the batch at offset 5 of partition 0 is damaged", "--accept-gap"];
+    for _ in 0..2 {
+        let mut running = job.start();
+        running.wait_until("it to stop or read on", |run| {
+            run.stderr().contains("error") || job.values().len() > 5
+        });
+        assert_eq!(job.values(), [0, 1, 2, 3, 4]);
+        running.wait().exited(1, &cause);
+    }
+
+    job.input.delete_before(6);
+    _ = run_past_gaps(&job);
+    assert_eq!(job.values(), [0, 1, 2, 3, 4, 6]);
+}
+
+#[test]
+fn a_missing_right_stops_a_start_and_is_named_and_waited_for_in_a_run() {
+    let broker = Strict::shared();
+    let job = Job::reading(broker.cluster().topic(1));
+    let (topic, group) = (&job.input.name, format!("mullion-{}", job.name));
+    broker.deny("topic", topic, "read");
+    job.start().wait().exited(1, &[topic, "grant this user Read on the topic"]);
+    broker.allow("topic", topic, "read");
+
+    // The group serves only lag tools.
+    broker.deny("group", &group, "read");
+    job.input.send(0, &ticks(0..3));
+    let mut running = job.daemon();
+    running.wait_for_log("this user needs Read on the group");
+    running.wait_until("the first records", |_| job.values().len() == 3);
+    broker.allow("group", &group, "read");
+
+    // The partition is read to its end when the right goes.
+    broker.deny("topic", topic, "read");
+    running.wait_for_log("the brokers refuse to let it be read");
+    job.input.send(0, &ticks(3..6));
+    let status = running.wait_for_status("a backlog", |status| status["source"]["backlog"]["messages"] == 3);
+    assert!(status["source"]["trouble"].as_str().unwrap().contains("refuse to let it be read"));
+    broker.allow("topic", topic, "read");
+    job.catch_up(&mut running);
+    running.wait_for_status("no trouble", |status| status["source"]["trouble"].is_null());
+    assert_eq!(job.values(), [0, 1, 2, 3, 4, 5]);
 }
 
 #[test]

@@ -14,6 +14,5 @@ mod script;
 mod security;
 mod shop;
 mod state_folder;
-mod tamperer;
 mod time;
 mod trials;

@@ -5,12 +5,14 @@ mod hashes;
 mod instance;
 mod job;
 mod strict;
+mod tamperer;
 pub mod topic;
 
 pub use hashes::Hashes;
 pub use instance::Instance;
 pub use job::Job;
 pub use strict::Strict;
+pub use tamperer::Tamperer;
 pub use topic::{Cluster, Topic};
 
 /// The address of a service that all tests share.

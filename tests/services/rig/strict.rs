@@ -65,7 +65,6 @@ impl Strict {
     }
 
     /// Changes the last byte of a text, where a topic's files first have it. Returns the partition.
-    #[allow(dead_code, reason = "the cluster's tests use it")]
     pub fn damage(&self, topic: &Topic, text: &str) -> i32 {
         for partition in 0..topic.partitions {
             let path =

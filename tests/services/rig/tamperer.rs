@@ -5,7 +5,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::thread;
 use std::time::Duration;
 
-use crate::rig::Cluster;
+use super::Cluster;
 
 const FETCH: [u8; 2] = 1_i16.to_be_bytes();
 /// Where the records' length is in the answer for one partition with no aborted transactions, from version 13 on.
