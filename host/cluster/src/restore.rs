@@ -101,6 +101,8 @@ impl Takeover<'_> {
         let (store, bookmark) = self.open_local(&folder)?;
         let from = if bookmark.next == 0 { Offset::Beginning } else { Offset::Offset(bookmark.next) };
         let consumer = retry.until(|| consumer_of(&endpoint, &topic, partition, from, &[]))?;
+        // The consumer also reports refusals that do not hold it up, such as that of a group which it never joins.
+        let mut retry = retry.starting(false);
         let mut is_ahead = bookmark.next >= end;
         let (mut reader, started) = (Reader::from(bookmark), Timestamp::now());
         let (mut entries, mut bytes, mut checked_at) = (0, 0, Instant::now());

@@ -13,7 +13,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _};
 
 use super::client::{BRIEFLY, Endpoint, Listened, Listener, Producer, QUERY_TIMEOUT};
-use super::producer::{drain, produce};
+use super::queue::{drain, produce};
 use crate::retry::{Fault, Retry};
 
 const NEW_TOPIC_PARTITIONS: i32 = 4;

@@ -21,6 +21,7 @@ mod partition;
 mod position;
 mod producer;
 mod properties;
+mod queue;
 mod registry;
 mod resume;
 mod schemas;

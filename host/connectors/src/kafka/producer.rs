@@ -18,14 +18,13 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::producer::{BaseRecord, Producer as _, PurgeConfig};
 
 use super::admin::Right;
-use super::client::{BRIEFLY, Endpoint, Listened, Producer, QUERY_TIMEOUT, Undelivered, code_of, leaders};
+use super::client::{Endpoint, Listened, Producer, QUERY_TIMEOUT, Undelivered, code_of, leaders};
 use super::inspector::{CoordinatorLog, Inspector};
 use super::letters::cut_to_fit;
+use super::queue::{PATIENCE, drain, produce};
 use super::token::{Message, Parcel};
 use crate::retry::Fault;
 
-/// How long the brokers may be silent before that needs a reason.
-pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 /// The most that brokers allow a transaction by default, and the least that librdkafka does.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 const SHORTEST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -367,51 +366,6 @@ impl TransactionalProducer {
             "a message is too large for the broker: the largest for `{topic}` has {bytes} bytes, {found}\n  \
              help: {help}; the state is kept, and the rows are sent at the next start"
         ))
-    }
-}
-
-/// Queues a message, waiting for room where there is none.
-pub(super) fn produce(
-    producer: &Producer,
-    mut record: BaseRecord<'_, [u8], [u8]>,
-    mut waits_on: impl FnMut() -> bool,
-) -> KafkaResult<()> {
-    loop {
-        match producer.send(record) {
-            Ok(()) => return Ok(()),
-            Err((KafkaError::MessageProduction(Code::QueueFull), unsent))
-                if producer.in_flight_count() > 0 =>
-            {
-                drain(producer, producer.in_flight_count() / 2, &mut waits_on)?;
-                record = unsent;
-            }
-            // The queue emptied just now, or is too small for this one message.
-            Err((KafkaError::MessageProduction(Code::QueueFull), unsent)) => {
-                return producer.send(unsent).map_err(|(error, _)| error);
-            }
-            Err((error, _)) => return Err(error),
-        }
-    }
-}
-
-/// Waits until at most `left` messages are unanswered, for as long as answers keep coming or `waits_on` says to.
-pub(super) fn drain(producer: &Producer, left: i32, mut waits_on: impl FnMut() -> bool) -> KafkaResult<()> {
-    let (mut fewest, mut progress_at) = (i32::MAX, Instant::now());
-    loop {
-        producer.poll(BRIEFLY);
-        let waiting = producer.in_flight_count();
-        if let Some(code) = producer.context().undelivered() {
-            return Err(KafkaError::MessageProduction(code));
-        } else if waiting <= left {
-            return Ok(());
-        } else if waiting < fewest {
-            (fewest, progress_at) = (waiting, Instant::now());
-        } else if progress_at.elapsed() > PATIENCE {
-            if !waits_on() {
-                return Err(KafkaError::Flush(Code::OperationTimedOut));
-            }
-            progress_at = Instant::now();
-        }
     }
 }
 

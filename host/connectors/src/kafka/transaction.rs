@@ -13,7 +13,8 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::client::{Consumer, Endpoint, Listened, code_of};
 use super::inspector::{CoordinatorLog, Inspector};
-use super::producer::{Destination, PATIENCE, ProducerSpec, TransactionTimeout, TransactionalProducer};
+use super::producer::{Destination, ProducerSpec, TransactionTimeout, TransactionalProducer};
+use super::queue::PATIENCE;
 use super::token::Parcel;
 use crate::retry::Fault;
 
