@@ -17,6 +17,8 @@ const LONGEST: usize = 120;
 /// A setting that differs in more places than this counts as one change.
 const MOST_PARTS: usize = 12;
 
+type OldAndNew<'a> = [Option<&'a Value>; 2];
+
 /// How `new` differs from `old`. The values of the `secret` settings are hidden, and so is whatever looks like a secret.
 pub(super) fn changes(old: &Settings, new: &Settings, secret: &BTreeSet<String>) -> Vec<SettingChange> {
     let names = BTreeSet::from_iter(old.keys().chain(new.keys()));
@@ -24,7 +26,7 @@ pub(super) fn changes(old: &Settings, new: &Settings, secret: &BTreeSet<String>)
     names.into_iter().flat_map(compared).collect()
 }
 
-fn compare(name: &str, values: [Option<&Value>; 2], is_secret: bool) -> Vec<SettingChange> {
+fn compare(name: &str, values: OldAndNew<'_>, is_secret: bool) -> Vec<SettingChange> {
     if values[0] == values[1] {
         return Vec::new();
     }
@@ -41,7 +43,7 @@ fn compare(name: &str, values: [Option<&Value>; 2], is_secret: bool) -> Vec<Sett
 }
 
 /// Pairs the entries of two tables, or the items of two lists of tables. A list of plain values reads better whole.
-fn parts_of(values: [Option<&Value>; 2]) -> Option<Vec<(String, [Option<&Value>; 2])>> {
+fn parts_of(values: OldAndNew<'_>) -> Option<Vec<(String, OldAndNew<'_>)>> {
     let present = || values.into_iter().flatten();
     if present().all(Value::is_object) {
         let keys = BTreeSet::from_iter(present().filter_map(Value::as_object).flat_map(|table| table.keys()));
