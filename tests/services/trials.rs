@@ -1,4 +1,4 @@
-//! A run with `--output` leaves alone the state and the group of the run that has the sinks.
+//! A run with `--output` or `--input` leaves alone the state and the group of the run that has the sinks.
 
 use mullion_harness::{Running, Signal};
 
@@ -36,6 +36,17 @@ fn a_look_with_output_costs_the_sinks_no_row() {
     // The trial has a state of its own to go on from.
     look(&job, 6);
     assert_each_once(&job.rows("peek/windows"), &tumbling(&ticks(0..55)));
+}
+
+#[test]
+fn the_end_of_standard_input_closes_no_window_of_a_topic() {
+    let job = Job::new(1);
+    job.input.send(0, &ticks(0..5));
+    job.run();
+    job.command("state").args(["--input", "-"]).run().exited(1, &["would close its windows for good"]);
+    job.input.send(0, &ticks(5..15));
+    job.run();
+    assert_each_once(&job.rows("windows"), &tumbling(&ticks(0..10)));
 }
 
 #[test]

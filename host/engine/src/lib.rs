@@ -14,7 +14,9 @@ mod feed;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handle;
+mod intake;
 mod lineup;
+mod options;
 mod outlet;
 mod output;
 mod plan;
@@ -36,9 +38,10 @@ mod window;
 mod workers;
 mod worklist;
 
-pub use engine::{Engine, Options, Outcome};
+pub use engine::{Engine, Outcome};
 pub use handle::Handle;
 pub use lineup::{Changed, Lineup};
+pub use options::Options;
 pub use outlet::NamedSink;
 pub use plan::Plan;
 pub use request::Change;

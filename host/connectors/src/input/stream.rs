@@ -11,6 +11,7 @@ use mullion_model::service::Link;
 use mullion_model::source::{Chunk, Positions, Read, Source};
 
 use super::cutter::Cutter;
+use super::position::Position;
 use super::preamble::{Expected, Preamble, about};
 use super::unpack::{Packing, Unpacker};
 
@@ -114,7 +115,15 @@ impl<R: io::Read> io::Read for Blocking<R> {
 }
 
 impl Source for StreamSource {
-    fn open(&mut self, _: Option<&Positions>, _: Link) -> Result<()> {
+    fn open(&mut self, resume: Option<&Positions>, _: Link) -> Result<()> {
+        let is_a_topic_s = |text: &str| text != POSITION && Position::parse(text).is_none();
+        if let Some((name, _)) = resume.into_iter().flatten().find(|(_, text)| is_a_topic_s(text)) {
+            bail!(
+                "the state was made by reading {name:?}, and the end of {} would close its windows for good\n  \
+                 help: restore the source, or use another state folder",
+                self.names[0]
+            );
+        }
         if let Some(pump) = self.pump.take() {
             std::thread::Builder::new().name("input".into()).spawn(pump)?;
         }

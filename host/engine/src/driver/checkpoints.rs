@@ -16,7 +16,7 @@ use mullion_state::{Changes, Header, Snapshot, Store};
 
 use super::{Command, Driver};
 use crate::checkpoint::{Checkpoint, Frozen, Preparing, Written};
-use crate::engine::Options;
+use crate::options::Options;
 use crate::outlet::{Order, SinkStopped};
 use crate::shadow::Tap;
 use crate::status::CheckpointStatus;

@@ -17,7 +17,8 @@ use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
 use crate::batch::Batch;
 use crate::board::{Board, StepFigures};
-use crate::feed::{Delivery, Event};
+use crate::feed::Event;
+use crate::intake::Delivery;
 use crate::outlet::{Order, Outlet, SinkStopped};
 use crate::plan::StepPlan;
 use crate::program::Program;

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use crate::board::Board;
 use crate::driver::Command;
-use crate::engine::Options;
+use crate::options::Options;
 use crate::request::{OpenWindows, RequestError};
 use crate::roster::{Assets, Entry};
 use crate::shadow::Tap;
