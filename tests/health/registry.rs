@@ -45,12 +45,11 @@ fn the_stream_waits_for_a_registry_that_is_down_and_makes_no_dead_letters() {
     }
     // What was waiting is read again after a stop.
     let ended = daemon.end_with(Signal::TERM);
-    assert_eq!(
-        ended.succeeded().stderr.matches("waiting for the schema registry").count(),
-        1,
-        "{}",
-        ended.stderr
-    );
+    // The log tells of an outage once, and of the first refusal during it.
+    let waits =
+        ended.succeeded().stderr.lines().filter(|line| line.contains("waiting for the schema registry"));
+    let codes = waits.map(|line| &line.split_once("/2 with ").unwrap().1[..3]);
+    assert_eq!(Vec::from_iter(codes), ["503", "404"], "{}", ended.stderr);
     site.scratch.write("fault", "0");
     let mut daemon = site.run().daemon();
     daemon.wait_for_log("waiting for the schema registry");
