@@ -17,7 +17,7 @@ fn kill_with_rows_waiting(lake: &Lake, mut run: Running, records: &[(&str, i64, 
 
 #[test]
 #[ignore = "scripts/upgrade runs it"]
-fn staged_rows_reach_the_release_s_table_once_and_its_files_are_compacted() {
+fn staged_rows_reach_the_release_s_table_once() {
     let upkeep = "\npartition_by = ['day(ts)']\nupkeep = { keep_snapshots = 2, compact_at = 3 }";
     let appended = json!([["a", 1.0], ["a", 3.0], ["b", 2.0], ["b", 5.0], ["c", 4.0], ["d", 6.0]]);
     let upserted = json!([["a", 3.0], ["b", 5.0], ["c", 4.0], ["d", 6.0]]);

@@ -51,43 +51,44 @@ impl Intake {
         );
         let batch = Batch::new(rows, times, Timestamp::MIN, Some(origins));
         self.keys.iter().try_for_each(|key| batch.keys(key).map(drop))?;
-        let (position, partition_watermark, watermark) = (chunk.position, Timestamp::MIN, Timestamp::MIN);
         Ok(Box::new(Delivery {
-            batch,
             dead,
             tombstones,
-            partition,
-            position,
-            partition_watermark,
-            watermark,
-            times: None,
-            lacks_until: None,
             sent_at,
-            is_stamped: false,
+            ..Delivery::new(batch, partition, chunk.position)
         }))
     }
 
     pub(crate) fn take_over(&self, partition: Arc<str>, chunk: RelayedChunk) -> Result<Box<Delivery>> {
         let RelayedChunk { position, watermark, lacks_until, decode } = chunk;
-        let (batch, (dead, tombstones, sent_at)) = (Batch::relayed(decode()?), Default::default());
-        let partition_watermark = watermark;
         Ok(Box::new(Delivery {
-            batch,
-            dead,
-            tombstones,
-            partition,
-            position,
-            partition_watermark,
+            partition_watermark: watermark,
             watermark,
-            times: None,
             lacks_until: (lacks_until > Timestamp::MIN).then_some(lacks_until),
-            sent_at,
             is_stamped: true,
+            ..Delivery::new(Batch::relayed(decode()?), partition, position)
         }))
     }
 }
 
 impl Delivery {
+    /// Rows that the feed has yet to stamp.
+    fn new(batch: Batch, partition: Arc<str>, position: String) -> Self {
+        Self {
+            batch,
+            dead: Vec::new(),
+            tombstones: 0,
+            partition,
+            position,
+            partition_watermark: Timestamp::MIN,
+            watermark: Timestamp::MIN,
+            times: None,
+            lacks_until: None,
+            sent_at: Vec::new(),
+            is_stamped: false,
+        }
+    }
+
     /// Makes dead letters of the rows that are too far in the future. Returns what "now" is for each of the others.
     pub(crate) fn drop_rows_ahead(&mut self, max_ahead: Duration, clock: Timestamp) -> Result<Vec<i64>> {
         let (mut kept, mut nows) = (Vec::new(), Vec::new());

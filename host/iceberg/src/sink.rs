@@ -253,7 +253,7 @@ impl Sink for IcebergSink {
     }
 
     fn write(&mut self, rows: &Rows) -> Result<()> {
-        let is_first_partial = !self.has_partial_rows && rows.marks.iter().any(|mark| mark.partial);
+        let is_first_partial = !self.has_partial_rows && rows.has_partial();
         self.has_partial_rows |= is_first_partial;
         let layout = Layout::new(&self.settings.columns, &rows.schema, self.has_partial_rows)?;
         if is_first_partial && !layout.marks_partial_rows() {
