@@ -7,6 +7,7 @@
 
 mod batch;
 mod board;
+pub mod change_plan;
 mod checkpoint;
 mod driver;
 mod engine;
@@ -33,6 +34,7 @@ mod step;
 mod swap;
 mod transform;
 mod wall_clock;
+pub mod watermark;
 mod watermarks;
 mod window;
 mod workers;
