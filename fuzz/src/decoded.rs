@@ -39,6 +39,8 @@ pub fn source_of(format: Format, fields: &[(&str, DataType)]) -> SourceSpec {
     };
     let (field_of_time, delay) = (String::new(), Duration::ZERO);
     SourceSpec {
+        name: "source".into(),
+        place: Default::default(),
         input: Placed { value: Input::Stdin, place: Default::default() },
         format: Some(format),
         explode: None,
@@ -47,13 +49,13 @@ pub fn source_of(format: Format, fields: &[(&str, DataType)]) -> SourceSpec {
         registry: None,
         relayed: None,
         fields: fields.iter().enumerate().map(field).collect(),
-        watermark: WatermarkSpec {
+        watermark: Some(WatermarkSpec {
             field: field_of_time,
             delay,
             idle: None,
             advance_when_idle: false,
             max_ahead: None,
-        },
+        }),
     }
 }
 

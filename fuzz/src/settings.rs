@@ -38,7 +38,7 @@ pub fn pipeline(input: &[u8]) {
         [Overrides::default(), Overrides { input: Some(Input::Stdin), output: Some("out".into()) }]
     {
         let pipeline = Pipeline::load(Path::new(FILES[0]), &overrides, &folder);
-        if let Err(error) = pipeline.and_then(|pipeline| MessageDecoder::new(&pipeline.source)) {
+        if let Err(error) = pipeline.and_then(|pipeline| MessageDecoder::new(&pipeline.sources[0])) {
             assert!(!error.to_string().is_empty());
         }
     }

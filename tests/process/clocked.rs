@@ -45,7 +45,8 @@ impl Clocked {
             NamedSink { name: spec.name.clone(), input, sink }
         };
         let (sinks, (input, batches)) = (pipeline.sinks.iter().map(sink).collect(), channel());
-        let source = Box::new(Fed { schema: pipeline.source.schema(), partitions: ["fed".into()], batches });
+        let source =
+            Box::new(Fed { schema: pipeline.sources[0].schema(), partitions: ["fed".into()], batches });
         let handle = engine.handle();
         let thread = std::thread::Builder::new().stack_size(8 << 20).spawn(move || engine.run(source, sinks));
         Self { now, input, handle, thread: thread.unwrap() }

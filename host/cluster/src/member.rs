@@ -81,7 +81,7 @@ impl Member {
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
         }
-        mullion_connectors::source(pipeline)?;
+        mullion_connectors::source(pipeline, &pipeline.sources[0])?;
         let brokers = Brokers::new(&pipeline.name, &topology.source, topology.settings.replication)?;
         let folder = options.state.as_deref().context("a member needs a state folder")?.join("cluster");
         let (id, _lock) =

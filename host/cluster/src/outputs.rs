@@ -18,16 +18,16 @@ const OWNER: &str = "cluster";
 
 /// Sends the late records and dead letters that no sink takes to topics of the pipeline's own.
 pub fn keep_leftovers(pipeline: &mut Pipeline) {
-    let Input::Kafka { topic: source, .. } = &pipeline.source.input.value else { return };
+    let Input::Kafka { topics, .. } = &pipeline.sources[0].input.value else { return };
     for stream in pipeline.steps.iter().flat_map(Step::streams).chain([Stream::DeadLetters]) {
         let purpose = match &stream {
             _ if pipeline.sinks.iter().any(|sink| sink.input.value == stream) => continue,
             Stream::Late(step) => format!("{}.late", legal(step)),
             Stream::DeadLetters => stream.to_string(),
-            Stream::Source | Stream::Step(_) => continue,
+            Stream::Source(_) | Stream::Step(_) => continue,
         };
         let topic = KafkaTopic {
-            brokers: source.brokers.clone(),
+            brokers: topics[0].brokers.clone(),
             topic: format!("{}.{purpose}", prefix_of(&pipeline.name)),
             properties: BTreeMap::from([("message.max.bytes".into(), Secret(MESSAGE_BYTES.into()))]),
             ..KafkaTopic::default()

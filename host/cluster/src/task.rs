@@ -72,7 +72,7 @@ impl Member {
                     stage: self.topology().stages[hop.from].name.clone(),
                     tasks: self.task_counts()[hop.from],
                 };
-                let (group, schema) = (self.brokers().topic("hops"), stage.pipeline.source.schema());
+                let (group, schema) = (self.brokers().topic("hops"), stage.pipeline.sources[0].schema());
                 Box::new(RelaySource::new(endpoint, group, task.partition, feeder, schema))
             }
             None => {
@@ -113,7 +113,7 @@ impl Member {
         }
         for next in stages {
             if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
-                let (topic, schema) = (self.brokers().repartition(next), next.pipeline.source.schema());
+                let (topic, schema) = (self.brokers().repartition(next), next.pipeline.sources[0].schema());
                 let sender =
                     Sender { stage: stages[task.stage].name.clone(), partition: task.partition as u16 };
                 let sink = Box::new(RelaySink::new(topic, hop, schema, sender, outbox.clone()));

@@ -51,7 +51,7 @@ impl Stage {
     /// What it calls a stream of the whole pipeline.
     fn local(&self, stream: &Stream) -> Stream {
         if matches!(stream, Stream::Step(name) if !self.has_step(name)) {
-            Stream::Source
+            self.pipeline.sources[0].stream()
         } else {
             stream.clone()
         }
@@ -70,14 +70,16 @@ pub struct Topology {
 impl Topology {
     /// Checks that the pipeline can run as a cluster, and connects to nothing.
     pub fn new(pipeline: &Pipeline, plan: &Plan) -> Result<Self, Diagnostic> {
-        let (Some(settings), Input::Kafka { topic, .. }) = (&pipeline.cluster, &pipeline.source.input.value)
+        let (Some(settings), Input::Kafka { topics, .. }) =
+            (&pipeline.cluster, &pipeline.sources[0].input.value)
         else {
             return Err(Diagnostic::new("a cluster needs a `[cluster]` table and a Kafka source")
-                .at(&pipeline.source.input.place));
+                .at(&pipeline.sources[0].input.place));
         };
         let empty = Pipeline { steps: Vec::new(), sinks: Vec::new(), ..pipeline.clone() };
         let first = Stage { name: "source".into(), pipeline: empty, hop: None };
-        let mut topology = Self { stages: vec![first], source: topic.clone(), settings: settings.clone() };
+        let mut topology =
+            Self { stages: vec![first], source: topics[0].clone(), settings: settings.clone() };
         pipeline.steps.iter().for_each(|step| topology.place_step(step, plan));
         pipeline.sinks.iter().try_for_each(|sink| topology.check_sink(sink))?;
         let (dead_letters, others): (Vec<_>, Vec<_>) =
@@ -124,12 +126,12 @@ impl Topology {
     fn home_of(&self, stream: &Stream) -> usize {
         match stream {
             Stream::Step(step) | Stream::Late(step) => self.stage_of(step).unwrap_or(0),
-            Stream::Source | Stream::DeadLetters => 0,
+            Stream::Source(_) | Stream::DeadLetters => 0,
         }
     }
 
     fn place_step(&mut self, step: &Step, plan: &Plan) {
-        let (input, shape) = (&step.input.value, plan.shape(&step.input.value));
+        let (input, shape) = (&step.inputs[0].value, plan.shape(&step.inputs[0].value));
         let mut stage = self.home_of(input);
         if let Some(key) = key_of(step).filter(|key| stage == 0 || !self.keeps_key(input, key)) {
             let columns = key.iter().map(|column| format!(".{}", legal(column)));
@@ -138,7 +140,7 @@ impl Topology {
             stage = self.stage_named(name, input, key, partitions, shape);
         }
         let mut step = step.clone();
-        step.input.value = self.stages[stage].local(input);
+        step.inputs[0].value = self.stages[stage].local(input);
         self.stages[stage].pipeline.steps.push(step);
     }
 
@@ -161,7 +163,7 @@ impl Topology {
         self.stages.iter().position(|stage| stage.name == name).unwrap_or_else(|| {
             let mut pipeline =
                 Pipeline { steps: Vec::new(), sinks: Vec::new(), ..self.stages[0].pipeline.clone() };
-            pipeline.source.relayed = Some(shape);
+            pipeline.sources[0].relayed = Some(shape);
             let hop = Hop { from: self.home_of(stream), stream: stream.clone(), key, partitions };
             self.stages.push(Stage { name, pipeline, hop: Some(hop) });
             self.stages.len() - 1
@@ -201,7 +203,7 @@ impl Topology {
                 1,
                 plan.shape(stream),
             );
-            sink.input.value = Stream::Source;
+            sink.input.value = self.stages[stage].pipeline.sources[0].stream();
         }
         self.stages[stage].pipeline.sinks.push(sink);
     }

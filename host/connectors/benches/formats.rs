@@ -46,7 +46,8 @@ fn main() -> Result<()> {
     };
     let limit = rest.first().map_or(Ok(16_384), |size| size.parse())?;
     let overrides = Overrides { input: Some(Input::File(input.into())), ..Overrides::default() };
-    let mut source = mullion_connectors::source(&Pipeline::load(pipeline.as_ref(), &overrides, &Disk)?)?;
+    let pipeline = Pipeline::load(pipeline.as_ref(), &overrides, &Disk)?;
+    let mut source = mullion_connectors::source(&pipeline, &pipeline.sources[0])?;
     source.open(None, Link::default())?;
 
     let [mut reading, mut decoding, mut writing] = [Duration::ZERO; 3];

@@ -17,22 +17,21 @@ pub mod fuzzing {
     pub use crate::redis::fuzzing::*;
 }
 
-use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec, Stream};
+use mullion_model::pipeline::{Input, Output, Pipeline, SinkSpec, SourceSpec, Stream};
 #[cfg(any(feature = "kafka", feature = "redis"))]
 use mullion_model::retry;
 use mullion_model::sink::Sink;
 use mullion_model::source::Source;
 use mullion_model::{Diagnostic, Shape};
 
-/// The pipeline's source. It checks what it can, and connects to nothing before it is opened.
-pub fn source(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
-    let spec = &pipeline.source;
+/// One of the pipeline's sources. It checks what it can, and connects to nothing before it is opened.
+pub fn source(pipeline: &Pipeline, spec: &SourceSpec) -> Result<Box<dyn Source>, Diagnostic> {
     match &spec.input.value {
         Input::File(path) => input::from_path(path, spec, &pipeline.sinks),
         Input::Stdin => input::from_stdin(spec),
         #[cfg(feature = "kafka")]
-        Input::Kafka { topic, start } => {
-            let source = kafka::KafkaSource::new(&pipeline.name, topic, *start, spec);
+        Input::Kafka { topics, start, .. } => {
+            let source = kafka::KafkaSource::new(&pipeline.name, &topics[0], *start, spec);
             Ok(Box::new(source.map_err(|error| error.or_at(&spec.input.place))?))
         }
         #[cfg(not(feature = "kafka"))]

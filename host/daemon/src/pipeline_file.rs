@@ -46,16 +46,17 @@ impl PipelineFile {
 
     /// Where the pipeline keeps its state, unless the run is a trial. One that reads Kafka always does.
     pub fn state_folder(&self, pipeline: &Pipeline) -> Option<PathBuf> {
-        let reads_kafka = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        let reads_kafka = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
         self.state.clone().or_else(|| reads_kafka.then(|| Path::new(".mullion").join(&pipeline.name)))
     }
 }
 
 /// The streams that no step reads.
 fn last_streams(steps: &[Step]) -> impl Iterator<Item = Stream> {
-    let streams =
-        [Stream::Source].into_iter().chain(steps.iter().map(|step| Stream::Step(step.name.clone())));
-    streams.filter(|stream| steps.iter().all(|step| step.input.value != *stream))
+    let streams = [Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())]
+        .into_iter()
+        .chain(steps.iter().map(|step| Stream::Step(step.name.clone())));
+    streams.filter(|stream| steps.iter().all(|step| step.inputs[0].value != *stream))
 }
 
 /// Sends the late records and dead letters that no sink takes to files in the state folder.
@@ -89,7 +90,7 @@ fn refuse_overwriting(pipeline: &Pipeline, disk: &Disk) -> Result<(), Diagnostic
         Code::BuiltIn(_) => None,
     }));
     let mut read: Vec<_> = paths.iter().filter_map(|path| inode(fs::metadata(path))).collect();
-    read.extend(match &pipeline.source.input.value {
+    read.extend(match &pipeline.sources[0].input.value {
         Input::File(path) => inode(fs::metadata(path)),
         Input::Stdin => inode(metadata(io::stdin().as_fd())),
         Input::Kafka { .. } => None,

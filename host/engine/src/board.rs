@@ -118,7 +118,7 @@ impl Board {
     pub(crate) fn new(program: Arc<Program>, checkpoint_every: Duration) -> Self {
         let steps = &program.plan.steps;
         let figures = Mutex::new(Figures {
-            source: report::unread(&program.pipeline.source.input.value),
+            source: report::unread(&program.pipeline.sources[0].input.value),
             steps: vec![StepFigures::default(); steps.len()],
             slots: steps.iter().map(|step| vec![SlotFigures::default(); step.operators.len()]).collect(),
             pulses: Pulses { steps: vec![Default::default(); steps.len()], ..Pulses::default() },
@@ -160,7 +160,10 @@ impl Board {
 
     /// Posts the driver's figures, now that `records` more are done with.
     pub(crate) fn post(&self, steps: &[StepFigures], records: u64, watermark: Timestamp) {
-        let decoded = self.recent.extent(&Stream::Source).map_or(0, |(rows, _)| rows);
+        let decoded = self
+            .recent
+            .extent(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()))
+            .map_or(0, |(rows, _)| rows);
         let (figures, now) = (&mut *self.figures.lock(), Instant::now());
         figures.steps.clone_from_slice(steps);
         figures.records_processed += records;

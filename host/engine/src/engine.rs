@@ -81,7 +81,7 @@ impl Engine {
         let manifest = Manifest::read(&snapshot).with_context(in_folder)?;
         let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
         let Manifest { mut source, roster: stored, mut progress } = manifest;
-        source.infer_times_read(Watermarks::lag(&pipeline.source.watermark));
+        source.infer_times_read(Watermarks::lag(&pipeline.sources[0].old_watermark()));
 
         let stored_state = || Ok(snapshot.clone());
         let figures = |step: &StepRoster| {
@@ -202,7 +202,7 @@ impl Engine {
             (None, _, Some(error)) | (None, Err(error), None) => error,
         };
         let will_come_again = self.options.state.is_some()
-            && !matches!(self.driver.program.pipeline.source.input.value, Input::Stdin);
+            && !matches!(self.driver.program.pipeline.sources[0].input.value, Input::Stdin);
         if error.is::<Abandoned>() && (will_come_again || self.handle.status().records_processed == 0) {
             tracing::warn!(reason = ?format!("{error:#}"), "stopped with no new checkpoint; the next run goes on from the last");
             return Ok(Outcome::Stopped);
@@ -274,17 +274,14 @@ impl Engine {
         }
 
         let (program, board) = (&self.driver.program, self.driver.board.clone());
-        let reading_source = program
-            .pipeline
-            .steps
-            .iter()
-            .zip(&program.plan.steps)
-            .filter(|(step, _)| step.input.value == Stream::Source);
+        let reading_source = program.pipeline.steps.iter().zip(&program.plan.steps).filter(|(step, _)| {
+            step.inputs[0].value == Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())
+        });
         let keys =
             reading_source.map(|(_, plan)| plan.key.clone()).filter(|key| !key.fields().is_empty()).collect();
         let feed = Feed::new(
             source,
-            &program.pipeline.source,
+            &program.pipeline.sources[0],
             keys,
             &self.driver.source,
             self.options.batch_size.max(1),
@@ -352,4 +349,14 @@ fn drop_steps(
         removals.remove_step(alarms_of(step.id), snapshot)?;
     }
     Ok(removals)
+}
+
+pub(crate) trait OldWatermark {
+    fn old_watermark(&self) -> mullion_model::pipeline::WatermarkSpec;
+}
+
+impl OldWatermark for mullion_model::pipeline::SourceSpec {
+    fn old_watermark(&self) -> mullion_model::pipeline::WatermarkSpec {
+        self.watermark.clone().expect("the source has a watermark")
+    }
 }

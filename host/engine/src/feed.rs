@@ -1,6 +1,7 @@
 //! The thread that reads the source: it picks the partition that is furthest behind, has the workers decode its
 //! chunks, and hands them on in the order in which they were read, stamped with watermarks.
 
+use crate::engine::OldWatermark;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -83,14 +84,14 @@ impl Feed {
             if matches!(spec.input.value, Input::Kafka { .. }) { Location::Offset } else { Location::Line };
         Self {
             source,
-            intake: Arc::new(Intake { time_field: spec.watermark.field.clone(), location, keys }),
-            max_ahead: spec.watermark.max_ahead,
+            intake: Arc::new(Intake { time_field: spec.old_watermark().field.clone(), location, keys }),
+            max_ahead: spec.old_watermark().max_ahead,
             batch_size,
             pool,
             board,
             restored: progress.partition_watermarks.clone(),
             partitions: Vec::new(),
-            watermarks: Watermarks::new(&spec.watermark, progress.watermark),
+            watermarks: Watermarks::new(&spec.old_watermark(), progress.watermark),
             announced: progress.watermark,
             announced_idle: false,
             pending: VecDeque::new(),

@@ -131,6 +131,7 @@ impl Program {
         let workers = workers.min(spec.parallelism.unwrap_or(workers));
         let policy = || FaultPolicy::new(&spec.name, spec.on_error);
         Ok(match &spec.kind {
+            StepKind::Union => unreachable!("no file has a union"),
             StepKind::Transform(entry) => {
                 let (configured, kept) = (&plan.operators[0], &plan.kept);
                 let transform = |_| {

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub const WINDOW_START: &str = "window_start";
 /// The column of a window's row that holds the first millisecond after it.
 pub const WINDOW_END: &str = "window_end";
+/// The column of a union's row that names the input which it came from.
+pub const INPUT_COLUMN: &str = "_input";
 
 /// The type of a column. Every column can hold nulls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -37,7 +37,7 @@ pub(super) struct Definition {
 impl Definition {
     pub(super) fn of(pipeline: &Pipeline, topology: &Topology) -> Result<Self, Diagnostic> {
         let mut definition = Self { partitions: topology.settings.partitions, ..Self::default() };
-        definition.add_source(&pipeline.source);
+        definition.add_source(&pipeline.sources[0]);
         for step in &pipeline.steps {
             definition.add_step(step);
             let operators = step.operators().into_iter().map(|(_, spec)| digest_of_entry(spec));
@@ -101,8 +101,10 @@ impl Definition {
             encoding: _,
             registry: _,
             relayed: _,
+            name: _,
+            place: _,
         } = source;
-        let Input::Kafka { topic, start } = &input.value else { return };
+        let Input::Kafka { topics, start, end: _ } = &input.value else { return };
         let start = match start {
             KafkaStart::At(time) => json!(time.0),
             other => word(other),
@@ -111,14 +113,16 @@ impl Definition {
         let order = Vec::from_iter(fields.iter().map(|field| &field.name));
         self.add(
             "source",
-            json!({ "topic": topic.topic, "start": start, "format": format, "explode": explode }),
+            json!({ "topic": topics[0].topic, "start": start, "format": format, "explode": explode }),
         );
         self.add("source", json!({ "decimal": decimal, "fields": order }));
         for SourceField { name, data_type, from, optional, format, zone, unit } in fields {
             let field = json!([data_type.to_string(), from, optional, format, zone, word(unit)]);
             self.settings.insert(format!("source.fields.{name}"), digest(field));
         }
-        let WatermarkSpec { field, delay, idle, advance_when_idle, max_ahead } = watermark;
+        let Some(WatermarkSpec { field, delay, idle, advance_when_idle, max_ahead }) = watermark else {
+            return;
+        };
         let time = json!({
             "field": field, "delay": millis(*delay), "idle": idle.map(millis),
             "advance_when_idle": advance_when_idle, "max_ahead": max_ahead.map(millis),
@@ -127,11 +131,12 @@ impl Definition {
     }
 
     fn add_step(&mut self, step: &Step) {
-        let Step { name, input, kind, limits, on_error, time, ttl, place: _, parallelism: _ } = step;
+        let Step { name, inputs, is_union: _, kind, limits, on_error, time, ttl, place: _, parallelism: _ } =
+            step;
         let (table, Limits { memory, call, configure, accumulator, windows }) =
             (format!("steps.{name}"), *limits);
         let settings = json!({
-            "input": input.value.to_string(), "key": step.key().map(values), "time": time, "ttl": ttl.map(millis),
+            "input": inputs[0].value.to_string(), "key": step.key().map(values), "time": time, "ttl": ttl.map(millis),
             "on_error": word(on_error), "limits": [memory, millis(call), millis(configure), accumulator, windows],
         });
         self.add(&table, settings);

@@ -56,7 +56,7 @@ impl Share {
         revision: u64,
     ) -> Self {
         let is_last =
-            |step: &StepStatus| pipeline.steps.iter().all(|it| it.input.value.to_string() != step.name);
+            |step: &StepStatus| pipeline.steps.iter().all(|it| !it.input_names().contains(&step.name));
         let gives_results = status.steps.iter().any(is_last) || pipeline.steps.is_empty();
         let Diagnosis { health, summary } = std::mem::take(&mut status.diagnosis);
         let due = status.steps.iter().filter_map(|step| step.next_close.clone()).min();

@@ -209,7 +209,12 @@ mod tests {
     }
 
     fn opened(start: Start) -> RelaySink {
-        let hop = Hop { from: 0, stream: Stream::Source, key: vec!["key".into()], partitions: 3 };
+        let hop = Hop {
+            from: 0,
+            stream: Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()),
+            key: vec!["key".into()],
+            partitions: 3,
+        };
         let sender = Sender { stage: "source".into(), partition: 0 };
         let mut sink = RelaySink::new("topic".into(), &hop, schema(), sender, Outbox::default());
         sink.open(start, Link::default()).unwrap();

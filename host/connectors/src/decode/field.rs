@@ -104,7 +104,7 @@ impl FieldReader {
             optional: field.optional,
             time: TimeReader::new(field)?,
             decimal: spec.decimal,
-            is_event_time: field.name == spec.watermark.field,
+            is_event_time: spec.watermark.as_ref().is_some_and(|watermark| watermark.field == field.name),
             warned: Once::new(),
             null_rows: AtomicUsize::new(0),
             matched: Once::new(),

@@ -18,10 +18,11 @@ pub fn partition_source(
     partition: usize,
     start: Option<KafkaStart>,
 ) -> Result<Box<dyn Source>, Diagnostic> {
-    let Input::Kafka { topic, start: usual } = &pipeline.source.input.value else {
+    let Input::Kafka { topics, start: usual, .. } = &pipeline.sources[0].input.value else {
         return Err(Diagnostic::new("only a Kafka source has partitions to share"));
     };
-    let mut source = KafkaSource::new(&pipeline.name, topic, start.unwrap_or(*usual), &pipeline.source)?;
+    let mut source =
+        KafkaSource::new(&pipeline.name, &topics[0], start.unwrap_or(*usual), &pipeline.sources[0])?;
     source.only = Some(partition);
     Ok(Box::new(source))
 }

@@ -120,7 +120,7 @@ fn noise_gives_the_same_records_at_every_chunk_size() {
 
 #[test]
 fn a_message_is_one_row_with_its_cells_in_the_order_of_the_fields() {
-    let mut spec = Folder::new().pipeline("in", TEXT, "out").source;
+    let mut spec = Folder::new().pipeline("in", TEXT, "out").sources.remove(0);
     spec.format = Some(Format::Csv);
     let mut messages = Messages::default();
     for value in ["0,\"a\nb\"\r\n", "0,a\n0,b", "0,a,b", ""] {

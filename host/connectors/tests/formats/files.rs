@@ -10,6 +10,7 @@ use mullion_model::service::Link;
 use mullion_model::source::{Backlog, MAX_RECORD_BYTES, Positions};
 use serde_json::json;
 
+use crate::folder::source_of;
 use crate::folder::{Folder, TEXT, Yield, assert_says, decode, decode_with};
 
 fn lines(count: usize) -> String {
@@ -165,10 +166,10 @@ fn a_sink_may_not_write_over_the_input_or_into_its_folder() {
     let folder = Folder::with("in/a.jsonl", lines(1));
     fs::hard_link(folder.path("in/a.jsonl"), folder.path("link.jsonl")).unwrap();
     for (input, output) in [("in/a.jsonl", "link.jsonl"), ("in", "link.jsonl"), ("in", "in/new.jsonl")] {
-        let refusal = mullion_connectors::source(&folder.pipeline(input, TEXT, output)).err().unwrap();
+        let refusal = source_of(&folder.pipeline(input, TEXT, output)).err().unwrap();
         assert_says(&refusal.message, "part of the input");
     }
-    assert!(mullion_connectors::source(&folder.pipeline("in/a.jsonl", TEXT, "in/new.jsonl")).is_ok());
+    assert!(source_of(&folder.pipeline("in/a.jsonl", TEXT, "in/new.jsonl")).is_ok());
 }
 
 #[test]
@@ -204,7 +205,7 @@ fn a_folder_is_read_to_any_depth_without_its_markers_links_and_outputs() {
         folder.write(&format!("in/{junk}"), "junk");
     }
     std::os::unix::fs::symlink("..", folder.path("in/day=2/up")).unwrap();
-    let mut source = mullion_connectors::source(&folder.pipeline("in", TEXT, "in/out/rows.jsonl")).unwrap();
+    let mut source = source_of(&folder.pipeline("in", TEXT, "in/out/rows.jsonl")).unwrap();
     source.open(None, Link::default()).unwrap();
     assert_eq!(source.partitions(), data);
     assert_eq!(Yield::of(&mut *source, 10, usize::MAX).values(), json!(data));

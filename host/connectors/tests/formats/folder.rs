@@ -57,7 +57,7 @@ impl Folder {
     }
 
     pub fn source(&self, input: &str, fields: &str) -> Result<Box<dyn Source>, Diagnostic> {
-        mullion_connectors::source(&self.pipeline(input, fields, "out/rows.jsonl"))
+        source_of(&self.pipeline(input, fields, "out/rows.jsonl"))
     }
 
     pub fn open(
@@ -187,4 +187,9 @@ impl Yield {
 #[track_caller]
 pub fn assert_says(message: &str, part: &str) {
     assert!(message.contains(part), "{message:?} lacks {part:?}");
+}
+
+/// The only source of a pipeline.
+pub fn source_of(pipeline: &Pipeline) -> Result<Box<dyn Source>, Diagnostic> {
+    mullion_connectors::source(pipeline, &pipeline.sources[0])
 }

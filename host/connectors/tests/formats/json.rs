@@ -132,7 +132,7 @@ fn a_bad_item_of_an_array_costs_only_itself() {
 
 #[test]
 fn messages_keep_their_offsets_and_times_and_tombstones_are_counted() {
-    let decoder = MessageDecoder::new(&Folder::new().pipeline("in", TEXT, "out").source).unwrap();
+    let decoder = MessageDecoder::new(&Folder::new().pipeline("in", TEXT, "out").sources[0]).unwrap();
     let mut messages = Messages::default();
     messages.push(10, Some(100), Some(b"{\n \"t\": 0,\n \"v\": \"a\"\n}\n"));
     messages.push(11, Some(110), None);

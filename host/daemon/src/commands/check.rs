@@ -21,7 +21,7 @@ pub struct Check {
 impl Check {
     pub fn execute(self) -> Result<()> {
         let pipeline = PipelineFile { path: self.pipeline, ..PipelineFile::default() }.load()?;
-        mullion_connectors::source(&pipeline)?;
+        mullion_connectors::source(&pipeline, &pipeline.sources[0])?;
         let plan = Plan::new(&pipeline, &sandbox::open()?)?;
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
@@ -44,10 +44,10 @@ impl Check {
 
 fn describe(pipeline: &Pipeline, plan: &Plan) -> Result<String, fmt::Error> {
     let mut text = String::from("source\n");
-    list_columns(&mut text, &plan.shape(&Stream::Source))?;
+    list_columns(&mut text, &plan.shape(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())))?;
     for step in &pipeline.steps {
         let operators: Vec<&str> = step.operators().iter().map(|(_, spec)| spec.name.as_str()).collect();
-        writeln!(text, "\n{} (from {}, by {})", step.name, step.input.value, operators.join(", "))?;
+        writeln!(text, "\n{} (from {}, by {})", step.name, step.inputs[0].value, operators.join(", "))?;
         list_columns(&mut text, &plan.shape(&Stream::Step(step.name.clone())))?;
     }
     Ok(text)

@@ -89,7 +89,10 @@ mod tests {
         let values = StringArray::from_iter_values(texts);
         let (schema, len) =
             ([Field::new("text", DataType::String)].into_iter().collect(), values.iter().len());
-        recent.note(&Stream::Source, &Rows::new(schema, vec![Column::String(values)], len));
+        recent.note(
+            &Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()),
+            &Rows::new(schema, vec![Column::String(values)], len),
+        );
     }
 
     fn texts(recent: &Recent) -> Vec<String> {
@@ -103,7 +106,12 @@ mod tests {
             note(&recent, batch.map(|number| number.to_string()));
         }
         assert_eq!(texts(&recent), Vec::from_iter((90..110).rev().map(|number| number.to_string())));
-        assert_eq!(recent.extent(&Stream::Source).map(|(total, _)| total), Some(110));
+        assert_eq!(
+            recent
+                .extent(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()))
+                .map(|(total, _)| total),
+            Some(110)
+        );
     }
 
     #[test]

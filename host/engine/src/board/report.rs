@@ -1,5 +1,6 @@
 //! Makes a status of what is on the board.
 
+use crate::engine::OldWatermark;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -45,8 +46,10 @@ impl Board {
                 loss: step.intake.loss(),
                 goes_by_clock: spec.time == TimeBase::Processing,
             });
-        let unfinished =
-            self.recent.extent(&Stream::Source).filter(|(rows, _)| !pulses.source.taken.is_at(rows));
+        let unfinished = self
+            .recent
+            .extent(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()))
+            .filter(|(rows, _)| !pulses.source.taken.is_at(rows));
         let silences = Silences {
             records: pulses.records.silence(),
             decoded: pulses.source.taken.silence(),
@@ -55,7 +58,7 @@ impl Board {
             steps: step_silences.collect(),
             sinks: sinks.iter().map(|post| self.sink_silence(post, &figures)).collect(),
         };
-        status.diagnosis = diagnose(&status, &silences, &program.pipeline.source.watermark);
+        status.diagnosis = diagnose(&status, &silences, &program.pipeline.sources[0].old_watermark());
         status
     }
 
@@ -83,7 +86,7 @@ pub(super) fn unread(input: &Input) -> SourceStatus {
     let (kind, reads) = match input {
         Input::File(path) => ("file", path.display().to_string()),
         Input::Stdin => ("stdin", "standard input".into()),
-        Input::Kafka { topic, .. } => ("kafka", topic.topic.clone()),
+        Input::Kafka { topics, .. } => ("kafka", topics[0].topic.clone()),
     };
     SourceStatus { kind: kind.into(), reads, ..SourceStatus::default() }
 }
@@ -108,7 +111,7 @@ fn step(program: &Program, posted: &Figures, index: usize) -> StepStatus {
     let has_state = !matches!(spec.kind, StepKind::Transform(_));
     StepStatus {
         name: spec.name.clone(),
-        input: spec.input.value.to_string(),
+        input: spec.inputs[0].value.to_string(),
         key: has_state.then(|| plan.key.names().map(str::to_owned).collect()),
         watermark: figures.watermark.and_then(shown),
         next_close: figures.next_close.and_then(|last| shown(last.plus(Duration::from_millis(1)))),

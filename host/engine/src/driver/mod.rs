@@ -4,6 +4,7 @@ mod checkpoints;
 mod commands;
 mod partial;
 
+use crate::engine::OldWatermark;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -124,7 +125,7 @@ impl Driver {
 
     fn round(&mut self, events: impl Iterator<Item = Event>, most_chunks: usize) -> Result<()> {
         let (mut batches, mut dead, mut tombstones) = (Vec::new(), Vec::new(), 0);
-        let (delay, mut lacks_until) = (self.program.pipeline.source.watermark.delay, None);
+        let (delay, mut lacks_until) = (self.program.pipeline.sources[0].old_watermark().delay, None);
         for event in events {
             match event {
                 Event::Time(watermark) => self.source.watermark = watermark,
@@ -158,10 +159,10 @@ impl Driver {
         self.checkpoints.note_change();
         self.tick();
         if let Some(time) = lacks_until.max(self.source.reach_into_gaps()) {
-            self.lack_until(&Stream::Source, time);
+            self.lack_until(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()), time);
         }
         self.send_dead_letters(&dead)?;
-        self.deliver(&Stream::Source, batches)?;
+        self.deliver(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()), batches)?;
         self.settle()?;
         self.board.passages.settle(self.source.watermark);
         self.publish(records as u64 + tombstones);
@@ -174,7 +175,7 @@ impl Driver {
         batches.iter().try_for_each(|batch| self.send(stream, &batch.rows, Some(batch)).map(drop))?;
         self.scratch.delivering += 1;
         for step in 0..self.steps.len() {
-            if !batches.is_empty() && self.program.pipeline.steps[step].input.value == *stream {
+            if !batches.is_empty() && self.program.pipeline.steps[step].inputs[0].value == *stream {
                 self.scratch.figures[step].rows_in +=
                     batches.iter().map(|batch| batch.rows.len as u64).sum::<u64>();
                 let arriving = |batch: &Arc<Batch>| match self.program.pipeline.steps[step].time {
@@ -185,8 +186,11 @@ impl Driver {
                 self.tap(step, |tap| tap.input(&batches));
                 self.steps[step].feed(&batches);
                 // Only the source's watermark is known to be behind no row that is still to come in this round.
-                let watermark =
-                    if *stream == Stream::Source { self.watermark_into(step) } else { Timestamp::MIN };
+                let watermark = if *stream == Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()) {
+                    self.watermark_into(step)
+                } else {
+                    Timestamp::MIN
+                };
                 while self.steps[step].has_rows() {
                     self.turn(step, watermark)?;
                 }
@@ -221,7 +225,7 @@ impl Driver {
 
     fn watermark_into(&self, step: usize) -> Timestamp {
         let step = &self.program.pipeline.steps[step];
-        let of_input = self.watermark_of(&step.input.value);
+        let of_input = self.watermark_of(&step.inputs[0].value);
         let by_clock = step.time == TimeBase::Processing && of_input < Timestamp::MAX;
         if by_clock { self.source.now.previous() } else { of_input }
     }

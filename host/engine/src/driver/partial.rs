@@ -22,7 +22,7 @@ impl Driver {
         }
         self.source.pass_over(gaps, positions, self.clock.now());
         if let Some(time) = self.source.highest_time() {
-            self.lack_until(&Stream::Source, time);
+            self.lack_until(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()), time);
         }
     }
 
@@ -30,7 +30,7 @@ impl Driver {
     pub(crate) fn note_empty_starts(&mut self, before: &Roster) {
         for step in 0..self.steps.len() {
             if self.program.roster.steps[step].starts_empty_after(before)
-                && let Some(time) = self.read_up_to(&self.program.pipeline.steps[step].input.value)
+                && let Some(time) = self.read_up_to(&self.program.pipeline.steps[step].inputs[0].value)
             {
                 self.step_lacks_until(step, time);
             }
@@ -50,7 +50,7 @@ impl Driver {
             drop(relay.orders.send(Order::LackUntil(time)));
         }
         for step in 0..self.steps.len() {
-            if self.program.pipeline.steps[step].input.value == *stream {
+            if self.program.pipeline.steps[step].inputs[0].value == *stream {
                 self.step_lacks_until(step, time);
             }
         }
@@ -67,7 +67,7 @@ impl Driver {
     fn read_up_to(&self, stream: &Stream) -> Option<Timestamp> {
         let Some(maker) = self.maker_of(stream) else { return self.source.highest_time() };
         let of_input =
-            self.in_time_of(maker, self.read_up_to(&self.program.pipeline.steps[maker].input.value)?);
+            self.in_time_of(maker, self.read_up_to(&self.program.pipeline.steps[maker].inputs[0].value)?);
         // While the source is idle, windows can close that end after its last record.
         Some(self.steps[maker].stateful().map_or(of_input, |maker| of_input.max(maker.watermark())))
     }

@@ -152,7 +152,7 @@ impl Lineup {
                 step.slots.iter().enumerate().map(|(index, slot)| operator(slot, shadow_in(index)));
             let mut status = StepStatus {
                 name: step.name.clone(),
-                input: pipeline.steps.iter().find(|spec| spec.name == step.name)?.input.value.to_string(),
+                input: pipeline.steps.iter().find(|spec| spec.name == step.name)?.inputs[0].value.to_string(),
                 key: step.key.as_ref().map(|key| key.names().map(str::to_owned).collect()),
                 operators: operators.collect(),
                 ..StepStatus::default()

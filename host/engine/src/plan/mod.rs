@@ -155,7 +155,7 @@ impl Plan {
 
     /// A sentence for each step that is allowed, but whose state only grows while a topic is read.
     pub fn warnings(&self, pipeline: &Pipeline) -> Vec<String> {
-        let is_endless = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        let is_endless = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
         let warning = |(step, plan): (&Step, &StepPlan)| {
             let StepKind::Window(window) = &step.kind else { return None };
             let growth = windows::growth(step, window, &plan.operators[0])?;
@@ -181,14 +181,14 @@ impl Plan {
         let (step, plan) = pipeline.steps.iter().zip(&self.steps).find(|(step, _)| step.name == *name)?;
         match &step.kind {
             StepKind::Window(window) => Some((step, window, &plan.operators[0])),
-            StepKind::Transform(_) => self.window_behind(pipeline, &step.input.value),
+            StepKind::Union | StepKind::Transform(_) => self.window_behind(pipeline, &step.inputs[0].value),
             StepKind::Process(_) => None,
         }
     }
 
     /// Refuses rows that can be replaced to a step that would count them twice.
     fn check_once(&self, pipeline: &Pipeline, step: &Step, because: &str) -> Result<(), Diagnostic> {
-        let (name, input) = (&step.name, &step.input.value);
+        let (name, input) = (&step.name, &step.inputs[0].value);
         if !self.shape(input).replaceable {
             return Ok(());
         }
@@ -197,7 +197,7 @@ impl Plan {
         let message = format!(
             "step `{name}` {because}, so it cannot take `{input}`, whose rows may be replaced or withdrawn"
         );
-        Err(Diagnostic { help, ..Diagnostic::new(message).at(&step.input.place) })
+        Err(Diagnostic { help, ..Diagnostic::new(message).at(&step.inputs[0].place) })
     }
 
     /// Like [`Plan::new`] for the operators of `roster`, which swaps may have made others than the file's.
@@ -206,13 +206,13 @@ impl Plan {
         roster: &Roster,
         loader: &mut Loader<'_>,
     ) -> Result<Self, Diagnostic> {
-        let mut plan = Self { source: pipeline.source.shape(), steps: Vec::new() };
+        let mut plan = Self { source: pipeline.sources[0].shape(), steps: Vec::new() };
         for (step, roster) in pipeline.steps.iter().zip(&roster.steps) {
-            let input = plan.shape(&step.input.value);
+            let input = plan.shape(&step.inputs[0].value);
             match &step.kind {
                 StepKind::Window(_) => plan.check_once(pipeline, step, "has windows")?,
                 StepKind::Process(_) => plan.check_once(pipeline, step, "has state")?,
-                StepKind::Transform(_) => {}
+                StepKind::Union | StepKind::Transform(_) => {}
             }
             let key = key_of(step, step.key().unwrap_or_default(), &input)?;
             let configure = |((kind, spec), slot): ((Kind, &OperatorSpec), &Slot)| {
@@ -226,7 +226,7 @@ impl Plan {
                     (windows::output(pipeline, step, window, &key, &operators)?, None)
                 }
                 StepKind::Process(_) => (process_output(step, &input, &key, &operators)?, None),
-                StepKind::Transform(_) => {
+                StepKind::Union | StepKind::Transform(_) => {
                     if operators[0].operator.description().one_to_many {
                         plan.check_once(pipeline, step, "may turn one row into many")?;
                     }
@@ -251,7 +251,7 @@ impl Plan {
 
     /// The step nearest to `step`, itself or one before it, whose input has other columns in `other`.
     pub(crate) fn reshaped_up_to(&self, other: &Self, pipeline: &Pipeline, step: usize) -> Option<&str> {
-        let maker = |&step: &usize| match &pipeline.steps[step].input.value {
+        let maker = |&step: &usize| match &pipeline.steps[step].inputs[0].value {
             Stream::Step(name) => self.steps.iter().position(|maker| maker.name == *name),
             _ => None,
         };
@@ -265,7 +265,7 @@ impl Plan {
     pub fn shape(&self, stream: &Stream) -> Shape {
         let step = |name: &str| self.steps.iter().find(|step| step.name == name);
         match stream {
-            Stream::Source => self.source.clone(),
+            Stream::Source(_) => self.source.clone(),
             Stream::Step(name) => step(name).map(|step| step.output.clone()).unwrap_or_default(),
             Stream::Late(name) => step(name).map(|step| step.input.clone()).unwrap_or_default(),
             Stream::DeadLetters => Shape { schema: DeadLetter::schema(), ..Shape::default() },

@@ -58,7 +58,7 @@ pub(super) fn output(
     operators: &[Arc<Configured>],
 ) -> Result<Shape, Diagnostic> {
     let measure = WindowMeasure::of(&operators[0]);
-    if measure == WindowMeasure::Nothing && matches!(pipeline.source.input.value, Input::Kafka { .. }) {
+    if measure == WindowMeasure::Nothing && matches!(pipeline.sources[0].input.value, Input::Kafka { .. }) {
         check_endless(step, window, operators)?;
     }
     check_fan_out(step, window, &operators[0])?;
@@ -79,7 +79,7 @@ pub(super) fn output(
 
 /// Says how a step whose rows can be replaced would give each only once.
 pub(super) fn way_to_emit_once(pipeline: &Pipeline, step: &Step, operator: &Configured) -> String {
-    let is_endless = matches!(pipeline.source.input.value, Input::Kafka { .. });
+    let is_endless = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
     let change = match WindowMeasure::of(operator) {
         WindowMeasure::Nothing if is_endless => "a window that ends and `emit = \"final\"`",
         WindowMeasure::Records | WindowMeasure::Nothing if step.ttl.is_some() => {

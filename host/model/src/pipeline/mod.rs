@@ -16,6 +16,9 @@ pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, T
 
 use crate::{DataType, Field, Place, Places, Schema, Shape, Timestamp};
 
+/// The name of the source that `[source]` declares.
+pub const DEFAULT_SOURCE: &str = "source";
+
 /// A value, and where the file says it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Placed<T> {
@@ -30,9 +33,9 @@ pub struct Placed<T> {
 pub struct Pipeline {
     /// Names its state folder and its consumer group.
     pub name: String,
-    /// Where records come from.
-    pub source: SourceSpec,
-    /// In an order in which each step follows its input.
+    /// Where records come from, in the file's order. A file declares at least one.
+    pub sources: Vec<SourceSpec>,
+    /// In an order in which each step follows all its inputs.
     pub steps: Vec<Step>,
     /// Where rows go.
     pub sinks: Vec<SinkSpec>,
@@ -40,6 +43,18 @@ pub struct Pipeline {
     pub cluster: Option<ClusterSpec>,
     /// Tells what has changed in the file that a swap cannot apply.
     pub outline: Outline,
+}
+
+impl Pipeline {
+    /// The source with this name.
+    pub fn source(&self, name: &str) -> Option<&SourceSpec> {
+        self.sources.iter().find(|source| source.name == name)
+    }
+
+    /// Whether any source is of Kafka.
+    pub fn reads_kafka(&self) -> bool {
+        self.sources.iter().any(|source| matches!(source.input.value, Input::Kafka { .. }))
+    }
 }
 
 /// `[cluster]`.
@@ -54,33 +69,35 @@ pub struct ClusterSpec {
 }
 
 /// Rows that a step or a sink can read.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Stream {
-    /// The decoded records.
-    #[default]
-    Source,
+    /// A source's decoded records.
+    Source(String),
     /// A step's rows.
     Step(String),
     /// The rows that came too late for a step. Only a sink reads them.
     Late(String),
-    /// What the source or any step gave up. Only a sink reads them.
+    /// What any source or step gave up. Only a sink reads them.
     DeadLetters,
 }
 
 impl fmt::Display for Stream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Source => f.write_str("source"),
-            Self::Step(step) => f.write_str(step),
+            Self::Source(name) | Self::Step(name) => f.write_str(name),
             Self::Late(step) => write!(f, "{step}.late"),
             Self::DeadLetters => f.write_str("dead-letters"),
         }
     }
 }
 
-/// `[source]`.
+/// `[sources.NAME]`, or `[source]`.
 #[derive(Clone, Debug)]
 pub struct SourceSpec {
+    /// Its positions are stored under this name, which no step has.
+    pub name: String,
+    /// Where its table starts.
+    pub place: Place,
     /// What to read.
     pub input: Placed<Input>,
     /// Absent where it follows from a file's extension, or is JSON.
@@ -95,13 +112,23 @@ pub struct SourceSpec {
     pub registry: Option<RegistrySpec>,
     /// The fields to decode, in order.
     pub fields: Vec<SourceField>,
-    /// How time advances.
-    pub watermark: WatermarkSpec,
+    /// How event time advances. Absent where the records have none.
+    pub watermark: Option<WatermarkSpec>,
     /// In a later stage of a cluster: the rows that an earlier one sends, in place of all the above.
     pub relayed: Option<Shape>,
 }
 
 impl SourceSpec {
+    /// Its decoded records.
+    pub fn stream(&self) -> Stream {
+        Stream::Source(self.name.clone())
+    }
+
+    /// Whether it reads topics with no `end`.
+    pub fn is_endless(&self) -> bool {
+        matches!(self.input.value, Input::Kafka { end: None, .. })
+    }
+
     /// The columns of the decoded records.
     pub fn schema(&self) -> Schema {
         self.shape().schema
@@ -121,12 +148,14 @@ pub enum Input {
     File(PathBuf),
     /// Standard input.
     Stdin,
-    /// A Kafka topic.
+    /// Kafka topics.
     Kafka {
-        /// Where it is.
-        topic: KafkaTopic,
+        /// At least one. All have the same brokers and properties.
+        topics: Vec<KafkaTopic>,
         /// Where to begin when there is no state.
         start: KafkaStart,
+        /// Where to stop. With it, the input is finite.
+        end: Option<KafkaEnd>,
     },
 }
 
@@ -151,6 +180,15 @@ pub enum KafkaStart {
     /// After the newest message.
     Latest,
     /// At the first message with this timestamp or a later one.
+    At(Timestamp),
+}
+
+/// Where to stop in a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KafkaEnd {
+    /// After the message that is the newest when the source opens.
+    Latest,
+    /// Before the first message with this timestamp or a later one.
     At(Timestamp),
 }
 

@@ -17,8 +17,10 @@ pub struct Step {
     pub name: String,
     /// Where its table starts.
     pub place: Place,
-    /// The source or an earlier step.
-    pub input: Placed<Stream>,
+    /// Sources and earlier steps: at least one, and each once.
+    pub inputs: Vec<Placed<Stream>>,
+    /// Whether `input` is a list, even of one. The step then reads the union of its inputs.
+    pub is_union: bool,
     /// What it does.
     pub kind: StepKind,
     /// What each of its guests may use.
@@ -36,14 +38,24 @@ pub struct Step {
 impl Step {
     /// What it gives: its rows, and its late records where it has state.
     pub fn streams(&self) -> impl Iterator<Item = Stream> + use<> {
-        let late = (!matches!(self.kind, StepKind::Transform(_))).then(|| Stream::Late(self.name.clone()));
+        let late = self.key().map(|_| Stream::Late(self.name.clone()));
         std::iter::once(Stream::Step(self.name.clone())).chain(late)
+    }
+
+    /// The names of its inputs, in the file's order.
+    pub fn input_names(&self) -> Vec<String> {
+        self.inputs.iter().map(|input| input.value.to_string()).collect()
+    }
+
+    /// Whether a stream is one of its inputs.
+    pub fn reads(&self, stream: &Stream) -> bool {
+        self.inputs.iter().any(|input| input.value == *stream)
     }
 
     /// Its key columns, where it has state.
     pub fn key(&self) -> Option<&[Placed<String>]> {
         match &self.kind {
-            StepKind::Transform(_) => None,
+            StepKind::Union | StepKind::Transform(_) => None,
             StepKind::Window(window) => Some(&window.key),
             StepKind::Process(process) => Some(&process.key),
         }
@@ -52,6 +64,7 @@ impl Step {
     /// Its operators: the transform, the process operator, or the window and then the aggregates.
     pub fn operators(&self) -> Vec<(Kind, &OperatorSpec)> {
         match &self.kind {
+            StepKind::Union => Vec::new(),
             StepKind::Transform(transform) => vec![(Kind::Transform, transform)],
             StepKind::Process(step) => vec![(Kind::Process, &step.process)],
             StepKind::Window(step) => std::iter::once((Kind::Window, &step.window))
@@ -64,6 +77,8 @@ impl Step {
 /// What a step does.
 #[derive(Clone, Debug)]
 pub enum StepKind {
+    /// It has no operator, and gives the union of its inputs as it is.
+    Union,
     /// It transforms each row.
     Transform(OperatorSpec),
     /// It aggregates rows by key and window.

@@ -38,6 +38,8 @@ fn spec() -> SourceSpec {
     };
     let (delay, time) = (Duration::ZERO, "field3".into());
     SourceSpec {
+        name: "source".into(),
+        place: Default::default(),
         input: Placed { value: Input::Stdin, place: Default::default() },
         format: None,
         explode: None,
@@ -46,13 +48,13 @@ fn spec() -> SourceSpec {
         registry: None,
         relayed: None,
         fields: fields.into_iter().enumerate().map(field).collect(),
-        watermark: WatermarkSpec {
+        watermark: Some(WatermarkSpec {
             field: time,
             delay,
             idle: None,
             advance_when_idle: false,
             max_ahead: None,
-        },
+        }),
     }
 }
 

@@ -42,7 +42,7 @@ impl Demo {
         let server = self.serve()?;
         let mut pipeline = Pipeline::load(Path::new("shop.toml"), &Overrides::default(), &Embedded)?;
         pipeline.sinks.clear();
-        let (traffic, director) = Traffic::new(&pipeline.source)?;
+        let (traffic, director) = Traffic::new(&pipeline.sources[0])?;
         let engine =
             Engine::open(&pipeline, &sandbox::open()?, Options { can_pause: true, ..Options::default() })?;
         let handle = engine.handle();

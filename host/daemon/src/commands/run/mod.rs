@@ -91,7 +91,10 @@ impl Run {
             _ => folder,
         });
         let options = Options { can_pause: address.is_some(), ..self.options(state)? };
-        let (source, decoding) = Decoding::watch(mullion_connectors::source(&pipeline)?, &pipeline.source);
+        let (source, decoding) = Decoding::watch(
+            mullion_connectors::source(&pipeline, &pipeline.sources[0])?,
+            &pipeline.sources[0],
+        );
 
         let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
 
@@ -112,7 +115,7 @@ impl Run {
         let state = state.map(tracing::field::debug);
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 
-        let progress = Progress::show(&pipeline.source, handle.clone());
+        let progress = Progress::show(&pipeline.sources[0], handle.clone());
         let outcome = engine.run(source, sinks);
         drop(progress);
         let finished = matches!(outcome?, Outcome::Finished);
@@ -154,7 +157,7 @@ impl Run {
 
     /// A run over files listens only when it is told to.
     fn admin_address(&self, pipeline: &Pipeline) -> Result<Option<Address>, Diagnostic> {
-        let reads_kafka = matches!(pipeline.source.input.value, Input::Kafka { .. });
+        let reads_kafka = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
         self.admin.clone().map(Ok).or_else(|| reads_kafka.then(Address::usual)).transpose()
     }
 

@@ -53,8 +53,8 @@ impl Surroundings {
         let Some((step, entry)) = entries.find(|(_, entry)| is_same(&entry.code.value, code)) else {
             return Ok(None);
         };
-        let input = match &step.input.value {
-            Stream::Source => pipeline.source.schema(),
+        let input = match &step.inputs[0].value {
+            Stream::Source(_) => pipeline.sources[0].schema(),
             stream => Plan::new(&pipeline, sandbox)?.shape(stream).schema,
         };
         Ok(Some(Self {
@@ -77,7 +77,7 @@ fn is_same(one: &Code, other: &Code) -> bool {
 
 fn key_names(step: &Step) -> impl Iterator<Item = &str> {
     let key = match &step.kind {
-        StepKind::Transform(_) => &[][..],
+        StepKind::Union | StepKind::Transform(_) => &[][..],
         StepKind::Window(step) => &step.key,
         StepKind::Process(step) => &step.key,
     };
@@ -86,10 +86,10 @@ fn key_names(step: &Step) -> impl Iterator<Item = &str> {
 
 /// The first rows of a source that is a file. It connects to nothing, and takes nothing out of a pipe.
 fn sample(pipeline: &Pipeline) -> Option<Rows> {
-    if !matches!(&pipeline.source.input.value, Input::File(path) if path.is_file() || path.is_dir()) {
+    if !matches!(&pipeline.sources[0].input.value, Input::File(path) if path.is_file() || path.is_dir()) {
         return None;
     }
-    let mut source = mullion_connectors::source(pipeline).ok()?;
+    let mut source = mullion_connectors::source(pipeline, &pipeline.sources[0]).ok()?;
     source.open(None, Link::default()).ok()?;
     source.partitions().first()?;
     for _ in 0..SAMPLE_WAITS {

@@ -62,13 +62,19 @@ impl Pipeline {
         let root = extended(path, &text, environment, &mut Vec::new())?;
         let name = root.require("name", "name = \"my-pipeline\"")?;
         let name = name.safe_name(name.text()?)?;
-        let source = source::parse(&root.require("source", "[source]")?.table()?, overrides.input.as_ref())?;
+        let source = source::parse(root.require("source", "[source]")?, overrides.input.as_ref())?;
         let steps = steps::parse(&root.table_or_empty("steps")?)?;
         // With --input or --output, a run is a trial on one machine.
         let cluster = root.optional("cluster", |node| cluster::parse(&node.table()?))?;
         let cluster = cluster.filter(|_| overrides.input.is_none() && overrides.output.is_none());
-        let mut pipeline =
-            Self { name, source, steps, sinks: Vec::new(), cluster, outline: Outline::of(&root)? };
+        let mut pipeline = Self {
+            name,
+            sources: vec![source],
+            steps,
+            sinks: Vec::new(),
+            cluster,
+            outline: Outline::of(&root)?,
+        };
         let sinks = root.table_or_empty("sinks")?;
         pipeline.sinks = match &overrides.output {
             Some(folder) => sinks::replace(&sinks, &pipeline, folder)?,

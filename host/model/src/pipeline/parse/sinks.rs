@@ -29,7 +29,7 @@ pub(super) fn parse(
     steps: &[Step],
     environment: &dyn Environment,
 ) -> Result<Vec<SinkSpec>> {
-    let mut streams = vec![Stream::Source, Stream::DeadLetters];
+    let mut streams = vec![Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()), Stream::DeadLetters];
     streams.extend(steps.iter().flat_map(Step::streams));
     let names: Vec<String> = streams.iter().map(Stream::to_string).collect();
     let inputs: Vec<_> = names.iter().map(String::as_str).zip(streams).collect();
@@ -50,7 +50,7 @@ pub(super) fn parse(
 /// A file in `folder` for each stream. Of the sinks that these replace, only the keys are checked.
 pub(super) fn replace(table: &Table<'_>, pipeline: &Pipeline, folder: &Path) -> Result<Vec<SinkSpec>> {
     table.entries().try_for_each(|(_, node)| allow(&node.table()?, None))?;
-    let source = pipeline.steps.is_empty().then_some(Stream::Source);
+    let source = pipeline.steps.is_empty().then_some(Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()));
     let streams =
         source.into_iter().chain(pipeline.steps.iter().flat_map(Step::streams)).chain([Stream::DeadLetters]);
     Ok(streams.map(|stream| SinkSpec::file_in(folder, "output", stream)).collect())

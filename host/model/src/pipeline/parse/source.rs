@@ -43,7 +43,8 @@ pub(super) fn overlay<'a>(base: &Table<'a>, mut source: Table<'a>) -> Table<'a> 
     source
 }
 
-pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<SourceSpec> {
+pub(super) fn parse(node: &Node<'_>, replacement: Option<&Input>) -> Result<SourceSpec> {
+    let table = &node.table()?;
     allow(table, &[known::FILE_SOURCE, known::KAFKA_SOURCE].concat())?;
     let (input, format) = match replacement {
         Some(input) => (Placed { value: input.clone(), place: Place::default() }, None),
@@ -65,6 +66,8 @@ pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<So
         watermark.advance_when_idle = false;
     }
     Ok(SourceSpec {
+        name: node.key.clone(),
+        place: node.place.clone(),
         explode: table.optional("explode", |node| explode(node, format, &fields))?,
         decimal: table.optional("decimal", |node| node.choice("decimal mark", &DECIMAL_MARKS))?,
         encoding: table.optional("encoding", |node| Ok(node.placed(node.text()?)))?,
@@ -72,7 +75,7 @@ pub(super) fn parse(table: &Table<'_>, replacement: Option<&Input>) -> Result<So
         input,
         format,
         fields,
-        watermark,
+        watermark: Some(watermark),
         relayed: None,
     })
 }
@@ -137,7 +140,7 @@ fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
         return Ok((path.placed(Input::File(path.path()?)), format));
     }
     let start = table.optional("start", start)?.unwrap_or(KafkaStart::Earliest);
-    Ok((kind.placed(Input::Kafka { topic: topic(table)?, start }), format))
+    Ok((kind.placed(Input::Kafka { topics: vec![topic(table)?], start, end: None }), format))
 }
 
 /// The settings that a Kafka source and a Kafka sink share.

@@ -17,14 +17,14 @@ pub(super) const ON_ERROR: [(&str, OnError); 2] =
     [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
 
 pub(super) fn parse(steps: &Table<'_>) -> Result<Vec<Step>> {
-    let mut inputs = vec![("source", Stream::Source)];
+    let mut inputs = vec![("source", Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()))];
     inputs.extend(steps.entries().map(|(key, _)| (key.value.as_str(), Stream::Step(key.value.clone()))));
     in_order(steps.entries().map(|(_, node)| step(node, &inputs)).collect::<Result<_>>()?)
 }
 
 fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
     let name = node.safe_name(node.key.clone())?;
-    if [Stream::Source, Stream::DeadLetters]
+    if [Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()), Stream::DeadLetters]
         .iter()
         .any(|stream| stream.to_string().eq_ignore_ascii_case(&name))
     {
@@ -35,9 +35,12 @@ fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
     Ok(Step {
         name,
         place: node.place.clone(),
-        input: table
-            .optional("input", |node| input(node, inputs))?
-            .unwrap_or_else(|| node.placed(Stream::Source)),
+        inputs: vec![
+            table
+                .optional("input", |node| input(node, inputs))?
+                .unwrap_or_else(|| node.placed(Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()))),
+        ],
+        is_union: false,
         kind: kind(&table)?,
         limits: limits(&table.table_or_empty("limits")?)?,
         on_error: table.optional("on_error", |node| node.choice("on_error", &ON_ERROR))?.unwrap_or_default(),
@@ -159,7 +162,7 @@ fn in_order(mut waiting: Vec<Step>) -> Result<Vec<Step>> {
 }
 
 fn input_among<'a>(step: &Step, steps: &'a [Step]) -> Option<&'a Step> {
-    steps.iter().find(|other| matches!(&step.input.value, Stream::Step(name) if *name == other.name))
+    steps.iter().find(|other| matches!(&step.inputs[0].value, Stream::Step(name) if *name == other.name))
 }
 
 fn upstream<'a>(from: &'a Step, steps: &'a [Step]) -> impl Iterator<Item = &'a Step> {
@@ -174,6 +177,6 @@ fn circle(steps: &[Step]) -> Diagnostic {
     let names: Vec<&str> =
         [first].into_iter().chain(others).chain([first]).map(|step| step.name.as_str()).collect();
     Diagnostic::new(format!("steps read each other in a circle: {}", names.join(" reads ")))
-        .at(&first.input.place)
+        .at(&first.inputs[0].place)
         .help("let one of them read \"source\"")
 }

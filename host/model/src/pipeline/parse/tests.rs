@@ -97,13 +97,13 @@ fn every_setting_reaches_its_struct() {
     ))
     .unwrap();
 
-    let Input::Kafka { topic, start } = &pipeline.source.input.value else { panic!("not Kafka") };
+    let Input::Kafka { topics, start, .. } = &pipeline.sources[0].input.value else { panic!("not Kafka") };
     assert_eq!(*start, KafkaStart::At(Timestamp(1_704_067_200_000)));
-    assert_eq!((&*topic.properties["a.b"].0, &*topic.properties["c.d"].0), ("1", "e"));
-    let time = &pipeline.source.fields[1];
+    assert_eq!((&*topics[0].properties["a.b"].0, &*topics[0].properties["c.d"].0), ("1", "e"));
+    let time = &pipeline.sources[0].fields[1];
     assert_eq!((time.data_type, &*time.from, time.unit), (DataType::Timestamp, "a.t", TimeUnit::Micros));
     assert_eq!(time.zone.as_deref(), Some("Asia/Seoul"));
-    let watermark = &pipeline.source.watermark;
+    let watermark = pipeline.sources[0].watermark.as_ref().unwrap();
     assert_eq!(
         (watermark.idle, watermark.max_ahead),
         (Some(Duration::from_secs(60)), Some(Duration::from_secs(3600)))
@@ -240,14 +240,21 @@ fn extending_replaces_by_name_and_keeps_each_file_s_own_folder() {
                  [sinks.b]\ninput = \"sums\"\ntype = \"file\"\npath = \"b\"";
     let pipeline =
         Given(&[("child/p.toml", child), ("base/p.toml", &base)]).load(&Overrides::default()).unwrap();
-    assert!(matches!(&pipeline.source.input.value, Input::File(path) if path == "child/new"));
-    assert_eq!((&*pipeline.name, pipeline.source.format, pipeline.source.fields.len()), ("p", None, 2));
+    assert!(matches!(&pipeline.sources[0].input.value, Input::File(path) if path == "child/new"));
+    assert_eq!(
+        (&*pipeline.name, pipeline.sources[0].format, pipeline.sources[0].fields.len()),
+        ("p", None, 2)
+    );
     assert!(matches!(&pipeline.sinks[0].output.value, Output::File(path) if path == "child/../base/a"));
     assert!(matches!(&pipeline.sinks[1].output.value, Output::File(path) if path == "child/b"));
 
     let child = "extends = \"base.toml\"\n[source.watermark]\nfield = \"time\"\ndelay = \"1s\"";
-    let source = Given(&[("p.toml", child), ("base.toml", BASE)]).load(&Overrides::default()).unwrap().source;
-    assert_eq!((source.format, source.watermark.delay.as_secs()), (Some(Format::Csv), 1));
+    let source = Given(&[("p.toml", child), ("base.toml", BASE)])
+        .load(&Overrides::default())
+        .unwrap()
+        .sources
+        .remove(0);
+    assert_eq!((source.format, source.watermark.unwrap().delay.as_secs()), (Some(Format::Csv), 1));
 }
 
 #[test]
@@ -262,7 +269,8 @@ fn replaced_parts_need_no_variables_and_bring_the_defaults_of_files() {
     let text = BASE.replace(FILE, &KAFKA.replace("b:1", "${UNSET}")) + "[sinks.a]\nurl = \"${UNSET}\"";
     let overrides = Overrides { input: Some(Input::Stdin), output: Some("out".into()) };
     let pipeline = Given(&[("dir/p.toml", &text)]).load(&overrides).unwrap();
-    assert_eq!((pipeline.source.watermark.idle, pipeline.source.watermark.max_ahead), (None, None));
+    let watermark = pipeline.sources[0].watermark.as_ref().unwrap();
+    assert_eq!((watermark.idle, watermark.max_ahead), (None, None));
     let files: Vec<_> = pipeline.sinks.iter().map(|sink| format!("{:?}", sink.output.value)).collect();
     assert_eq!(
         files,
