@@ -4,13 +4,15 @@
 //! keeps the watermarks.
 
 use std::collections::BTreeMap;
+use std::task::Waker;
 use std::time::Duration;
 
 use anyhow::Result;
 
+use crate::pipeline::SourceSpec;
 use crate::relay::RelayedChunk;
 use crate::service::Link;
-use crate::{DeadLetter, Rows, Timestamp};
+use crate::{DeadLetter, Diagnostic, Rows, Timestamp};
 
 /// The most bytes in one record.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
@@ -27,10 +29,14 @@ pub trait Source: Send {
     /// time that was read in each partition, for an input in which the positions mean nothing.
     fn accept_gaps(&mut self, _read_up_to: &BTreeMap<String, Timestamp>) {}
 
+    /// Before `open`: has it wake `waker`, from any thread, whenever there may be more to read. That is how one
+    /// thread waits for several sources.
+    fn wake_with(&mut self, _waker: Waker) {}
+
     /// Starts from a checkpoint's positions, or afresh. Fails where they no longer fit the input.
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()>;
 
-    /// What `open` has passed over. If there is any, [`Source::start_positions`] replace all the stored ones.
+    /// What `open` has passed over.
     fn gaps(&self) -> Vec<Gap> {
         Vec::new()
     }
@@ -45,8 +51,16 @@ pub trait Source: Send {
     /// Returns when there may be more to read, or after `timeout`.
     fn wait(&mut self, timeout: Duration) -> Result<()>;
 
-    /// Where the partitions stood when they were opened or found, for those whose start depends on when
-    /// that was. A checkpoint holds these until a chunk brings a later one.
+    /// Decodes all later chunks by `spec`, and keeps its positions. `spec` must name the same input, in the same
+    /// format. After an error nothing has changed.
+    fn reconfigure(&mut self, _spec: &SourceSpec) -> Result<(), Diagnostic> {
+        Err(Diagnostic::new("this source cannot change its settings while it runs")
+            .help("stop the run, and start it with the new settings"))
+    }
+
+    /// Where all partitions stood when they were opened or found, or nothing where it has no such positions. A
+    /// checkpoint holds these until a chunk brings a later one. If there are any right after `open`, they replace
+    /// all the stored positions.
     fn start_positions(&self) -> Positions {
         Positions::new()
     }

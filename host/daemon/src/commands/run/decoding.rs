@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use mullion_model::pipeline::{Input, SourceSpec};
 use mullion_model::service::Link;
 use mullion_model::source::{Backlog, Chunk, Decoded, Gap, Positions, Read, Source};
-use mullion_model::{DeadLetter, Timestamp};
+use mullion_model::{DeadLetter, Diagnostic, Timestamp};
 use parking_lot::Mutex;
 
 /// A stream has no end at which to fail, so it gets a warning after this many records.
@@ -79,6 +80,10 @@ impl Source for Watched {
         self.source.accept_gaps(read_up_to);
     }
 
+    fn wake_with(&mut self, waker: Waker) {
+        self.source.wake_with(waker);
+    }
+
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
         // A file's good records may all lie before the place where the last run stopped.
         self.decoding.0.lock().any_good =
@@ -112,6 +117,10 @@ impl Source for Watched {
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {
         self.source.wait(timeout)
+    }
+
+    fn reconfigure(&mut self, spec: &SourceSpec) -> Result<(), Diagnostic> {
+        self.source.reconfigure(spec)
     }
 
     fn start_positions(&self) -> Positions {
