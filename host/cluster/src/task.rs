@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mullion_connectors::kafka::access::{Endpoint, partition_source};
-use mullion_engine::{Engine, NamedSink, Options};
+use mullion_engine::{Engine, Inlet, NamedHop, NamedSink, Options};
 use mullion_model::pipeline::{KafkaStart, Output};
 use mullion_model::service::Link;
-use mullion_model::source::Source;
 
 use crate::member::{Admitted, Member};
 use crate::outputs;
@@ -24,7 +23,8 @@ const LEAST_MEMORY: u64 = 64 << 10;
 /// A task whose state is here, and that has not yet read anything.
 pub(crate) struct Ready {
     pub(crate) engine: Engine,
-    pub(crate) source: Box<dyn Source>,
+    pub(crate) source: Inlet,
+    pub(crate) hops: Vec<NamedHop>,
     pub(crate) sinks: Vec<NamedSink>,
     pub(crate) folder: PathBuf,
 }
@@ -65,7 +65,7 @@ impl Member {
         let lineup = Some((admitted.lineup)()?);
         let options = Options { state: Some(folder.clone()), lineup, ..self.options_for(task) };
         let engine = Engine::open_on(Some(store), &stage.pipeline, self.sandbox(), options)?;
-        let source: Box<dyn Source> = match &stage.hop {
+        let source = match &stage.hop {
             Some(hop) => {
                 let endpoint = self.brokers().endpoint(&self.brokers().repartition(stage));
                 let feeder = Feeder {
@@ -73,17 +73,21 @@ impl Member {
                     tasks: self.task_counts()[hop.from],
                 };
                 let (group, schema) = (self.brokers().topic("hops"), stage.pipeline.sources[0].schema());
-                Box::new(RelaySource::new(endpoint, group, task.partition, feeder, schema))
+                Inlet::Hop(Box::new(RelaySource::new(endpoint, group, task.partition, feeder, schema)))
             }
             None => {
                 let was_added = has_run || task.partition >= admitted.first_source_partitions;
-                partition_source(&stage.pipeline, task.partition, was_added.then_some(KafkaStart::Earliest))?
+                Inlet::Source(partition_source(
+                    &stage.pipeline,
+                    task.partition,
+                    was_added.then_some(KafkaStart::Earliest),
+                )?)
             }
         };
-        let sinks = self.sinks(task, &engine, &outbox)?;
+        let (sinks, hops) = self.sinks(task, &engine, &outbox)?;
         let (task, seconds) = (self.topology().name_of(task), started.elapsed().as_secs_f64());
         tracing::info!(task, restored_entries = entries, restored_bytes = bytes, seconds, "task started");
-        Ok(Ready { engine, source, sinks, folder })
+        Ok(Ready { engine, source, sinks, hops, folder })
     }
 
     /// Any member may come to run all tasks, so each has a fixed share of the memory.
@@ -104,22 +108,32 @@ impl Member {
         }
     }
 
-    fn sinks(&self, task: TaskId, engine: &Engine, outbox: &Outbox) -> Result<Vec<NamedSink>> {
+    fn sinks(
+        &self,
+        task: TaskId,
+        engine: &Engine,
+        outbox: &Outbox,
+    ) -> Result<(Vec<NamedSink>, Vec<NamedHop>)> {
         let (stages, mut sinks) = (&self.topology().stages, Vec::new());
         let (pipeline, name) = (&stages[task.stage].pipeline, self.topology().name_of(task));
         for spec in &pipeline.sinks {
             let sink = outputs::sink(&pipeline.name, &name, spec, &engine.shape(&spec.input.value), outbox)?;
             sinks.push(NamedSink { name: spec.name.clone(), input: spec.input.value.clone(), sink });
         }
+        let mut hops = Vec::new();
         for next in stages {
             if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
                 let (topic, schema) = (self.brokers().repartition(next), next.pipeline.sources[0].schema());
                 let sender =
                     Sender { stage: stages[task.stage].name.clone(), partition: task.partition as u16 };
                 let sink = Box::new(RelaySink::new(topic, hop, schema, sender, outbox.clone()));
-                sinks.push(NamedSink { name: format!("hop.{}", next.name), input: hop.stream.clone(), sink });
+                hops.push(NamedHop {
+                    name: format!("hop.{}", next.name),
+                    input: hop.stream.clone(),
+                    sender: sink,
+                });
             }
         }
-        Ok(sinks)
+        Ok((sinks, hops))
     }
 }

@@ -7,10 +7,11 @@ use mullion_model::dead_letter::{Location, Origin};
 use mullion_model::json::RowEncoder;
 use mullion_model::key::Keys;
 use mullion_model::operator::Selection;
-use mullion_model::relay::{TimedRows, pick};
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{DeadLetter, Rows, Schema, Timestamp};
 use parking_lot::Mutex;
+
+use crate::hop::{TimedRows, pick};
 
 /// Where a batch's rows came from.
 #[derive(Clone)]
@@ -50,13 +51,13 @@ impl Batch {
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
     }
 
-    pub(crate) fn relayed(TimedRows { rows, times, watermarks, origin }: TimedRows) -> Self {
+    pub(crate) fn from_hop(TimedRows { rows, times, watermarks, origin }: TimedRows) -> Self {
         let origins =
             origin.map(|(partition, locations)| Origins { partition, kind: Location::Offset, locations });
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
     }
 
-    pub(crate) fn to_relay(&self) -> TimedRows {
+    pub(crate) fn to_hop(&self) -> TimedRows {
         let origin =
             self.origins.as_ref().map(|origins| (origins.partition.clone(), origins.locations.clone()));
         TimedRows {

@@ -20,8 +20,9 @@ use crate::checkpoint::Manifest;
 use crate::driver::{Checkpoints, Command, Driver, Interrupted};
 use crate::feed::{Feed, FeedLines};
 use crate::handle::Handle;
+use crate::intake::{Inlet, on_inlet};
 use crate::options::Options;
-use crate::outlet::{NamedSink, Outlet, SinkStopped};
+use crate::outlet::{Destination, NamedHop, NamedSink, Outlet, SinkStopped};
 use crate::process::alarms_of;
 use crate::roster::{Roster, StepRoster};
 use crate::step::Step;
@@ -184,7 +185,15 @@ impl Engine {
 
     /// Opens the source and the sinks, and runs until the input ends or the run is stopped. Guests may run on the
     /// calling thread, so it needs a few MiB of stack.
-    pub fn run(mut self, source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<Outcome> {
+    pub fn run(self, source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<Outcome> {
+        self.run_stage(Inlet::Source(source), sinks, Vec::new())
+    }
+
+    /// The same, for one stage of a cluster.
+    pub fn run_stage(mut self, source: Inlet, sinks: Vec<NamedSink>, hops: Vec<NamedHop>) -> Result<Outcome> {
+        let sinks = sinks.into_iter().map(|it| (it.name, it.input, Destination::Sink(it.sink)));
+        let sinks = sinks.chain(hops.into_iter().map(|it| (it.name, it.input, Destination::Hop(it.sender))));
+        let sinks = sinks.collect();
         let ran = self.drive(source, sinks);
         if ran.is_err() {
             self.driver.board.stop();
@@ -210,20 +219,20 @@ impl Engine {
         Err(error)
     }
 
-    fn open_source(&mut self, source: &mut dyn Source) -> Result<()> {
+    fn open_source(&mut self, source: &mut Inlet) -> Result<()> {
         if self.options.accept_gap {
-            source.accept_gaps(&self.driver.source.read_up_to);
+            on_inlet!(&mut *source, accept_gaps(&self.driver.source.read_up_to));
         }
         let resume = self.driver.checkpoints.snapshot().header()?.map(|_| &self.driver.source.positions);
-        source.open(resume, self.driver.board.source_link.clone())?;
-        self.driver.source.start_at(source.start_positions());
+        on_inlet!(&mut *source, open(resume, self.driver.board.source_link.clone()))?;
+        self.driver.source.start_at(on_inlet!(&source, start_positions()));
         Ok(())
     }
 
-    fn start_sinks(&mut self, sinks: Vec<NamedSink>) -> Result<()> {
+    fn start_sinks(&mut self, sinks: Vec<(String, Stream, Destination)>) -> Result<()> {
         let earlier = self.earlier_sinks()?;
         if self.driver.checkpoints.snapshot().header()?.is_some_and(|header| !header.delivered) {
-            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.name != *name)) {
+            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.0 != *name)) {
                 tracing::warn!(
                     sink = name,
                     "a sink has left the pipeline, and may lack the last rows from before a crash"
@@ -231,13 +240,13 @@ impl Engine {
             }
         }
         for mut sink in sinks {
-            sink.sink.allow_memory(self.options.sink_cache_bytes());
+            sink.2.sink().allow_memory(self.options.sink_cache_bytes());
             let start = match self.options.state {
                 Some(_) => self
                     .driver
                     .checkpoints
                     .snapshot()
-                    .get(&Address::sink(&sink.name))?
+                    .get(&Address::sink(&sink.0))?
                     .map_or(Start::Fresh, Start::Resumed),
                 None => Start::Stateless,
             };
@@ -254,13 +263,13 @@ impl Engine {
         Ok(())
     }
 
-    fn drive(&mut self, mut source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<()> {
-        self.open_source(&mut *source)?;
+    fn drive(&mut self, mut source: Inlet, sinks: Vec<(String, Stream, Destination)>) -> Result<()> {
+        self.open_source(&mut source)?;
         self.start_sinks(sinks)?;
         self.driver.note_empty_starts(&self.stored);
-        let gaps = source.gaps();
+        let gaps = on_inlet!(&source, gaps());
         if !gaps.is_empty() {
-            self.driver.pass_over(&gaps, source.start_positions());
+            self.driver.pass_over(&gaps, on_inlet!(&source, start_positions()));
         }
         // Before any row, so that a crash finds where the source and the sinks stood.
         self.driver.checkpoint_now()?;
@@ -303,7 +312,11 @@ impl Engine {
             // What was read before a source failed is good, and gets its checkpoint too.
             _ => self.driver.last_checkpoint()?,
         }
-        self.checkpointed.try_iter().last().into_iter().for_each(|positions| source.checkpointed(&positions));
+        self.checkpointed
+            .try_iter()
+            .last()
+            .into_iter()
+            .for_each(|positions| on_inlet!(&mut source, checkpointed(&positions)));
         fed.or_else(|error| if driven.is_err() || error.is::<Abandoned>() { Ok(()) } else { Err(error) })
     }
 

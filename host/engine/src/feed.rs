@@ -10,13 +10,13 @@ use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, Sender, bounded, select_biased};
 use mullion_model::dead_letter::Location;
 use mullion_model::pipeline::{Input, SourceSpec};
-use mullion_model::source::{Positions, Read, Source};
+use mullion_model::source::Positions;
 use mullion_model::{Schema, Timestamp};
 use rayon::ThreadPool;
 
 use crate::batch::Batch;
 use crate::board::{Board, shown};
-use crate::intake::{Delivery, Intake};
+use crate::intake::{Delivery, Fetched, Inlet, Intake, on_inlet};
 use crate::source_progress::SourceProgress;
 use crate::status::PartitionStatus;
 use crate::watermarks::Watermarks;
@@ -49,7 +49,7 @@ struct Partition {
 }
 
 pub(crate) struct Feed {
-    source: Box<dyn Source>,
+    source: Inlet,
     intake: Arc<Intake>,
     max_ahead: Option<Duration>,
     batch_size: usize,
@@ -72,7 +72,7 @@ pub(crate) struct FeedLines {
 
 impl Feed {
     pub(crate) fn new(
-        source: Box<dyn Source>,
+        source: Inlet,
         spec: &SourceSpec,
         keys: Vec<Schema>,
         progress: &SourceProgress,
@@ -100,7 +100,7 @@ impl Feed {
     }
 
     /// Reads until the input ends, the run is to stop, or nobody listens. Returns the source for its last news.
-    pub(crate) fn run(mut self, lines: FeedLines) -> (Box<dyn Source>, Result<()>) {
+    pub(crate) fn run(mut self, lines: FeedLines) -> (Inlet, Result<()>) {
         let result = self.pump(&lines);
         self.publish();
         (self.source, result)
@@ -110,7 +110,7 @@ impl Feed {
         self.publish();
         loop {
             if self.adopt_partitions() {
-                self.send(Event::Found(self.source.start_positions()), lines)?;
+                self.send(Event::Found(on_inlet!(&self.source, start_positions())), lines)?;
             }
             // What has been read is always handed on: standard input cannot be read again.
             let stopping = self.board.is_stopping();
@@ -131,14 +131,17 @@ impl Feed {
                 return Ok(());
             }
             if !was_pending {
-                lines.checkpoints.try_iter().for_each(|positions| self.source.checkpointed(&positions));
-                self.source.wait(POLL)?;
+                lines
+                    .checkpoints
+                    .try_iter()
+                    .for_each(|positions| on_inlet!(&mut self.source, checkpointed(&positions)));
+                on_inlet!(&mut self.source, wait(POLL))?;
             }
         }
     }
 
     fn adopt_partitions(&mut self) -> bool {
-        let new = &self.source.partitions()[self.partitions.len()..];
+        let new = &on_inlet!(&self.source, partitions())[self.partitions.len()..];
         for name in new {
             self.watermarks.add_partition(self.restored.get(name).copied().unwrap_or(Timestamp::MIN));
             self.partitions.push(Partition { name: name.as_str().into(), decoding: 0, exhausted: false });
@@ -170,23 +173,19 @@ impl Feed {
                 .source
                 .read(index, if unseen { self.batch_size.min(FIRST_CHUNK) } else { self.batch_size })?
             {
-                Read::Chunk(chunk) => {
-                    self.decode(index, |intake, partition| intake.take_in(partition, chunk));
+                Fetched::Chunk(chunk) => {
+                    self.decode(index, chunk);
                     found = true;
                 }
-                Read::Relayed(chunk) => {
-                    self.decode(index, |intake, partition| intake.take_over(partition, chunk));
-                    found = true;
-                }
-                Read::Behind => {
+                Fetched::Behind => {
                     self.watermarks.busy(index);
                     reach = reach.min(watermark.plus(SLACK));
                 }
-                Read::CaughtUp if self.partitions[index].decoding == 0 => {
+                Fetched::CaughtUp if self.partitions[index].decoding == 0 => {
                     self.watermarks.caught_up(index, Instant::now())
                 }
-                Read::CaughtUp => {}
-                Read::Ended => {
+                Fetched::CaughtUp => {}
+                Fetched::Ended => {
                     self.partitions[index].exhausted = true;
                     self.pending.push_back(Pending::End(index));
                 }
@@ -275,7 +274,7 @@ impl Feed {
     fn send(&mut self, event: Event, lines: &FeedLines) -> Result<()> {
         loop {
             select_biased! {
-                recv(lines.checkpoints) -> positions => self.source.checkpointed(&positions?),
+                recv(lines.checkpoints) -> positions => on_inlet!(&mut self.source, checkpointed(&positions?)),
                 send(lines.events, event) -> sent => return sent.ok().context("the run has ended"),
             }
         }
@@ -288,7 +287,7 @@ impl Feed {
             watermark: shown(self.watermarks.of(index)),
             idle: !self.watermarks.holds_time(index),
         });
-        let (partitions, backlog) = (partitions.collect(), self.source.backlog());
+        let (partitions, backlog) = (partitions.collect(), on_inlet!(&self.source, backlog()));
         let source = &mut self.board.figures.lock().source;
         (source.partitions, source.backlog) = (partitions, backlog);
     }

@@ -5,11 +5,60 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use mullion_model::dead_letter::Location;
-use mullion_model::relay::RelayedChunk;
-use mullion_model::source::{Chunk, Decoded};
+use mullion_model::source::{Chunk, Decoded, Read, Source};
 use mullion_model::{Column, DeadLetter, Schema, Timestamp};
 
 use crate::batch::{Batch, Origins};
+use crate::hop::{HopReceiver, Received};
+
+/// What an engine reads.
+pub enum Inlet {
+    /// A pipeline's source.
+    Source(Box<dyn Source>),
+    /// The stage before this one.
+    Hop(Box<HopReceiver>),
+}
+
+/// Makes the same call on either kind.
+macro_rules! on_inlet {
+    ($inlet:expr, $($call:tt)*) => {
+        match $inlet {
+            $crate::intake::Inlet::Source(source) => source.$($call)*,
+            $crate::intake::Inlet::Hop(source) => source.$($call)*,
+        }
+    };
+}
+pub(crate) use on_inlet;
+
+type Undecoded = Box<dyn FnOnce(&Intake, Arc<str>) -> Result<Box<Delivery>> + Send>;
+
+pub(crate) enum Fetched {
+    Chunk(Undecoded),
+    Behind,
+    CaughtUp,
+    Ended,
+}
+
+type Convert<T> = fn(&Intake, Arc<str>, Chunk<T>) -> Result<Box<Delivery>>;
+
+impl Inlet {
+    pub(crate) fn read(&mut self, partition: usize, limit: usize) -> Result<Fetched> {
+        fn fetched<T: 'static>(read: Read<T>, convert: Convert<T>) -> Fetched {
+            match read {
+                Read::Chunk(chunk) => {
+                    Fetched::Chunk(Box::new(move |intake, name| convert(intake, name, chunk)))
+                }
+                Read::Behind => Fetched::Behind,
+                Read::CaughtUp => Fetched::CaughtUp,
+                Read::Ended => Fetched::Ended,
+            }
+        }
+        Ok(match self {
+            Self::Source(source) => fetched(source.read(partition, limit)?, Intake::take_in),
+            Self::Hop(hop) => fetched(hop.read(partition, limit)?, Intake::take_over),
+        })
+    }
+}
 
 /// One chunk, decoded.
 pub(crate) struct Delivery {
@@ -59,14 +108,18 @@ impl Intake {
         }))
     }
 
-    pub(crate) fn take_over(&self, partition: Arc<str>, chunk: RelayedChunk) -> Result<Box<Delivery>> {
-        let RelayedChunk { position, watermark, lacks_until, decode } = chunk;
+    pub(crate) fn take_over(
+        &self,
+        partition: Arc<str>,
+        chunk: Chunk<Result<Received>>,
+    ) -> Result<Box<Delivery>> {
+        let Received { rows, watermark, lacks_until } = (chunk.decode)()?;
         Ok(Box::new(Delivery {
             partition_watermark: watermark,
             watermark,
-            lacks_until: (lacks_until > Timestamp::MIN).then_some(lacks_until),
+            lacks_until,
             is_stamped: true,
-            ..Delivery::new(Batch::relayed(decode()?), partition, position)
+            ..Delivery::new(Batch::from_hop(rows), partition, chunk.position)
         }))
     }
 }

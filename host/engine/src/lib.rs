@@ -15,6 +15,7 @@ mod feed;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handle;
+pub mod hop;
 mod intake;
 mod lineup;
 mod options;
@@ -42,9 +43,10 @@ mod worklist;
 
 pub use engine::{Engine, Outcome};
 pub use handle::Handle;
+pub use intake::Inlet;
 pub use lineup::{Changed, Lineup};
 pub use options::Options;
-pub use outlet::NamedSink;
+pub use outlet::{NamedHop, NamedSink};
 pub use plan::Plan;
 pub use request::Change;
 pub use share::Share;

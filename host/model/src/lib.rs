@@ -9,7 +9,6 @@ pub mod key;
 pub mod operator;
 pub mod pipeline;
 pub mod process;
-pub mod relay;
 pub mod retry;
 pub mod rows;
 pub mod schema;

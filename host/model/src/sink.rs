@@ -9,7 +9,6 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::Rows;
-use crate::relay::Relay;
 use crate::service::Link;
 
 /// Tells one history of checkpoints from another. A new or imported state gets a fresh one.
@@ -63,11 +62,6 @@ pub trait Sink: Send {
     /// The columns that it cannot do without, which a swap must not drop or retype.
     fn needs(&self) -> Vec<String> {
         Vec::new()
-    }
-
-    /// Itself, where it hands its rows to other engines.
-    fn relay(&mut self) -> Option<&mut dyn Relay> {
-        None
     }
 
     /// Before `open`: the bytes that it may keep in memory for good, as a cache.

@@ -10,7 +10,6 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::pipeline::SourceSpec;
-use crate::relay::RelayedChunk;
 use crate::service::Link;
 use crate::{DeadLetter, Diagnostic, Rows, Timestamp};
 
@@ -23,8 +22,8 @@ pub const MAX_NESTING: usize = 128;
 /// checkpoints.
 pub type Positions = BTreeMap<String, String>;
 
-/// A stream of records in one or more partitions. One thread calls it.
-pub trait Source: Send {
+/// A stream of records in one or more partitions, whose chunks decode to a `T`. One thread calls it.
+pub trait Source<T = Decoded>: Send {
     /// Before `open`: lets it go on where the positions no longer fit the input. `read_up_to` has the highest event
     /// time that was read in each partition, for an input in which the positions mean nothing.
     fn accept_gaps(&mut self, _read_up_to: &BTreeMap<String, Timestamp>) {}
@@ -46,7 +45,7 @@ pub trait Source: Send {
 
     /// The next records of one partition: at most `limit`, and a few MiB unless one record is larger. An Avro
     /// block comes whole, and a record that is exploded counts once. Never waits for a record to arrive.
-    fn read(&mut self, partition: usize, limit: usize) -> Result<Read>;
+    fn read(&mut self, partition: usize, limit: usize) -> Result<Read<T>>;
 
     /// Returns when there may be more to read, or after `timeout`.
     fn wait(&mut self, timeout: Duration) -> Result<()>;
@@ -101,11 +100,9 @@ pub enum Backlog {
 }
 
 /// The answer to [`Source::read`].
-pub enum Read {
+pub enum Read<T = Decoded> {
     /// Records, or just a new position.
-    Chunk(Chunk),
-    /// Rows from other engines, which bring their own times and watermarks.
-    Relayed(RelayedChunk),
+    Chunk(Chunk<T>),
     /// There is more, or the source cannot tell, as when it is disconnected. The partition is not idle.
     Behind,
     /// The partition is read to its end, and more may come.
@@ -115,14 +112,14 @@ pub enum Read {
 }
 
 /// Records that are fetched but not yet decoded.
-pub struct Chunk {
+pub struct Chunk<T = Decoded> {
     /// Where to go on after them.
     pub position: String,
-    /// Decodes them, on any thread. A bad record is a dead letter, never an error.
-    pub decode: Box<dyn FnOnce() -> Decoded + Send>,
+    /// Decodes them, on any thread.
+    pub decode: Box<dyn FnOnce() -> T + Send>,
 }
 
-/// A decoded chunk.
+/// A decoded chunk. A bad record is a dead letter, never an error.
 #[derive(Debug)]
 pub struct Decoded {
     /// The good records in order, with the declared fields. Their event time is never null, and every

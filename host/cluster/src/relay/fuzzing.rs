@@ -1,7 +1,7 @@
 //! The way in for fuzzing.
 
 use anyhow::Result;
-use mullion_model::relay::TimedRows;
+use mullion_engine::hop::TimedRows;
 
 use super::message;
 use super::senders::{Feeder, Senders};

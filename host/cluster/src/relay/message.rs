@@ -8,12 +8,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, UInt8Array, UInt64Array, make_array};
 use arrow_ipc::writer::StreamWriter;
-use mullion_model::relay::{Reached, TimedRows};
+use mullion_engine::hop::TimedRows;
 use mullion_model::{Change, Column, Mark, Rows, Schema};
 use serde::{Deserialize, Serialize};
 
 use super::columns::Columns;
-use super::senders::Sender;
+use super::senders::{Reached, Sender};
 
 const VERSION: u8 = 1;
 const CHANGES: [Change; 3] = [Change::Insert, Change::Replace, Change::Withdraw];

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use mullion_connectors::kafka::access::{Consumer, Endpoint, Inspector, Listened};
-use mullion_model::relay::RelayedChunk;
+use mullion_engine::hop::Received;
 use mullion_model::retry::Retry;
 use mullion_model::service::Link;
-use mullion_model::source::{Gap, Positions, Read, Source};
+use mullion_model::source::{Chunk, Gap, Positions, Read, Source};
 use mullion_model::{Schema, Timestamp};
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
@@ -184,7 +184,7 @@ impl RelaySource {
     }
 }
 
-impl Source for RelaySource {
+impl Source<Result<Received>> for RelaySource {
     fn accept_gaps(&mut self, _: &BTreeMap<String, Timestamp>) {
         self.accepts_gaps = true;
     }
@@ -209,7 +209,7 @@ impl Source for RelaySource {
         &self.names
     }
 
-    fn read(&mut self, _: usize, _: usize) -> Result<Read> {
+    fn read(&mut self, _: usize, _: usize) -> Result<Read<Result<Received>>> {
         self.poll(Duration::ZERO)?;
         let Some((offset, message, times)) = self.arrived.take() else { return Ok(Read::Behind) };
         let place = format!("{}, partition {}, offset {offset}", self.endpoint.title(), self.partition);
@@ -222,14 +222,15 @@ impl Source for RelaySource {
             self.replace_consumer()?;
         }
         let schema = self.schema.clone();
+        let watermark = self.position.senders.watermark;
+        let lacks_until = (lacks_until > Timestamp::MIN).then_some(lacks_until);
         let decode = Box::new(move || {
             let mut rows = message::decode(head, &message[body_start..]).context(place)?;
             message::widen(&mut rows.rows, &schema);
             restamp.apply(&mut rows.watermarks);
-            Ok(rows)
+            Ok(Received { rows, watermark, lacks_until })
         });
-        let (position, watermark) = (serde_json::to_string(&self.position)?, self.position.senders.watermark);
-        Ok(Read::Relayed(RelayedChunk { position, watermark, lacks_until, decode }))
+        Ok(Read::Chunk(Chunk { position: serde_json::to_string(&self.position)?, decode }))
     }
 
     fn wait(&mut self, timeout: Duration) -> Result<()> {

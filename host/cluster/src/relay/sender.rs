@@ -1,8 +1,9 @@
 //! The sink that sends a stream to the next stage.
 
 use anyhow::{Context, Result};
+use mullion_engine::hop::{HopSender, TimedRows};
+use mullion_engine::watermark::Frontier;
 use mullion_model::key::Keys;
-use mullion_model::relay::{Reached, Relay, TimedRows};
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Rows, Schema, Timestamp};
@@ -10,7 +11,7 @@ use rdkafka::producer::BaseRecord;
 
 use super::gaps::GapTimes;
 use super::message;
-use super::senders::Sender;
+use super::senders::{Reached, Sender};
 use crate::topology::Hop;
 use crate::transaction::{Consignment, Outbox};
 
@@ -40,7 +41,7 @@ struct Draft {
     pieces: Vec<TimedRows>,
     rows: usize,
     bytes: usize,
-    /// What the partition has yet to hear from [`Relay::lack_until`].
+    /// What the partition has yet to hear from [`HopSender::lack_until`].
     lacks_until: Option<Timestamp>,
 }
 
@@ -117,7 +118,7 @@ impl RelaySink {
     }
 }
 
-impl Relay for RelaySink {
+impl HopSender for RelaySink {
     fn forward(&mut self, timed: &TimedRows) -> Result<()> {
         let column = |name: &String| {
             timed.rows.column(name).with_context(|| format!("the key column `{name}` is missing"))
@@ -138,18 +139,14 @@ impl Relay for RelaySink {
         Ok(())
     }
 
-    fn reach(&mut self, reached: Reached) {
-        self.reached = reached;
+    fn reach(&mut self, frontier: Frontier) {
+        self.reached = Reached { watermark: frontier.watermark, is_idle: frontier.is_idle };
     }
 }
 
 impl Sink for RelaySink {
     fn needs(&self) -> Vec<String> {
         self.schema.names().map(str::to_owned).collect()
-    }
-
-    fn relay(&mut self) -> Option<&mut dyn Relay> {
-        Some(self)
     }
 
     fn open(&mut self, start: Start, _: Link) -> Result<()> {

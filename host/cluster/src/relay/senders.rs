@@ -3,10 +3,21 @@
 use std::collections::BTreeSet;
 
 use mullion_model::Timestamp;
-use mullion_model::relay::Reached;
 use serde::{Deserialize, Serialize};
 
 use super::gaps::GapTimes;
+
+/// How far in time a sender has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Reached {
+    pub(super) watermark: Timestamp,
+    /// Its partition of the source is idle, and so holds no time back.
+    pub(super) is_idle: bool,
+}
+
+impl Reached {
+    pub(super) const NOTHING: Self = Self { watermark: Timestamp::MIN, is_idle: false };
+}
 
 /// The task that sent a message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

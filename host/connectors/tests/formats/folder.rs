@@ -132,7 +132,6 @@ impl Yield {
                 match source.read(index, limit).unwrap() {
                     Read::Ended => continue,
                     Read::Chunk(chunk) => all.add_at_most(limit, name, chunk),
-                    Read::Relayed(_) => panic!("a file relays nothing"),
                     Read::Behind | Read::CaughtUp => source.wait(std::time::Duration::from_secs(10)).unwrap(),
                 }
                 ended = false;

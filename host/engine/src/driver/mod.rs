@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use crossbeam_channel::{Receiver, Sender, never, select_biased};
 use mullion_model::pipeline::{Stream, TimeBase};
-use mullion_model::relay::Reached;
 use mullion_model::source::Positions;
 use mullion_model::{DeadLetter, Rows, Timestamp, json};
 
@@ -28,6 +27,7 @@ use crate::source_progress::SourceProgress;
 use crate::standing::Standing;
 use crate::step::Step;
 use crate::wall_clock::WallClock;
+use crate::watermark::Frontier;
 use crate::workers::Workers;
 pub(crate) use checkpoints::{Checkpoints, Stored, Waiter};
 pub(crate) use commands::Command;
@@ -247,9 +247,9 @@ impl Driver {
     /// Tells the relays how far their streams have come. No rows may be on their way.
     fn report_to_relays(&self) -> Result<()> {
         for outlet in self.outlets.iter().filter(|outlet| outlet.is_relay) {
-            let reached = Reached {
-                watermark: self.watermark_of(&outlet.post.input),
+            let reached = Frontier {
                 is_idle: self.scratch.source_is_idle,
+                ..Frontier::at(self.watermark_of(&outlet.post.input))
             };
             outlet.orders.send(Order::Reach(reached)).map_err(|_| SinkStopped)?;
         }
@@ -308,7 +308,7 @@ impl Driver {
         self.board.recent.note(stream, rows);
         let mut taken = false;
         for outlet in self.outlets.iter().filter(|outlet| outlet.post.input == *stream) {
-            let forward = batch.filter(|_| outlet.is_relay).map(|batch| Order::Forward(batch.to_relay()));
+            let forward = batch.filter(|_| outlet.is_relay).map(|batch| Order::Forward(batch.to_hop()));
             outlet
                 .orders
                 .send(forward.unwrap_or_else(|| Order::Write(rows.clone())))

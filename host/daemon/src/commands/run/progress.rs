@@ -11,7 +11,6 @@ use mullion_engine::Handle;
 use mullion_engine::status::Status;
 use mullion_model::Rows;
 use mullion_model::pipeline::{Input, Output, SourceSpec};
-use mullion_model::relay::Relay;
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Prepared, Sink, Start};
 use mullion_model::source::Backlog;
@@ -84,10 +83,6 @@ struct OnTerminal(Box<dyn Sink>);
 impl Sink for OnTerminal {
     fn needs(&self) -> Vec<String> {
         self.0.needs()
-    }
-
-    fn relay(&mut self) -> Option<&mut dyn Relay> {
-        self.0.relay()
     }
 
     fn allow_memory(&mut self, bytes: usize) {

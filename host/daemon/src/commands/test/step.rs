@@ -95,7 +95,7 @@ fn sample(pipeline: &Pipeline) -> Option<Rows> {
     for _ in 0..SAMPLE_WAITS {
         match source.read(0, SAMPLE_ROWS).ok()? {
             Read::Chunk(chunk) => return Some((chunk.decode)().rows),
-            Read::Ended | Read::Relayed(_) => break,
+            Read::Ended => break,
             Read::Behind | Read::CaughtUp => source.wait(Duration::from_millis(20)).ok()?,
         }
     }

@@ -1,11 +1,13 @@
-//! Rows that go from one engine of a cluster to another, with their time.
+//! The two ends of a hop, which takes a stream from one stage of a cluster to the next, with its times and watermarks.
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use mullion_model::sink::Sink;
+use mullion_model::source::Source;
+use mullion_model::{Rows, Timestamp};
 
-use crate::{Rows, Timestamp};
+use crate::watermark::Frontier;
 
 /// Rows, with what an engine knows of each.
 #[derive(Clone, Debug)]
@@ -31,27 +33,13 @@ impl TimedRows {
 }
 
 /// The values at `indices`, in that order.
-pub fn pick<T: Copy>(values: &[T], indices: &[u32]) -> Vec<T> {
+pub(crate) fn pick<T: Copy>(values: &[T], indices: &[u32]) -> Vec<T> {
     indices.iter().map(|&index| values[index as usize]).collect()
 }
 
-/// How far in time a stream has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Reached {
-    /// Its watermark.
-    pub watermark: Timestamp,
-    /// Its partition of the source is idle, and so holds no time back.
-    pub is_idle: bool,
-}
-
-impl Reached {
-    /// Before anything is known.
-    pub const NOTHING: Self = Self { watermark: Timestamp::MIN, is_idle: false };
-}
-
-/// A sink that hands a stream to other engines.
-pub trait Relay {
-    /// Takes a step's or the source's rows, in place of [`Sink::write`](crate::sink::Sink::write).
+/// The sending end of a hop.
+pub trait HopSender: Sink {
+    /// Takes a step's or a source's rows, in place of [`Sink::write`].
     fn forward(&mut self, rows: &TimedRows) -> Result<()>;
 
     /// Before the rows that it bears on: the stream lacks records up to this time, so that every window which starts
@@ -59,17 +47,19 @@ pub trait Relay {
     fn lack_until(&mut self, time: Timestamp) -> Result<()>;
 
     /// Before each `prepare`: how far the stream has come with all its rows so far.
-    fn reach(&mut self, reached: Reached);
+    fn reach(&mut self, frontier: Frontier);
 }
 
-/// Rows from other engines that are fetched but not yet decoded.
-pub struct RelayedChunk {
-    /// Where to go on after them.
-    pub position: String,
-    /// The watermark after them.
+/// The receiving end of a hop. It has one partition. A chunk that cannot be decoded ends the run.
+pub type HopReceiver = dyn Source<Result<Received>>;
+
+/// A decoded chunk of a hop.
+#[derive(Debug)]
+pub struct Received {
+    /// The rows, with the watermarks of all senders merged.
+    pub rows: TimedRows,
+    /// The merged watermark after them.
     pub watermark: Timestamp,
-    /// The latest time that a sender has given to [`Relay::lack_until`] in this chunk, or else [`Timestamp::MIN`].
-    pub lacks_until: Timestamp,
-    /// Decodes them, on any thread.
-    pub decode: Box<dyn FnOnce() -> Result<TimedRows> + Send>,
+    /// The stream lacks records up to this time; see [`HopSender::lack_until`].
+    pub lacks_until: Option<Timestamp>,
 }
