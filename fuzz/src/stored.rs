@@ -56,11 +56,11 @@ pub fn run(input: &[u8]) {
     }
 }
 
-/// A key's timer, its record and the segments of its annex.
+/// A key's timer, its record and the segments of its overflow.
 pub fn record(input: &[u8]) {
     let parts = parts(input);
-    let [timer, record, ref annex @ ..] = parts[..] else { return };
-    for outcome in [read_window_record(timer, record), read_process_record(timer, record, annex)] {
+    let [timer, record, ref overflow @ ..] = parts[..] else { return };
+    for outcome in [read_window_record(timer, record), read_process_record(timer, record, overflow)] {
         assert!(outcome.as_ref().err().is_none_or(|error| error.is::<Damaged>()), "{outcome:?}");
     }
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use mullion_model::Timestamp;
 use mullion_model::pipeline::Stream;
 use mullion_model::service::Link;
-use mullion_state::RuleId;
+use mullion_state::AssignerId;
 use parking_lot::Mutex;
 
 use crate::program::Program;
@@ -39,7 +39,7 @@ pub(crate) struct StateFigures {
     pub(crate) set_aside_reason: Option<String>,
     pub(crate) unwritten_bytes: u64,
     /// The retired window operators that nothing needs any more.
-    pub(crate) spent_rules: Vec<RuleId>,
+    pub(crate) spent_rules: Vec<AssignerId>,
 }
 
 impl StateFigures {

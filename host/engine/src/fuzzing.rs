@@ -13,8 +13,8 @@ pub fn read_window_record(timer: &[u8], record: &[u8]) -> Result<()> {
 }
 
 /// Reads what the store holds for one key of a process step.
-pub fn read_process_record(timer: &[u8], record: &[u8], annex: &[&[u8]]) -> Result<()> {
-    read_record::<KeyRecord>(timer, record, annex)
+pub fn read_process_record(timer: &[u8], record: &[u8], overflow: &[&[u8]]) -> Result<()> {
+    read_record::<KeyRecord>(timer, record, overflow)
 }
 
 /// Reads a checkpoint's manifest, and writes it again.

@@ -7,7 +7,7 @@ use mullion_model::Diagnostic;
 use mullion_model::operator::{Description, Fault, Kind, StateId};
 use mullion_model::pipeline::{Pipeline, StepKind, TimeBase};
 use mullion_sandbox::Instance;
-use mullion_state::{RuleId, StateTag};
+use mullion_state::{AssignerId, StateTag};
 
 use crate::output::{FaultPolicy, blame};
 use crate::plan::{Configured, Loader, Plan, WindowMeasure};
@@ -15,12 +15,12 @@ use crate::process::ProcessLogic;
 use crate::roster::{Assets, OlderState, Roster};
 use crate::step::StepLogic;
 use crate::transform::TransformLogic;
-use crate::window::{Aggregate, Aggregates, Logic, Route, Rule, Rules, Timing};
+use crate::window::{Aggregate, Aggregates, Assigners, Migration, Timing, WindowAssigner, WindowLogic};
 
 /// The operators that a step needs only for what they left behind.
 #[derive(Default)]
 struct Legacy {
-    retired: Vec<(RuleId, Arc<Configured>)>,
+    retired: Vec<(AssignerId, Arc<Configured>)>,
     /// The slot, and the operator that migrates its own state back for that slot.
     migrators: Vec<(usize, Arc<Configured>)>,
 }
@@ -155,17 +155,17 @@ impl Program {
                         writes: configured.written(&window.window.prefix),
                         ..configured.operator.description().clone()
                     };
-                    Rule { id, name: name_of(configured), calls: Box::new(instance), description }
+                    WindowAssigner { id, name: name_of(configured), calls: Box::new(instance), description }
                 };
                 let timing = match (WindowMeasure::of(&plan.operators[0]), spec.time) {
                     (WindowMeasure::Time, TimeBase::Event) => {
-                        Timing::of_spans(window.emit, window.allowed_lateness)
+                        Timing::for_time_windows(window.emit, window.allowed_lateness)
                     }
                     // No record is late by the clock.
                     (WindowMeasure::Time, TimeBase::Processing) => {
-                        Timing::of_spans(window.emit, Duration::ZERO)
+                        Timing::for_time_windows(window.emit, Duration::ZERO)
                     }
-                    _ => Timing::of_tallies(window.emit, spec.ttl),
+                    _ => Timing::for_counted_windows(window.emit, spec.ttl),
                 };
                 let logic = |_| {
                     let current =
@@ -175,11 +175,16 @@ impl Program {
                         .iter()
                         .map(|(id, old)| rule(*id, old, old.operator.instance()))
                         .collect();
-                    let rules =
-                        Rules { current, retired, handovers: Default::default(), lacks_until: None, timing };
-                    Ok(Logic {
+                    let assigners = Assigners {
+                        current,
+                        retired,
+                        swap_points: Default::default(),
+                        lacks_until: None,
+                        timing,
+                    };
+                    Ok(WindowLogic {
                         key: plan.key.clone(),
-                        rules,
+                        assigners,
                         aggregates: self.aggregates_from(step, started)?,
                         policy: policy(),
                     })
@@ -209,7 +214,7 @@ impl Program {
             ttl: spec.ttl,
             tag: StateTag { slot: state.slot, version: state.id.version },
             state: state.id.clone(),
-            routes: state.older.iter().filter_map(route).collect(),
+            migrations: state.older.iter().filter_map(route).collect(),
             policy: FaultPolicy::new(&spec.name, spec.on_error),
             faults: Default::default(),
         })
@@ -234,14 +239,14 @@ impl Program {
             };
             let route = |older: &OlderState| {
                 let back_through = self.route(step, slot, &older.id)?.map(|newer| Box::new(newer) as _);
-                Some(Route { from: older.id.clone(), back_through })
+                Some(Migration { from: older.id.clone(), back_through })
             };
             aggregates.push(Aggregate {
                 name: name_of(configured),
                 calls: Box::new(instance(configured)?),
                 tag: StateTag { slot: state.slot, version: state.id.version },
                 state: state.id.clone(),
-                routes: state.older.iter().filter_map(route).collect(),
+                migrations: state.older.iter().filter_map(route).collect(),
                 written: configured.written(&spec.prefix),
                 appends: configured.operator.description().whole_window,
             });

@@ -8,7 +8,7 @@ use mullion_model::operator::{Kind, Settings, StateId};
 use mullion_model::pipeline::{Code, OperatorSpec, Pipeline, Step, TimeBase};
 use mullion_model::{Diagnostic, Schema};
 use mullion_sandbox::{built_in, built_in_names, read_component};
-use mullion_state::{RuleId, SlotId, StepId};
+use mullion_state::{AssignerId, SlotId, StepId};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -145,9 +145,9 @@ pub(crate) struct StepRoster {
     /// In the order of [`Step::operators`].
     pub(crate) slots: Vec<Slot>,
     pub(crate) slots_made: u32,
-    pub(crate) rule: RuleId,
+    pub(crate) rule: AssignerId,
     /// The window operators that were swapped out and may still have windows open, oldest first.
-    pub(crate) retired: Vec<(RuleId, Setup)>,
+    pub(crate) retired: Vec<(AssignerId, Setup)>,
     /// The SHA-256 of its shadow, so that a restart can say that it dropped one.
     pub(crate) shadow: Option<String>,
     /// In a cluster, that of the latest lineup under which it was opened.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use mullion_model::Timestamp;
-use mullion_state::{RuleId, Snapshot};
+use mullion_state::{AssignerId, Snapshot};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -15,13 +15,13 @@ use crate::output::Output;
 use crate::process::{ProcessLogic, ProcessProgress, ProcessStep};
 use crate::roster::StepRoster;
 use crate::transform::{TransformLogic, TransformStep};
-use crate::window::{self, Logic, WindowProgress, WindowStep};
+use crate::window::{self, WindowLogic, WindowProgress, WindowStep};
 use crate::workers::Workers;
 
 /// Instances of a step's operators, one set for each worker.
 pub(crate) enum StepLogic {
     Transform(Vec<TransformLogic>),
-    Window(Vec<Logic>),
+    Window(Vec<WindowLogic>),
     Process(Vec<ProcessLogic>),
 }
 
@@ -65,7 +65,7 @@ impl Progress {
 pub(crate) struct Remains {
     unmigrated: u64,
     set_aside: u64,
-    spent_rules: Vec<RuleId>,
+    spent_rules: Vec<AssignerId>,
 }
 
 impl Remains {

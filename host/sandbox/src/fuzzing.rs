@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use mullion_model::operator::{Description, Fault, Kind, Limits, Selection};
-use mullion_model::process::{KeyState, Ledger, Runs};
+use mullion_model::process::{KeyState, Runs, StateTransaction};
 use mullion_model::{Bounds, Column, DataType, Field, Rows, Timestamp, json};
 
 use crate::reply::{self, Terms};
@@ -24,7 +24,7 @@ pub fn check_reply(bytes: &[u8]) -> Result<(), Fault> {
     let input = Rows::new([Field::new("text", DataType::String)].into_iter().collect(), vec![text], 3);
     let rows = Selection { rows: &input, times: &[0; 3], picks: &PICKS };
     let terms = Terms { description: &description, limits: &limits, sizes: &[0; KEYS], key_bytes: 8 };
-    let mut ledger = Ledger::new(vec![KeyState::default(); KEYS]);
+    let mut transaction = StateTransaction::new(vec![KeyState::default(); KEYS]);
     match call {
         0 => {
             let (parents, written, rejections) = (draw.list(Draw::index), draw.batch(), draw.rejections());
@@ -57,12 +57,12 @@ pub fn check_reply(bytes: &[u8]) -> Result<(), Fault> {
             let (effects, handled, rejections) = (draw.effects(), draw.list(Draw::index), draw.rejections());
             let reply = process::Processed { effects, handled, rejections, late: draw.list(Draw::index) };
             let runs = Runs { rows, offsets: &[0, 3, 4], watermarks: &[1, 2, 3, 1] };
-            let (checked, values) = reply::processed(reply, runs, terms, &mut ledger)?;
+            let (checked, values) = reply::processed(reply, runs, terms, &mut transaction)?;
             assert_eq!(values.iter().count(), KEYS);
             show(&description, &checked.emitted.parents, ROWS, checked.emitted.written);
         }
         6 => {
-            let (emitted, values) = reply::fired(draw.effects(), terms, &mut ledger)?;
+            let (emitted, values) = reply::fired(draw.effects(), terms, &mut transaction)?;
             assert_eq!(values.iter().count(), KEYS);
             show(&description, &emitted.parents, KEYS, emitted.written);
         }
@@ -73,8 +73,8 @@ pub fn check_reply(bytes: &[u8]) -> Result<(), Fault> {
             assert_eq!(reply::migrated(reply, KEYS, limits.accumulator)?.len(), KEYS);
         }
     }
-    ledger.undo();
-    assert!(ledger.states().iter().all(KeyState::is_empty));
+    transaction.undo();
+    assert!(transaction.states().iter().all(KeyState::is_empty));
     Ok(())
 }
 

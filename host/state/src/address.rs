@@ -10,11 +10,15 @@ use mullion_model::sink::CheckpointId;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::run::RunId;
-
 /// Names a step's state. A step that is dropped and added again gets another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StepId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct RunId {
+    pub(crate) checkpoint: CheckpointId,
+    pub(crate) ordinal: u32,
+}
 
 /// The key of one entry of the store, or a prefix of several.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,7 +110,7 @@ impl Address {
         Self::records(step).then(&[group.0]).then_key(key)
     }
 
-    pub(crate) fn annex(step: StepId, group: KeyGroup, key: &[u8], segment: u32) -> Self {
+    pub(crate) fn overflow(step: StepId, group: KeyGroup, key: &[u8], segment: u32) -> Self {
         Self::step(step).then(b"a").then(&[group.0]).then_key(key).then(&segment.to_be_bytes())
     }
 

@@ -11,9 +11,9 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tempfile::NamedTempFile;
 
+use crate::address::Address;
 use crate::folder::{FORMAT_VERSION, Folder, check_format};
-use crate::store::{LONGEST_ADDRESS, Spaces, decode};
-use crate::{Address, Header, Store};
+use crate::store::{Header, LONGEST_ADDRESS, Spaces, Store, decode};
 
 const MAGIC: &[u8; 14] = b"MULLION-EXPORT";
 const CACHE_BYTES: u64 = 16 << 20;

@@ -7,9 +7,13 @@ use anyhow::Result;
 use mullion_model::Blobs;
 use mullion_model::key::KeyGroup;
 
+use crate::address::{Address, StepId};
 use crate::join::{Entries, Join};
+use crate::pane_id::{AssignerId, PaneId};
+use crate::parts::{Cell, Parts, StateTag};
 use crate::run::{Place, Run};
-use crate::{Address, Cell, Commit, PaneId, Parts, RuleId, Snapshot, StateTag, StepId, Table};
+use crate::store::{Commit, Snapshot};
+use crate::table::Table;
 
 /// Runs merge when there are this many of about one size, so an entry is rewritten a logarithmic number of times.
 const FAN_IN: usize = 8;
@@ -148,7 +152,7 @@ impl PaneFlush {
                 join.add_loaded(0, &run.tags, run.load(&self.snapshot, None)?);
             }
         }
-        let folded = if place.pane.rule == RuleId::NOTES {
+        let folded = if place.pane.assigner == AssignerId::NOTES {
             KeepLast.fold(&join.parts())
         } else {
             guests.fold(&join.parts())

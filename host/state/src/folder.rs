@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use mullion_model::sink::CheckpointId;
 
-use crate::Damaged;
+use crate::damaged::Damaged;
 
 /// The version of everything that a state folder, an export or a changelog holds.
 pub const FORMAT_VERSION: u32 = 1;

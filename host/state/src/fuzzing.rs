@@ -8,8 +8,12 @@ use mullion_model::Timestamp;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::sink::CheckpointId;
 
-use crate::run::RunId;
-use crate::{Address, Changes, Keyed, Panes, Record, SlotId, Snapshot, StateTag, StepId, Store};
+use crate::address::{Address, RunId, StepId};
+use crate::flush::sample_panes;
+use crate::keyed::{Keyed, Record, sample_records};
+use crate::panes::Panes;
+use crate::parts::{SlotId, StateTag};
+use crate::store::{Changes, Snapshot, Store};
 
 const KEY: &[u8] = b"key";
 
@@ -50,20 +54,20 @@ pub fn read_run(run: &[u8], pages: &[&[u8]]) -> Result<()> {
         assert_eq!(joined.parts.len(), joined.keys.len());
         (0..joined.keys.len()).for_each(|row| assert!(!joined.parts.cells(row).is_empty()));
         assert!(panes.join_keys(&ids, &joined.keys)?.keys.len() <= joined.keys.len());
-        crate::sample_panes(&snapshot, step, 1)?;
+        sample_panes(&snapshot, step, 1)?;
         panes.freeze(1);
         Ok(())
     })
 }
 
-/// Reads a key's timer, record and annex, and hands the record to the next checkpoint.
-pub fn read_record<R: Record>(timer: &[u8], record: &[u8], annex: &[&[u8]]) -> Result<()> {
+/// Reads a key's timer, record and overflow, and hands the record to the next checkpoint.
+pub fn read_record<R: Record>(timer: &[u8], record: &[u8], overflow: &[&[u8]]) -> Result<()> {
     let (step, hash) = (fresh_step(), KeyHash::of(KEY));
     let group = hash.group();
-    let annex =
-        (0..).zip(annex).map(|(number, &segment)| (Address::annex(step, group, KEY, number), segment));
+    let overflow =
+        (0..).zip(overflow).map(|(number, &segment)| (Address::overflow(step, group, KEY, number), segment));
     let timer = (Address::timer(step, group, Timestamp(0), KEY), timer);
-    with_entries(annex.chain([timer, (Address::record(step, group, KEY), record)]), |snapshot| {
+    with_entries(overflow.chain([timer, (Address::record(step, group, KEY), record)]), |snapshot| {
         let groups = usize::from(group.0)..usize::from(group.0) + 1;
         let mut keyed = Keyed::<R>::open(step, groups, snapshot.clone())?;
         if let Some(due) = keyed.pop_due(Timestamp::MAX)? {
@@ -72,7 +76,7 @@ pub fn read_record<R: Record>(timer: &[u8], record: &[u8], annex: &[&[u8]]) -> R
         let slot = keyed.load(hash, KEY)?;
         keyed.settle(slot, Some(Timestamp::MAX));
         keyed.freeze(&mut Changes::default())?;
-        crate::sample_records::<R>(&snapshot, step, 1).map(drop)
+        sample_records::<R>(&snapshot, step, 1).map(drop)
     })
 }
 

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use mullion_model::key::KeyHash;
 
+use crate::parts::{Parts, PartsColumn, StateTag};
 use crate::run::Loaded;
-use crate::table::order_by;
-use crate::{KeySet, Parts, PartsColumn, StateTag, Table};
+use crate::table::{KeySet, Table, order_by};
 
 /// The number of keys to expect may come from the disk, so it is not trusted with more memory than this.
 const MOST_RESERVED: usize = 1 << 20;
@@ -132,7 +132,7 @@ pub struct Joined {
 
 impl Joined {
     /// Which key was found in which pane, as its number and the pane's position in the list that was joined.
-    pub fn sightings(&self) -> impl Iterator<Item = (usize, usize)> {
+    pub fn occurrences(&self) -> impl Iterator<Item = (usize, usize)> {
         self.found.iter().map(|found| (found.key as usize, self.panes[found.source as usize] as usize))
     }
 }

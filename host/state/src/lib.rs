@@ -9,6 +9,7 @@
 
 mod address;
 mod cells;
+mod damaged;
 mod export;
 mod flush;
 mod folder;
@@ -16,19 +17,23 @@ mod folder;
 pub mod fuzzing;
 mod join;
 mod keyed;
+mod pane_id;
 mod panes;
 mod parts;
 mod run;
+mod steps;
 mod store;
 mod table;
 
 pub use address::{Address, StepId};
+pub use damaged::Damaged;
 pub use export::{export, import};
 pub use flush::{Fold, Folded, PaneFlush, PaneUpdate, sample_panes};
 pub use folder::FORMAT_VERSION;
 pub use join::Joined;
-pub use keyed::{Annex, Keyed, Record, Slot, sample_records};
-pub use panes::{Census, PaneId, Panes, RuleId};
+pub use keyed::{Keyed, Overflow, Record, Slot, sample_records};
+pub use pane_id::{AssignerId, PaneId};
+pub use panes::{EntryCounts, Panes};
 pub use parts::{Cell, Parts, PartsColumn, SlotId, StateTag};
-pub use store::{Changelog, Changes, Commit, Damaged, Header, Snapshot, Store};
+pub use store::{Changelog, Changes, Commit, Header, Snapshot, Store};
 pub use table::{KeySet, Table, WARM_KEYS};

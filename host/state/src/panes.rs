@@ -11,40 +11,19 @@ use std::sync::Arc;
 use anyhow::Result;
 use mullion_model::key::KeyGroup;
 use mullion_model::{Bounds, Timestamp};
-use serde::{Deserialize, Serialize};
 
+use crate::address::{Address, StepId};
 use crate::flush::{Fold, PaneFlush, PaneUpdate, Rewrite, runs_to_merge};
-use crate::join::Join;
+use crate::join::{Join, Joined};
+use crate::pane_id::{AssignerId, PaneId};
+use crate::parts::{SlotId, StateTag};
 use crate::run::Run;
-use crate::{Address, Joined, KeySet, Snapshot, StateTag, StepId, Table};
+use crate::store::Snapshot;
+use crate::table::{KeySet, Table};
 
 /// A join of this size stays in the processor's cache.
 const JOIN_ENTRIES: usize = 8 << 10;
 const JOIN_BYTES: usize = 8 << 20;
-
-/// Names one of the window operators that a step has had.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct RuleId(pub u32);
-
-impl RuleId {
-    /// The rule of panes that hold the host's own notes. Of a key's parts there, the last alone counts.
-    pub const NOTES: Self = Self(u32::MAX);
-    /// The rule of blocks: slices that are kept merged, in memory alone, until one of them changes.
-    pub const BLOCKS: Self = Self(u32::MAX - 1);
-}
-
-/// A window or a slice, as one window operator assigned it.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct PaneId {
-    /// The operator that assigned it.
-    pub rule: RuleId,
-    /// Its span.
-    pub bounds: Bounds,
-    /// The end that counts for its expiry.
-    pub kept_until: Timestamp,
-    /// Its label, or no bytes.
-    pub label: Arc<[u8]>,
-}
 
 #[derive(Default)]
 struct Pane {
@@ -69,7 +48,7 @@ impl Pane {
 
 /// What the runs on disk hold.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Census {
+pub struct EntryCounts {
     /// All their entries.
     pub stored: u64,
     /// The entries, sealed ones included, that the sweep has yet to bring to the running versions.
@@ -91,7 +70,7 @@ pub struct Panes {
     unwritten: usize,
     /// The entries of all tables.
     in_memory: u64,
-    census: Census,
+    counts: EntryCounts,
     /// A swap came since the last checkpoint, so runs that are stuck get another try.
     retry_stuck: bool,
 }
@@ -106,7 +85,7 @@ impl Panes {
     ) -> Result<Self> {
         let prefixes = groups.map(|group| Address::runs(step).then(&[group as u8]));
         let runs: Vec<Run> = prefixes.flat_map(|prefix| snapshot.values(prefix)).collect::<Result<_>>()?;
-        let (panes, garbage, census) = (BTreeMap::new(), Vec::new(), Census::default());
+        let (panes, garbage, counts) = (BTreeMap::new(), Vec::new(), EntryCounts::default());
         let mut opened = Self {
             step,
             tags,
@@ -116,7 +95,7 @@ impl Panes {
             garbage,
             unwritten: 0,
             in_memory: 0,
-            census,
+            counts,
             retry_stuck: false,
         };
         for run in runs {
@@ -124,7 +103,7 @@ impl Panes {
             opened.panes.entry(run.place.pane.clone()).or_default();
             opened.add_run(Arc::new(run));
         }
-        opened.take_census();
+        opened.recount();
         Ok(opened)
     }
 
@@ -136,22 +115,22 @@ impl Panes {
             self.tags = tags;
             self.panes.values_mut().for_each(|pane| pane.sealed.extend(pane.live.take().map(Arc::new)));
         }
-        self.take_census();
+        self.recount();
     }
 
-    /// All panes, by rule and then by start.
+    /// All panes, by assigner and then by start.
     pub fn ids(&self) -> impl Iterator<Item = &PaneId> {
         self.panes.keys()
     }
 
-    /// The panes of one rule that start within `bounds`, in time order.
-    pub fn within(&self, rule: RuleId, bounds: Bounds) -> impl Iterator<Item = &PaneId> {
+    /// The panes of one assigner that start within `bounds`, in time order.
+    pub fn within(&self, assigner: AssignerId, bounds: Bounds) -> impl Iterator<Item = &PaneId> {
         let first = Bounds { start: bounds.start, end: Timestamp::MIN };
-        let from = PaneId { rule, bounds: first, kept_until: Timestamp::MIN, label: Arc::default() };
+        let from = PaneId { assigner, bounds: first, kept_until: Timestamp::MIN, label: Arc::default() };
         self.panes
             .range(from..)
             .map(|(id, _)| id)
-            .take_while(move |id| id.rule == rule && id.bounds.start < bounds.end)
+            .take_while(move |id| id.assigner == assigner && id.bounds.start < bounds.end)
     }
 
     /// Lends out a pane's live table for one update. [`Panes::check_in`] takes it back.
@@ -176,7 +155,7 @@ impl Panes {
         pane.tables().skip(pane.writing).for_each(|table| self.forget(table));
         self.in_memory -= pane.tables().take(pane.writing).map(|table| table.len() as u64).sum::<u64>();
         for run in pane.runs.into_values().flatten() {
-            self.census.stored -= run.entries;
+            self.counts.stored -= run.entries;
             self.garbage.push(run);
         }
     }
@@ -187,7 +166,7 @@ impl Panes {
     }
 
     fn get(&self, id: &PaneId) -> Option<&Pane> {
-        if id.rule == RuleId::BLOCKS { self.blocks.get(id) } else { self.panes.get(id) }
+        if id.assigner == AssignerId::BLOCKS { self.blocks.get(id) } else { self.panes.get(id) }
     }
 
     /// The blocks that it keeps.
@@ -338,7 +317,7 @@ impl Panes {
             runs.into_iter().for_each(|runs| runs.retain(|run| run.id != old.id));
         }
         update.added.into_iter().for_each(|run| self.add_run(run));
-        self.take_census();
+        self.recount();
     }
 
     fn add_run(&mut self, run: Arc<Run>) {
@@ -347,30 +326,30 @@ impl Panes {
         runs.insert(runs.partition_point(|other| (other.place.age, other.id) < (run.place.age, run.id)), run);
     }
 
-    fn take_census(&mut self) {
-        let mut census = Census::default();
+    fn recount(&mut self) {
+        let mut counts = EntryCounts::default();
         for (id, pane) in &self.panes {
             let tags = tags_of(id, &self.tags);
             for run in pane.runs.values().flatten() {
                 let stuck = run.stuck && !self.retry_stuck;
-                census.stored += run.entries;
-                census.stuck += if stuck { run.entries } else { 0 };
-                census.stale += if !stuck && run.tags != tags { run.entries } else { 0 };
+                counts.stored += run.entries;
+                counts.stuck += if stuck { run.entries } else { 0 };
+                counts.stale += if !stuck && run.tags != tags { run.entries } else { 0 };
             }
-            census.stale +=
+            counts.stale +=
                 pane.tables().filter(|table| table.tags != tags).map(|table| table.len() as u64).sum::<u64>();
         }
-        self.census = census;
+        self.counts = counts;
     }
 
     /// What the runs held at the last checkpoint or swap.
-    pub fn census(&self) -> Census {
-        self.census
+    pub fn counts(&self) -> EntryCounts {
+        self.counts
     }
 
     /// The entries of all layers. A key counts once for each layer that has it.
     pub fn entries(&self) -> u64 {
-        self.census.stored + self.in_memory
+        self.counts.stored + self.in_memory
     }
 
     /// The memory that the next checkpoint will free.
@@ -380,6 +359,6 @@ impl Panes {
 }
 
 fn tags_of(id: &PaneId, running: &Arc<[StateTag]>) -> Arc<[StateTag]> {
-    let notes = StateTag { slot: crate::SlotId(u32::MAX), version: 0 };
-    if id.rule == RuleId::NOTES { Arc::new([notes]) } else { running.clone() }
+    let notes = StateTag { slot: SlotId(u32::MAX), version: 0 };
+    if id.assigner == AssignerId::NOTES { Arc::new([notes]) } else { running.clone() }
 }

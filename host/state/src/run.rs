@@ -11,16 +11,14 @@ use mullion_model::key::{KeyGroup, KeyHash, read_sized, write_sized};
 use mullion_model::sink::CheckpointId;
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Changes, Commit, Damaged, PaneId, Snapshot, StateTag, StepId};
+use crate::address::{Address, RunId, StepId};
+use crate::damaged::Damaged;
+use crate::pane_id::PaneId;
+use crate::parts::StateTag;
+use crate::store::{Changes, Commit, Snapshot};
 
 /// Small enough to read one for a single key, large enough to make the store's own cost vanish.
 const PAGE_BYTES: usize = 32 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct RunId {
-    pub(crate) checkpoint: CheckpointId,
-    pub(crate) ordinal: u32,
-}
 
 /// Where a run belongs.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -12,28 +12,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
+use crate::address::{Address, RunId, StepId};
+use crate::damaged::Damaged;
 use crate::folder::Folder;
-use crate::run::{Run, RunId};
-use crate::{Address, StepId};
 
 pub(crate) const LONGEST_ADDRESS: usize = 1024;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall allows. The journal is read again at each start.
 const JOURNAL_BYTES: u64 = 64 << 20;
-
-/// Stored state that cannot be what was written.
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "the state is damaged: {0}\n  help: restore a backup into an empty folder with `mullion state import`"
-)]
-pub struct Damaged(String);
-
-impl Damaged {
-    /// Says what is wrong.
-    pub fn new(what: impl Into<String>) -> Self {
-        Self(what.into())
-    }
-}
 
 /// Says which checkpoint a store holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -253,16 +239,6 @@ impl Changes {
     pub fn append(&mut self, mut other: Self) {
         self.0.append(&mut other.0);
     }
-
-    /// Removes all that `snapshot` holds for a step.
-    pub fn remove_step(&mut self, step: StepId, snapshot: &Snapshot) -> Result<()> {
-        for run in snapshot.values::<Run>(Address::runs(step)) {
-            run?.remove_pages(self);
-        }
-        snapshot
-            .addresses_under(Address::step(step))
-            .try_for_each(|address| address.map(|address| self.remove(address)))
-    }
 }
 
 /// A checkpoint that is being written.
@@ -290,25 +266,6 @@ impl Commit<'_> {
         self.page_bytes += page.len() as u64;
         self.store.log(|changelog| changelog.append(&address.0, Some(page)))?;
         self.store.spaces.put(address, page)
-    }
-
-    /// Takes over what another store holds of a step for some key groups.
-    pub fn copy_groups(&mut self, from: &Snapshot, step: StepId, groups: Range<usize>) -> Result<()> {
-        for (number, range) in Address::of_groups(step, groups).enumerate() {
-            for entry in from.scan(range) {
-                let (address, value) = entry?;
-                for page in
-                    (number == 0).then(|| decode::<Run>(&value)).transpose()?.iter().flat_map(Run::pages)
-                {
-                    let bytes = from
-                        .bytes(&page)?
-                        .ok_or_else(|| Damaged::new("a page of accumulators is missing"))?;
-                    self.put_page(page, bytes.as_ref())?;
-                }
-                self.changes.put_bytes(address, value.to_vec());
-            }
-        }
-        Ok(())
     }
 
     /// Makes it durable in one atomic write, and returns the bytes written.

@@ -9,8 +9,8 @@ use mullion_model::Blobs;
 use mullion_model::key::{KeyGroup, KeyHash};
 use smallvec::SmallVec;
 
-use crate::StateTag;
 use crate::cells::Cells;
+use crate::parts::StateTag;
 
 /// hashbrown tells entries apart by a hash's top bits, which the keys of one group share.
 #[inline]

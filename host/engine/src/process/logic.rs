@@ -27,7 +27,7 @@ pub(crate) struct ProcessLogic {
     pub(crate) tag: StateTag,
     pub(crate) state: StateId,
     /// The older states that it can read. After a rollback, one comes with the operator whose state it is.
-    pub(crate) routes: Vec<(StateId, Option<Box<dyn ProcessCalls>>)>,
+    pub(crate) migrations: Vec<(StateId, Option<Box<dyn ProcessCalls>>)>,
     /// Its breaker counts timers.
     pub(crate) policy: FaultPolicy,
     pub(crate) faults: Faults,
@@ -45,7 +45,7 @@ pub(crate) struct Faults {
 impl ProcessLogic {
     /// Brings states of one older version to the running one, all or none.
     pub(crate) fn migrate(&mut self, version: u32, states: &mut [KeyState]) -> Result<(), Fault> {
-        match self.routes.iter_mut().find(|(from, _)| from.version == version) {
+        match self.migrations.iter_mut().find(|(from, _)| from.version == version) {
             Some((from, None)) => self.calls.migrate_keys(from, states),
             Some((_, Some(newer))) => newer.migrate_keys_back(&self.state, states),
             None => Err(Fault::new(format!("it has no migration from version {version} of its state"))),

@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 use mullion_model::process::StateMap;
-use mullion_state::{Annex, Changes, Snapshot};
+use mullion_state::{Changes, Overflow, Snapshot};
 use serde::{Deserialize, Serialize};
 
 /// A map of up to this size stays in its record.
@@ -26,24 +26,24 @@ impl MapLog {
     pub(super) fn write(
         &mut self,
         map: &mut StateMap,
-        annex: Annex<'_>,
+        overflow: Overflow<'_>,
         changes: &mut Changes,
     ) -> Result<()> {
         let (stored, is_large) = (self.segments, map.size() > INLINE_BYTES);
         match map.changes().filter(|_| is_large && self.bytes <= 2 * map.size()) {
-            Some(changed) => self.append(changed, annex, changes)?,
+            Some(changed) => self.append(changed, overflow, changes)?,
             None => {
                 *self = Self::default();
                 if is_large {
                     self.append(
                         map.range(&[], None).map(|(name, value)| (name, Some(value))),
-                        annex,
+                        overflow,
                         changes,
                     )?;
                 }
             }
         }
-        (self.segments..stored).for_each(|segment| annex.remove(segment, changes));
+        (self.segments..stored).for_each(|segment| overflow.remove(segment, changes));
         map.set_stored_apart(is_large);
         Ok(())
     }
@@ -52,7 +52,7 @@ impl MapLog {
     fn append<'a>(
         &mut self,
         changed: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
-        annex: Annex<'_>,
+        overflow: Overflow<'_>,
         changes: &mut Changes,
     ) -> Result<()> {
         let mut changed = changed.peekable();
@@ -62,16 +62,16 @@ impl MapLog {
                 bytes += 2 + name.len() + value.map_or(0, <[u8]>::len);
                 segment.push((name, value));
             }
-            annex.put(self.segments, &segment, changes)?;
+            overflow.put(self.segments, &segment, changes)?;
             (self.segments, self.bytes) = (self.segments + 1, self.bytes + bytes);
         }
         Ok(())
     }
 
     /// Fills the map of a record that has just been read.
-    pub(super) fn read(self, map: &mut StateMap, annex: Annex<'_>, snapshot: &Snapshot) -> Result<()> {
+    pub(super) fn read(self, map: &mut StateMap, overflow: Overflow<'_>, snapshot: &Snapshot) -> Result<()> {
         for segment in 0..self.segments {
-            for (name, value) in annex.get::<Vec<(Vec<u8>, Option<Vec<u8>>)>>(segment, snapshot)? {
+            for (name, value) in overflow.get::<Vec<(Vec<u8>, Option<Vec<u8>>)>>(segment, snapshot)? {
                 match value {
                     Some(value) => map.put(name, value),
                     None => map.remove(&name),

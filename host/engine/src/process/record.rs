@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 use mullion_model::Timestamp;
 use mullion_model::dead_letter::Origin;
 use mullion_model::process::{Clock, KeyState};
-use mullion_state::{Annex, Changes, Damaged, Record, Snapshot, StateTag};
+use mullion_state::{Changes, Damaged, Overflow, Record, Snapshot, StateTag, StepId};
 use serde::{Deserialize, Serialize};
 
 use super::map_log::MapLog;
@@ -111,20 +111,25 @@ impl Record for KeyRecord {
         self.state.memory() + self.held.capacity() * size_of::<HeldRow>() + self.held_bytes
     }
 
-    fn annexed_memory(&self) -> usize {
+    fn overflowed_memory(&self) -> usize {
         self.state.map.stored_memory()
     }
 
-    fn write_annex(&mut self, annex: Annex<'_>, changes: &mut Changes) -> Result<()> {
-        self.map_log.write(&mut self.state.map, annex, changes)
+    fn write_overflow(&mut self, overflow: Overflow<'_>, changes: &mut Changes) -> Result<()> {
+        self.map_log.write(&mut self.state.map, overflow, changes)
     }
 
-    fn read_annex(&mut self, annex: Annex<'_>, snapshot: &Snapshot) -> Result<()> {
+    fn read_overflow(&mut self, overflow: Overflow<'_>, snapshot: &Snapshot) -> Result<()> {
         if self.held_bytes != self.held.iter().map(|row| row.0.bytes.len()).sum::<usize>() {
             bail!(Damaged::new("a key's waiting rows do not have the size that it notes"));
         }
-        self.map_log.read(&mut self.state.map, annex, snapshot)
+        self.map_log.read(&mut self.state.map, overflow, snapshot)
     }
+}
+
+/// The second store of a step, which finds its keys by their processing-time timers.
+pub(crate) fn alarms_of(step: StepId) -> StepId {
+    StepId(step.0 | 1 << 31)
 }
 
 /// Stands for a key in a second store, whose wakes are in processing time.

@@ -7,9 +7,9 @@ use mullion_model::Timestamp;
 use mullion_model::process::{Clock, Timer};
 use mullion_state::Slot;
 
-use super::Round;
-use super::products::Position;
+use super::outputs::Position;
 use super::record::{Chain, HeldRow, KeyRecord};
+use super::round::Round;
 
 /// The timers that a key may fire in one chain, beyond one for each timer and entry that it had at the start.
 pub(super) const CHAIN_TIMERS: u64 = 10_000;
@@ -78,8 +78,8 @@ impl Visit {
             (record.state.next_timer(Clock::Event), record.next_held(), record.expiry(ttl));
         let due = [held, timer, expiry].into_iter().flatten().min().filter(|&time| time <= reach);
         if due.is_some() && due == held {
-            let (mut gate, mut run) = (Gate { stop: timer, latest: record.latest, ttl }, Vec::new());
-            let mut goes = |time: Timestamp| time <= reach && gate.admits(time, time.previous());
+            let (mut limit, mut run) = (RunLimit { stop: timer, latest: record.latest, ttl }, Vec::new());
+            let mut goes = |time: Timestamp| time <= reach && limit.admits(time, time.previous());
             while run.len() < self.stride && record.next_held().is_some_and(&mut goes) {
                 run.extend(record.take_held());
             }
@@ -95,11 +95,11 @@ impl Visit {
             record.clear();
             return self.next(record, rows, ttl, round);
         }
-        let mut gate = Gate { stop: timer.into_iter().chain(held).min(), latest: record.latest, ttl };
+        let mut limit = RunLimit { stop: timer.into_iter().chain(held).min(), latest: record.latest, ttl };
         match rows
             .iter()
             .take(self.stride)
-            .take_while(|row| gate.admits(row.time, row.position.watermark))
+            .take_while(|row| limit.admits(row.time, row.position.watermark))
             .count()
         {
             0 => Event::Done,
@@ -137,13 +137,13 @@ impl Visit {
 }
 
 /// Lets a key's rows into one run for as long as nothing else falls due between them.
-struct Gate {
+struct RunLimit {
     stop: Option<Timestamp>,
     latest: Option<Timestamp>,
     ttl: Option<Duration>,
 }
 
-impl Gate {
+impl RunLimit {
     fn admits(&mut self, time: Timestamp, watermark: Timestamp) -> bool {
         let expiry = self.latest.zip(self.ttl).map(|(latest, ttl)| latest.plus(ttl));
         self.latest = self.latest.max(Some(time));

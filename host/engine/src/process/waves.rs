@@ -4,17 +4,18 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use mullion_model::key::{self, KeyHash};
+use mullion_model::key::KeyHash;
 use mullion_model::operator::Fault;
-use mullion_model::process::{Emitted, KeyState, KeysInCall, Runs, Timer};
+use mullion_model::process::{Emitted, KeysInCall, Runs, Timer};
 use mullion_model::{DeadLetter, Mark, Rows, Timestamp};
 use mullion_state::Slot;
 
-use super::products::{Position, Product, picked};
+use super::held;
+use super::outputs::{CallOutput, Position, picked};
 use super::record::HeldRow;
+use super::round::Round;
 use super::shard::Shard;
 use super::visit::{Arrival, CHAIN_TIMERS, Event, LONGEST_RUN, Visit};
-use super::{Round, held};
 use crate::batch::Batch;
 use crate::output::blame;
 
@@ -24,14 +25,14 @@ const LONG_CHAIN: usize = 32;
 const HELD_PER_WAVE: usize = 4 * LONGEST_RUN;
 
 /// The rows of one wave, and the batch that they are in.
-struct Lineup<'a> {
+struct Wave<'a> {
     batch: &'a Batch,
     rows: Vec<Arrival>,
     /// One for each row, where `batch` was made of held rows.
     held: &'a [HeldRow],
 }
 
-/// One key's part of a lineup.
+/// One key's part of a wave.
 struct Run {
     visit: usize,
     rows: Range<usize>,
@@ -39,7 +40,7 @@ struct Run {
     done: usize,
 }
 
-impl Lineup<'_> {
+impl Wave<'_> {
     fn dead_letter(&self, row: u32, step: &str, reason: String) -> DeadLetter {
         let letter = self.batch.dead_letter(row, step, reason);
         DeadLetter {
@@ -99,7 +100,7 @@ impl Shard {
         }
         self.fire(&timers, &mut going, round)?;
         if let Some((batch, _)) = round.input {
-            self.bring(&mut arrived_runs, &Lineup { batch, rows: arrived, held: &[] }, &mut going, round)?;
+            self.bring(&mut arrived_runs, &Wave { batch, rows: arrived, held: &[] }, &mut going, round)?;
             arrived_runs.iter().for_each(|run| going[run.visit].rows.start += run.done);
         }
         if !held.is_empty() {
@@ -122,7 +123,7 @@ impl Shard {
             Arrival { row, time: held.time, position, ordinal: held.ordinal }
         };
         let rows = held.iter().zip(0..).map(arrival).collect();
-        self.bring(runs, &Lineup { batch: &batch, rows, held: &held }, visits, round)?;
+        self.bring(runs, &Wave { batch: &batch, rows, held: &held }, visits, round)?;
         let mut held = held.into_iter();
         for run in runs {
             let record = self.keyed.get(visits[run.visit].slot).1;
@@ -131,18 +132,18 @@ impl Shard {
         Ok(())
     }
 
-    /// Brings runs, which lie end to end in the lineup, to the operator.
+    /// Brings runs, which lie end to end in the wave, to the operator.
     fn bring(
         &mut self,
         runs: &mut [Run],
-        lineup: &Lineup<'_>,
+        wave: &Wave<'_>,
         visits: &mut [Visit],
         round: &Round<'_>,
     ) -> Result<()> {
         let (Some(first), Some(last), None) = (runs.first(), runs.last(), &self.output.stall) else {
             return Ok(());
         };
-        let (start, rows) = (first.rows.start, &lineup.rows[first.rows.start..last.rows.end]);
+        let (start, rows) = (first.rows.start, &wave.rows[first.rows.start..last.rows.end]);
         let offsets: Vec<u32> =
             [0].into_iter().chain(runs.iter().map(|run| (run.rows.end - start) as u32)).collect();
         let (picks, watermarks): (Vec<u32>, Vec<i64>) =
@@ -151,7 +152,7 @@ impl Shard {
         let (columns, mut states) = (self.key_columns(&slots)?, self.lend(&slots));
         let reply = self.logic.calls.on_rows(
             KeysInCall { columns: &columns, states: &mut states, now: round.now },
-            Runs { rows: lineup.batch.select(&picks), offsets: &offsets, watermarks: &watermarks },
+            Runs { rows: wave.batch.select(&picks), offsets: &offsets, watermarks: &watermarks },
         );
         self.take_back(&slots, states);
         let processed = match (reply, &mut *runs) {
@@ -160,19 +161,19 @@ impl Shard {
                 let visit = &mut visits[run.visit];
                 visit.stride = rows.len().div_ceil(2);
                 if rows.len() == 1 && is_certain(&fault, visit) {
-                    run.done = self.blame_row(rows[0], lineup, &blame(&self.logic.name, fault)).into();
+                    run.done = self.blame_row(rows[0], wave, &blame(&self.logic.name, fault)).into();
                 }
                 return Ok(());
             }
             (Err(_), runs) => {
                 let half = runs.len().div_ceil(2);
-                return runs.chunks_mut(half).try_for_each(|half| self.bring(half, lineup, visits, round));
+                return runs.chunks_mut(half).try_for_each(|half| self.bring(half, wave, visits, round));
             }
         };
 
         for (run, &handled) in runs.iter_mut().zip(&processed.handled) {
             run.done = handled as usize;
-            let (visit, done) = (&mut visits[run.visit], &lineup.rows[run.rows.start..][..run.done]);
+            let (visit, done) = (&mut visits[run.visit], &wave.rows[run.rows.start..][..run.done]);
             let record = self.keyed.get(visit.slot).1;
             (record.latest, record.chain) = (record.latest.max(done.iter().map(|row| row.time).max()), None);
             visit.position = visit.position.max(done[done.len() - 1].position);
@@ -180,24 +181,24 @@ impl Shard {
         }
         for rejection in processed.rejections {
             let row = picks[rejection.row as usize];
-            self.output.dead.push(lineup.dead_letter(row, &self.logic.policy.step, rejection.reason));
+            self.output.dead.push(wave.dead_letter(row, &self.logic.policy.step, rejection.reason));
         }
         if !processed.late.is_empty() {
-            self.output.late.push(lineup.batch.rows.take(&picked(&picks, &processed.late))?);
+            self.output.late.push(wave.batch.rows.take(&picked(&picks, &processed.late))?);
         }
         let parents = picked(rows, &processed.emitted.parents);
         let stamps = parents.iter().map(|row| (row.position, row.time));
         if self.logic.keeps_columns {
             let copied: Vec<u32> = parents.iter().map(|row| row.row).collect();
-            let leading = lineup.batch.rows.take(&copied)?;
-            self.produce(leading, processed.emitted, stamps, lineup.held.is_empty().then_some(copied));
+            let leading = wave.batch.rows.take(&copied)?;
+            self.produce(leading, processed.emitted, stamps, wave.held.is_empty().then_some(copied));
         } else if !parents.is_empty() {
             let key_of = |&parent: &u32| offsets.partition_point(|&start| start <= parent) as u32 - 1;
             let mut leading =
                 columns.take(&processed.emitted.parents.iter().map(key_of).collect::<Vec<_>>())?;
-            if lineup.batch.rows.has_partial() {
+            if wave.batch.rows.has_partial() {
                 leading.marks =
-                    parents.iter().map(|parent| lineup.batch.rows.mark(parent.row as usize)).collect();
+                    parents.iter().map(|parent| wave.batch.rows.mark(parent.row as usize)).collect();
             }
             self.produce(leading, processed.emitted, stamps, None);
         }
@@ -272,15 +273,15 @@ impl Shard {
             }
             let (positions, times) = stamps.map(|(position, time)| (position, time.0)).unzip();
             self.produced_rows += rows.len;
-            self.products.push(Product { rows, times, positions, parents });
+            self.call_outputs.push(CallOutput { rows, times, positions, parents });
         }
     }
 
     /// Makes the row a dead letter and returns true, or stalls and leaves it for the next version.
-    fn blame_row(&mut self, row: Arrival, lineup: &Lineup<'_>, fault: &Fault) -> bool {
+    fn blame_row(&mut self, row: Arrival, wave: &Wave<'_>, fault: &Fault) -> bool {
         self.output.faults += 1;
         self.output.stall = self.logic.row_failed(row.ordinal, fault);
-        let letter = || lineup.dead_letter(row.row, &self.logic.policy.step, fault.reason.clone());
+        let letter = || wave.dead_letter(row.row, &self.logic.policy.step, fault.reason.clone());
         self.output.dead.extend(self.output.stall.is_none().then(letter));
         self.output.stall.is_none()
     }
@@ -311,23 +312,9 @@ impl Shard {
     fn refuse_row(&mut self, visit: &mut Visit, round: &Round<'_>) {
         if let Some((batch, _)) = round.input {
             let fault = blame(&self.logic.name, Fault::new("could not migrate the state of this row's key"));
-            let lineup = Lineup { batch, rows: Vec::new(), held: &[] };
-            visit.rows.start += usize::from(self.blame_row(self.queue[visit.rows.start], &lineup, &fault));
+            let wave = Wave { batch, rows: Vec::new(), held: &[] };
+            visit.rows.start += usize::from(self.blame_row(self.queue[visit.rows.start], &wave, &fault));
         }
-    }
-
-    pub(super) fn key_columns(&self, slots: &[Slot]) -> Result<Rows> {
-        let keys = slots.iter().map(|&slot| self.keyed.key(slot));
-        key::decode(&self.logic.key, keys).context("a stored key does not fit the step's key columns")
-    }
-
-    /// Moves keys' states out of their records, which costs the same however large they are.
-    pub(super) fn lend(&mut self, slots: &[Slot]) -> Vec<KeyState> {
-        slots.iter().map(|&slot| std::mem::take(&mut self.keyed.get(slot).1.state)).collect()
-    }
-
-    pub(super) fn take_back(&mut self, slots: &[Slot], states: Vec<KeyState>) {
-        slots.iter().zip(states).for_each(|(&slot, state)| self.keyed.get(slot).1.state = state);
     }
 }
 

@@ -16,7 +16,7 @@ const CALL_BYTES: usize = 16 << 20;
 const ROW_BYTES: usize = 1 << 30;
 
 /// The way from an older state to the running one.
-pub(crate) struct Route {
+pub(crate) struct Migration {
     pub(crate) from: StateId,
     /// After a rollback, the operator whose state `from` is. Otherwise the running operator migrates.
     pub(crate) back_through: Option<Box<dyn AggregateCalls>>,
@@ -28,7 +28,7 @@ pub(crate) struct Aggregate {
     pub(crate) calls: Box<dyn AggregateCalls>,
     pub(crate) tag: StateTag,
     pub(crate) state: StateId,
-    pub(crate) routes: Vec<Route>,
+    pub(crate) migrations: Vec<Migration>,
     pub(crate) written: Vec<Field>,
     /// Its accumulators are the window's rows, which the host appends and joins by itself.
     pub(crate) appends: bool,
@@ -36,9 +36,11 @@ pub(crate) struct Aggregate {
 
 impl Aggregate {
     pub(crate) fn migrate(&mut self, version: u32, accumulators: &Blobs) -> Result<Blobs, Fault> {
-        match self.routes.iter_mut().find(|route| route.from.version == version) {
-            Some(Route { from, back_through: None }) => self.calls.migrate(from, accumulators),
-            Some(Route { back_through: Some(newer), .. }) => newer.migrate_back(&self.state, accumulators),
+        match self.migrations.iter_mut().find(|migration| migration.from.version == version) {
+            Some(Migration { from, back_through: None }) => self.calls.migrate(from, accumulators),
+            Some(Migration { back_through: Some(newer), .. }) => {
+                newer.migrate_back(&self.state, accumulators)
+            }
             None => Err(Fault::new(format!("it has no migration from version {version} of its state"))),
         }
     }

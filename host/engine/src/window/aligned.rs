@@ -8,29 +8,30 @@ use mullion_model::operator::Fault;
 use mullion_model::pipeline::Emit;
 use mullion_state::{KeySet, PaneId, Panes, Table};
 
-use super::agenda::{Agenda, Due, Reach, WindowId, partials_of};
 use super::aggregates::Declined;
+use super::assigner::Assigners;
 use super::blocks::Blocks;
 use super::clock::Clock;
-use super::refresh::{changes_of, note};
-use super::rules::Rules;
-use super::shard::{Logic, MOST_PAIRS, Piece, Placed};
+use super::logic::WindowLogic;
+use super::notes::{changes_of, note, partials_of};
+use super::piece::{MOST_PAIRS, Piece, Placement};
+use super::schedule::{FiringSchedule, PaneLifetime, ScheduledFiring, WindowId};
 
 /// One worker's windows that all keys share.
-pub(super) struct Aligned {
+pub(super) struct AlignedWindows {
     pub(super) panes: Panes,
-    pub(super) agenda: Agenda,
+    pub(super) schedule: FiringSchedule,
     pub(super) blocks: Blocks,
     /// The keys that got rows after their window had fired.
-    pub(super) retouched: BTreeMap<WindowId, KeySet>,
+    pub(super) late_updates: BTreeMap<WindowId, KeySet>,
     /// While the watermark is being advanced: for each key group, the last firing that it has had.
-    pub(super) fired: BTreeMap<KeyGroup, Due>,
+    pub(super) fired: BTreeMap<KeyGroup, ScheduledFiring>,
 }
 
 /// A pane that one piece of rows goes to.
 struct Open {
     id: PaneId,
-    reach: Option<Reach>,
+    lifetime: Option<PaneLifetime>,
     table: Table,
 }
 
@@ -46,39 +47,39 @@ struct Update {
     entries: Vec<(u32, u32)>,
 }
 
-impl Aligned {
-    pub(super) fn new(panes: Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
-        let agenda = Agenda::of(&panes, rules, clock)?;
+impl AlignedWindows {
+    pub(super) fn new(panes: Panes, assigners: &mut Assigners, clock: Clock) -> Result<Self, Fault> {
+        let schedule = FiringSchedule::of(&panes, assigners, clock)?;
         Ok(Self {
             panes,
-            agenda,
+            schedule,
             blocks: Blocks::default(),
-            retouched: BTreeMap::new(),
+            late_updates: BTreeMap::new(),
             fired: BTreeMap::new(),
         })
     }
 
-    /// Goes on under another rule's agenda. During a pause, some late rows may not have been shown yet.
-    pub(super) fn switch(&mut self, agenda: Agenda) {
-        for (id, keys) in std::mem::take(&mut self.retouched) {
-            let renamed = self.retouched.entry(agenda.renamed(id)).or_default();
+    /// Goes on under another assigner's schedule. During a pause, some late rows may not have been shown yet.
+    pub(super) fn switch(&mut self, schedule: FiringSchedule) {
+        for (id, keys) in std::mem::take(&mut self.late_updates) {
+            let renamed = self.late_updates.entry(schedule.renamed(id)).or_default();
             for (&hash, key) in keys.hashes().iter().zip(keys.keys().iter()) {
                 renamed.insert(hash, key);
             }
         }
-        self.agenda = agenda;
+        self.schedule = schedule;
     }
 
     /// Adds the rows, or as many as can be added before the watermark has to be advanced. On an error it adds none.
     pub(super) fn add(
         &mut self,
         piece: &Piece<'_>,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         clock: Clock,
-    ) -> Result<Placed, Declined> {
+    ) -> Result<Placement, Declined> {
         let mut update = Update::default();
         let placed = self
-            .place(piece, &mut logic.rules, clock, &mut update)
+            .place(piece, &mut logic.assigners, clock, &mut update)
             .map_err(Declined::Fault)
             .and_then(|placed| {
                 let Update { open, picks, targets, entries, .. } = &mut update;
@@ -105,8 +106,8 @@ impl Aligned {
                         piece.batch.rows.mark(row as usize).partial
                     });
                 }
-                match logic.rules.timing.emit {
-                    Emit::OnClose => self.note_retouched(piece, &update, clock),
+                match logic.assigners.timing.emit {
+                    Emit::OnClose => self.note_late_updates(piece, &update, clock),
                     Emit::Updates(_) => self.note_keys(piece, &update, changes_of, |_| true),
                     Emit::Final | Emit::Complete(_) => {}
                 }
@@ -127,15 +128,15 @@ impl Aligned {
     fn place(
         &mut self,
         piece: &Piece<'_>,
-        rules: &mut Rules,
+        assigners: &mut Assigners,
         clock: Clock,
         update: &mut Update,
-    ) -> Result<Placed, Fault> {
+    ) -> Result<Placement, Fault> {
         const UNSEEN: u32 = u32::MAX;
         let Piece { batch, keys, rows, assignment } = *piece;
-        let (sliced, timing) = (rules.current.description.slices, rules.timing);
+        let (sliced, timing) = (assigners.current.description.slices, assigners.timing);
         let mut open_by_pick = vec![UNSEEN; assignment.windows.len()];
-        let mut placed = Placed::default();
+        let mut placed = Placement::default();
         update.picks.reserve(rows.len());
         update.targets.reserve(rows.len());
         update.entries.reserve(rows.len());
@@ -151,19 +152,19 @@ impl Aligned {
             let (mut in_window, mut on_time) = (false, false);
             for &pick in assignment.of(position) {
                 if open_by_pick[pick as usize] == UNSEEN {
-                    let id = rules.current.pane(&assignment.windows, pick as usize);
-                    open_by_pick[pick as usize] = self.open(id, rules, clock, horizon, update)?;
+                    let id = assigners.current.pane(&assignment.windows, pick as usize);
+                    open_by_pick[pick as usize] = self.open(id, assigners, clock, horizon, update)?;
                 }
                 let pane = open_by_pick[pick as usize];
-                let Open { reach: Some(reach), table, .. } = &mut update.open[pane as usize] else {
+                let Open { lifetime: Some(lifetime), table, .. } = &mut update.open[pane as usize] else {
                     continue;
                 };
                 in_window = true;
-                if reach.expires <= horizon {
+                if lifetime.expires <= horizon {
                     continue;
                 }
                 // The row is too late for one of the slice's windows, which has to be gone before the slice changes.
-                if sliced && reach.first <= horizon && self.agenda.expires_by(horizon) {
+                if sliced && lifetime.first <= horizon && self.schedule.expires_by(horizon) {
                     placed.advance_to = Some(watermark);
                     return Ok(placed);
                 }
@@ -191,7 +192,7 @@ impl Aligned {
     fn open(
         &mut self,
         id: PaneId,
-        rules: &mut Rules,
+        assigners: &mut Assigners,
         clock: Clock,
         horizon: Timestamp,
         update: &mut Update,
@@ -199,9 +200,10 @@ impl Aligned {
         if let Some(&position) = update.open_by_id.get(&id) {
             return Ok(position);
         }
-        let (position, reach) = (update.open.len() as u32, self.agenda.enter(&id, rules, clock, horizon)?);
+        let (position, lifetime) =
+            (update.open.len() as u32, self.schedule.enter(&id, assigners, clock, horizon)?);
         update.open_by_id.insert(id.clone(), position);
-        update.open.push(Open { table: self.panes.check_out(&id), id, reach });
+        update.open.push(Open { table: self.panes.check_out(&id), id, lifetime });
         Ok(position)
     }
 
@@ -222,9 +224,9 @@ impl Aligned {
         }
     }
 
-    fn note_retouched(&mut self, piece: &Piece<'_>, update: &Update, clock: Clock) {
-        let fired = |open: &Open| match open.reach {
-            Some(reach) if reach.first <= clock.closed => self.agenda.fired_with(&open.id, clock),
+    fn note_late_updates(&mut self, piece: &Piece<'_>, update: &Update, clock: Clock) {
+        let fired = |open: &Open| match open.lifetime {
+            Some(lifetime) if lifetime.first <= clock.closed => self.schedule.fired_with(&open.id, clock),
             _ => Vec::new(),
         };
         let fired: Vec<Vec<WindowId>> = update.open.iter().map(fired).collect();
@@ -233,7 +235,7 @@ impl Aligned {
         }
         for (&row, &target) in update.picks.iter().zip(&update.targets) {
             for window in &fired[update.entries[target as usize].0 as usize] {
-                let keys = self.retouched.entry(window.clone()).or_default();
+                let keys = self.late_updates.entry(window.clone()).or_default();
                 keys.insert(piece.keys.hashes[row as usize], piece.keys.bytes.get(row as usize));
             }
         }

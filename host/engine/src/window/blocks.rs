@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 use mullion_model::{Bounds, Timestamp};
-use mullion_state::{PaneId, Panes, RuleId};
+use mullion_state::{AssignerId, PaneId, Panes};
 
 use super::aggregates::Aggregates;
 
@@ -42,10 +42,14 @@ impl Blocks {
         for bounds in blocks_of(window) {
             let members;
             (members, rest) = rest.split_at(rest.partition_point(|slice| slice.bounds.start < bounds.end));
-            // After a swap, two rules have slices of the same time.
-            let of_rule = Timestamp(slices[0].rule.0.into());
-            let block =
-                PaneId { rule: RuleId::BLOCKS, bounds, kept_until: of_rule, label: Default::default() };
+            // After a swap, two assigners have slices of the same time.
+            let of_assigner = Timestamp(slices[0].assigner.0.into());
+            let block = PaneId {
+                assigner: AssignerId::BLOCKS,
+                bounds,
+                kept_until: of_assigner,
+                label: Default::default(),
+            };
             let mut pieces = with_known_blocks(members, &block, panes);
             if pieces.len() > 1 && members.len() >= LEAST_IN_BLOCK && self.given_up_on != Some(window) {
                 if panes.make_block(block.clone(), &pieces, groups.clone(), aggregates, self.budget)? {
@@ -66,7 +70,7 @@ fn with_known_blocks(slices: &[PaneId], outer: &PaneId, panes: &Panes) -> Vec<Pa
     let mut pieces: Vec<PaneId> = Vec::new();
     for slice in slices {
         let start = slice.bounds.start;
-        if pieces.last().is_none_or(|last| last.rule != RuleId::BLOCKS || last.bounds.end <= start) {
+        if pieces.last().is_none_or(|last| last.assigner != AssignerId::BLOCKS || last.bounds.end <= start) {
             let holds = |block: &&PaneId| {
                 (block.kept_until, block.bounds.cover(outer.bounds)) == (outer.kept_until, outer.bounds)
                     && (block.bounds.start..block.bounds.end).contains(&start)

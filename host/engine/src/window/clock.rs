@@ -31,13 +31,13 @@ pub(crate) struct Timing {
 
 impl Timing {
     /// For windows that are spans of time.
-    pub(crate) fn of_spans(emit: Emit, lateness: Duration) -> Self {
+    pub(crate) fn for_time_windows(emit: Emit, lateness: Duration) -> Self {
         let to_expiry = if matches!(emit, Emit::Complete(_)) { i64::MAX } else { millis(lateness) };
         Self { emit, ttl: None, to_close: if emit == Emit::OnClose { 0 } else { to_expiry }, to_expiry }
     }
 
     /// For count and global windows, which no watermark closes.
-    pub(crate) fn of_tallies(emit: Emit, ttl: Option<Duration>) -> Self {
+    pub(crate) fn for_counted_windows(emit: Emit, ttl: Option<Duration>) -> Self {
         Self { emit, ttl, to_close: 0, to_expiry: 0 }
     }
 

@@ -7,20 +7,20 @@ use mullion_model::operator::Fault;
 use mullion_model::pipeline::OnError;
 use mullion_model::schema::{WINDOW_END, WINDOW_START};
 use mullion_model::{Blobs, Bounds, Change, Column, DataType, Field, Mark, Rows, Timestamp, Windows, key};
-use mullion_state::{Parts, RuleId, StateTag};
+use mullion_state::{AssignerId, Parts, StateTag};
 
 use super::aggregates::worklist_for;
+use super::logic::WindowLogic;
 use super::set_aside::{SetAside, Unfinished};
-use super::shard::Logic;
 use crate::batch::Batch;
 use crate::output::Output;
 use crate::worklist::Breaker;
 
 /// What the rows of some windows say besides their keys and aggregates.
 #[derive(Default)]
-pub(super) struct Heads {
+pub(super) struct RowHeaders {
     pub(super) windows: Windows,
-    pub(super) rules: Vec<RuleId>,
+    pub(super) assigners: Vec<AssignerId>,
     marks: Vec<Mark>,
     /// The time that each row has for later steps.
     times: Vec<i64>,
@@ -29,22 +29,26 @@ pub(super) struct Heads {
 }
 
 /// Windows that are gathered one by one, to be emitted together.
-pub(super) struct Firing {
+pub(super) struct FiredWindows {
     pub(super) keys: Blobs,
-    pub(super) heads: Heads,
+    pub(super) headers: RowHeaders,
     pub(super) parts: Parts,
 }
 
-impl Firing {
-    pub(super) fn new(logic: &Logic) -> Self {
-        Self { keys: Blobs::default(), heads: Heads::default(), parts: Parts::new(&logic.aggregates.tags()) }
+impl FiredWindows {
+    pub(super) fn new(logic: &WindowLogic) -> Self {
+        Self {
+            keys: Blobs::default(),
+            headers: RowHeaders::default(),
+            parts: Parts::new(&logic.aggregates.tags()),
+        }
     }
 }
 
-impl Heads {
+impl RowHeaders {
     #[inline]
-    pub(super) fn push(&mut self, bounds: Bounds, label: &[u8], rule: RuleId, mark: Mark) {
-        self.push_at(bounds.last(), bounds, label, rule, mark);
+    pub(super) fn push(&mut self, bounds: Bounds, label: &[u8], assigner: AssignerId, mark: Mark) {
+        self.push_at(bounds.last(), bounds, label, assigner, mark);
     }
 
     #[inline]
@@ -53,33 +57,35 @@ impl Heads {
         time: Timestamp,
         bounds: Bounds,
         label: &[u8],
-        rule: RuleId,
+        assigner: AssignerId,
         mark: Mark,
     ) {
         self.times.push(time.0);
         self.windows.push(bounds, label);
-        self.rules.push(rule);
+        self.assigners.push(assigner);
         self.marks.push(mark);
     }
 
-    /// The rows of each rule. Different rules write different columns.
-    fn by_rule(&self, rows: Vec<u32>) -> Vec<Vec<u32>> {
-        if self.rules.windows(2).all(|pair| pair[0] == pair[1]) {
+    /// The rows of each assigner. Different assigners write different columns.
+    fn by_assigner(&self, rows: Vec<u32>) -> Vec<Vec<u32>> {
+        if self.assigners.windows(2).all(|pair| pair[0] == pair[1]) {
             return Vec::from_iter((!rows.is_empty()).then_some(rows));
         }
-        let rules: BTreeSet<RuleId> = rows.iter().map(|&row| self.rules[row as usize]).collect();
-        rules
+        let assigners: BTreeSet<AssignerId> = rows.iter().map(|&row| self.assigners[row as usize]).collect();
+        assigners
             .into_iter()
-            .map(|rule| rows.iter().copied().filter(|&row| self.rules[row as usize] == rule).collect())
+            .map(|assigner| {
+                rows.iter().copied().filter(|&row| self.assigners[row as usize] == assigner).collect()
+            })
             .collect()
     }
 }
 
-/// Some rows of `heads`, which are of one rule. With no `parts`, the aggregates' columns are null.
+/// Some rows of `headers`, which are of one assigner. With no `parts`, the aggregates' columns are null.
 pub(super) fn finish(
-    logic: &mut Logic,
+    logic: &mut WindowLogic,
     keys: &Blobs,
-    heads: &Heads,
+    headers: &RowHeaders,
     parts: Option<&Parts>,
     rows: &[u32],
 ) -> Result<Rows, Fault> {
@@ -87,13 +93,13 @@ pub(super) fn finish(
     let key_rows = key::decode(&logic.key, picked().map(|row| keys.get(row)))
         .ok_or_else(|| Fault::new("its stored key is damaged"))?;
     let mut selected = Windows::default();
-    let windows = if rows.len() == heads.rules.len() {
-        &heads.windows
+    let windows = if rows.len() == headers.assigners.len() {
+        &headers.windows
     } else {
-        picked().for_each(|row| selected.push(heads.windows.bounds(row), heads.windows.label(row)));
+        picked().for_each(|row| selected.push(headers.windows.bounds(row), headers.windows.label(row)));
         &selected
     };
-    let window_columns = logic.rules.columns(heads.rules[rows[0] as usize], windows);
+    let window_columns = logic.assigners.columns(headers.assigners[rows[0] as usize], windows);
     let (window_columns, aggregated) = match parts {
         Some(parts) => (window_columns?, logic.aggregates.finish(parts, rows, &key_rows, windows)?),
         None => (
@@ -103,7 +109,7 @@ pub(super) fn finish(
     };
 
     let bound = |name, values: &[i64]| {
-        if logic.rules.current.description.ordinals {
+        if logic.assigners.current.description.ordinals {
             (Field::new(name, DataType::Int), Column::Int(values.to_vec().into()))
         } else {
             (Field::new(name, DataType::Timestamp), Column::Timestamp(values.to_vec().into()))
@@ -116,11 +122,11 @@ pub(super) fn finish(
             .chain(logic.aggregates.written().cloned().zip(aggregated))
             .unzip();
     let mut finished = Rows::new(fields.into_iter().collect(), columns, rows.len());
-    if picked().any(|row| heads.marks[row] != Mark::default()) {
-        finished.marks = picked().map(|row| heads.marks[row]).collect();
+    if picked().any(|row| headers.marks[row] != Mark::default()) {
+        finished.marks = picked().map(|row| headers.marks[row]).collect();
     }
-    if logic.rules.current.description.ordinals {
-        finished.as_of = picked().map(|row| *heads.as_of.get(row).unwrap_or(&heads.times[row])).collect();
+    if logic.assigners.current.description.ordinals {
+        finished.as_of = picked().map(|row| *headers.as_of.get(row).unwrap_or(&headers.times[row])).collect();
     }
     Ok(finished)
 }
@@ -138,42 +144,42 @@ impl Emitter {
     /// Emits `rows` of the windows. Once the step has stalled, it sets them aside untried.
     pub(super) fn emit(
         &mut self,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         keys: &Blobs,
-        heads: &Heads,
+        headers: &RowHeaders,
         parts: &Parts,
         rows: Vec<u32>,
     ) -> Result<()> {
-        self.try_rows(logic, (keys, heads, parts), rows, true);
+        self.try_rows(logic, (keys, headers, parts), rows, true);
         Ok(())
     }
 
     /// `may_pause` says that their faults count towards a pause.
     fn try_rows(
         &mut self,
-        logic: &mut Logic,
-        (keys, heads, parts): (&Blobs, &Heads, &Parts),
+        logic: &mut WindowLogic,
+        (keys, headers, parts): (&Blobs, &RowHeaders, &Parts),
         rows: Vec<u32>,
         may_pause: bool,
     ) {
         let unfinished = |row: usize, reason: &str, blamed| Unfinished {
             key: keys.get(row).to_vec(),
-            bounds: heads.windows.bounds(row),
-            label: heads.windows.label(row).to_vec(),
-            time: Timestamp(heads.times[row]),
-            rule: heads.rules[row],
-            replaces: heads.marks[row].change == Change::Replace,
-            partial: heads.marks[row].partial,
+            bounds: headers.windows.bounds(row),
+            label: headers.windows.label(row).to_vec(),
+            time: Timestamp(headers.times[row]),
+            assigner: headers.assigners[row],
+            replaces: headers.marks[row].change == Change::Replace,
+            partial: headers.marks[row].partial,
             cells: parts.cells(row),
             reason: reason.to_owned(),
             blamed,
         };
-        for rows in heads.by_rule(rows) {
+        for rows in headers.by_assigner(rows) {
             let mut list = worklist_for(parts, rows);
             while let Some(piece) = list.piece().filter(|_| self.output.stall.is_none()) {
-                match finish(logic, keys, heads, Some(parts), piece) {
+                match finish(logic, keys, headers, Some(parts), piece) {
                     Ok(finished) => {
-                        self.push(finished, keys, heads, piece);
+                        self.push(finished, keys, headers, piece);
                         self.breaker.passed(piece.len());
                         list.advance(piece.len());
                     }
@@ -201,45 +207,50 @@ impl Emitter {
 
     pub(super) fn emit_all(
         &mut self,
-        logic: &mut Logic,
-        Firing { keys, heads, parts }: &Firing,
+        logic: &mut WindowLogic,
+        FiredWindows { keys, headers, parts }: &FiredWindows,
     ) -> Result<()> {
-        self.emit(logic, keys, heads, parts, (0..keys.len() as u32).collect())
+        self.emit(logic, keys, headers, parts, (0..keys.len() as u32).collect())
     }
 
     /// Emits a withdrawal for each of the windows.
-    pub(super) fn withdraw(&mut self, logic: &mut Logic, keys: &Blobs, heads: &Heads) -> Result<()> {
-        for rows in heads.by_rule((0..keys.len() as u32).collect()) {
-            self.push(finish(logic, keys, heads, None, &rows)?, keys, heads, &rows);
+    pub(super) fn withdraw(
+        &mut self,
+        logic: &mut WindowLogic,
+        keys: &Blobs,
+        headers: &RowHeaders,
+    ) -> Result<()> {
+        for rows in headers.by_assigner((0..keys.len() as u32).collect()) {
+            self.push(finish(logic, keys, headers, None, &rows)?, keys, headers, &rows);
         }
         Ok(())
     }
 
-    fn push(&mut self, finished: Rows, keys: &Blobs, heads: &Heads, rows: &[u32]) {
+    fn push(&mut self, finished: Rows, keys: &Blobs, headers: &RowHeaders, rows: &[u32]) {
         let rows = rows.iter().map(|&row| row as usize);
         // What was set aside for the same window is now out of date.
         if !self.set_aside.is_empty() {
-            rows.clone().for_each(|row| self.set_aside.remove(keys.get(row), heads.windows.bounds(row)));
+            rows.clone().for_each(|row| self.set_aside.remove(keys.get(row), headers.windows.bounds(row)));
         }
-        let times = rows.map(|row| heads.times[row]).collect();
+        let times = rows.map(|row| headers.times[row]).collect();
         self.output.batches.push(Batch::new(finished, times, self.watermark, None));
     }
 
     /// Tries some of the windows that were set aside before the last swap. Returns whether there were any.
-    pub(super) fn retry(&mut self, logic: &mut Logic) -> Result<bool> {
+    pub(super) fn retry(&mut self, logic: &mut WindowLogic) -> Result<bool> {
         let (waiting, tags) = (self.set_aside.take_for_retry(), logic.aggregates.tags());
         for blamed in [true, false] {
-            let Firing { mut keys, mut heads, mut parts } = Firing::new(logic);
+            let FiredWindows { mut keys, mut headers, mut parts } = FiredWindows::new(logic);
             for window in waiting.iter().filter(|it| it.blamed == blamed && parts.push_row(&it.cells)) {
                 let change = if window.replaces { Change::Replace } else { Change::Insert };
                 let was_reset = |tag: &StateTag| window.cells.iter().all(|cell| cell.tag.slot != tag.slot);
                 let mark = Mark { change, partial: window.partial || tags.iter().any(was_reset) };
                 keys.push(&window.key);
-                heads.push_at(window.time, window.bounds, &window.label, window.rule, mark);
+                headers.push_at(window.time, window.bounds, &window.label, window.assigner, mark);
             }
             // Windows that failed far apart fail in a row here, which says nothing about the operator.
             let may_pause = !blamed || logic.policy.on_error == OnError::Pause;
-            self.try_rows(logic, (&keys, &heads, &parts), (0..keys.len() as u32).collect(), may_pause);
+            self.try_rows(logic, (&keys, &headers, &parts), (0..keys.len() as u32).collect(), may_pause);
         }
         Ok(!waiting.is_empty())
     }

@@ -7,15 +7,15 @@ use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Change, Mark};
-use mullion_state::{Cell, Damaged, Joined, KeySet, PaneId, Parts, RuleId};
+use mullion_state::{AssignerId, Cell, Damaged, Joined, KeySet, PaneId, Parts};
 
-use super::agenda::{Due, Member, Window, WindowId, notes_of, notes_partials, partials_of};
-use super::aligned::Aligned;
+use super::aligned::AlignedWindows;
+use super::assigner::Assigners;
 use super::clock::Clock;
-use super::emit::{Emitter, Firing, Heads};
-use super::refresh::changes_of;
-use super::rules::Rules;
-use super::shard::Logic;
+use super::emit::{Emitter, FiredWindows, RowHeaders};
+use super::logic::WindowLogic;
+use super::notes::{changes_of, last_bounds_of, notes_partials, partials_of};
+use super::schedule::{Member, ScheduledFiring, Window, WindowId};
 
 /// Which of a window's keys are looked at.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,11 +26,11 @@ pub(super) enum Scope {
 }
 
 /// Which of those get a row.
-enum Occasion<'a> {
+enum Cause<'a> {
     /// Those for which this is the window's last firing.
-    Due(&'a Due),
+    ScheduledFiring(&'a ScheduledFiring),
     /// Those for which the window has fired already.
-    Retouched,
+    LateUpdate,
     Everyone,
 }
 
@@ -43,19 +43,24 @@ struct Earlier {
     stays_open: bool,
 }
 
-impl Aligned {
+impl AlignedWindows {
     /// Whether the clock can move to `goal` only after some work.
     pub(super) fn has_work(&self, goal: Clock) -> bool {
-        !self.retouched.is_empty() || self.agenda.due.first().is_some_and(|due| due.at <= goal.closed)
+        !self.late_updates.is_empty() || self.schedule.due.first().is_some_and(|due| due.at <= goal.closed)
     }
 
     /// Emits one window's keys that got late rows. Returns whether there was such a window.
-    pub(super) fn refire(&mut self, logic: &mut Logic, clock: Clock, emitter: &mut Emitter) -> Result<bool> {
-        let Some((id, keys)) = self.retouched.pop_first() else { return Ok(false) };
-        if let Some(window) = self.agenda.windows.get(&id) {
+    pub(super) fn refire(
+        &mut self,
+        logic: &mut WindowLogic,
+        clock: Clock,
+        emitter: &mut Emitter,
+    ) -> Result<bool> {
+        let Some((id, keys)) = self.late_updates.pop_first() else { return Ok(false) };
+        if let Some(window) = self.schedule.windows.get(&id) {
             let (panes, bounds) = window.panes(&self.panes);
             let joined = self.panes.join_keys(&panes, &keys)?;
-            self.emit(&id, &joined, &bounds, Occasion::Retouched, logic, (clock, clock), emitter)?;
+            self.emit(&id, &joined, &bounds, Cause::LateUpdate, logic, (clock, clock), emitter)?;
         }
         Ok(true)
     }
@@ -65,20 +70,20 @@ impl Aligned {
         &mut self,
         groups: &Range<usize>,
         scope: Scope,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         clocks: (Clock, Clock),
         emitter: &mut Emitter,
     ) -> Result<bool> {
-        let Some(due) = self.agenda.due.first().filter(|due| due.at <= clocks.1.closed).cloned() else {
+        let Some(due) = self.schedule.due.first().filter(|due| due.at <= clocks.1.closed).cloned() else {
             return Ok(false);
         };
         let id = WindowId::new(due.bounds, &due.label);
         let is_done =
             |group: &usize| self.fired.get(&KeyGroup(*group as u8)).is_some_and(|fired| due <= *fired);
         let (Some(first), Some(window)) =
-            (groups.clone().find(|group| !is_done(group)), self.agenda.windows.get(&id))
+            (groups.clone().find(|group| !is_done(group)), self.schedule.windows.get(&id))
         else {
-            self.agenda.due.pop_first();
+            self.schedule.due.pop_first();
             return Ok(true);
         };
         let waiting = first..(first..groups.end).find(is_done).unwrap_or(groups.end);
@@ -88,11 +93,14 @@ impl Aligned {
             bounds.truncate(panes.len());
         }
         let (part, joined) = self.join_part(&panes, waiting, scope)?;
-        let occasion =
-            if logic.rules.timing.closes_on_expiry() { Occasion::Everyone } else { Occasion::Due(&due) };
-        self.emit(&id, &joined, &bounds, occasion, logic, clocks, emitter)?;
+        let cause = if logic.assigners.timing.closes_on_expiry() {
+            Cause::Everyone
+        } else {
+            Cause::ScheduledFiring(&due)
+        };
+        self.emit(&id, &joined, &bounds, cause, logic, clocks, emitter)?;
         if part.end == groups.end {
-            self.agenda.due.pop_first();
+            self.schedule.due.pop_first();
         }
         self.fired.extend(part.map(|group| (KeyGroup(group as u8), due.clone())));
         Ok(true)
@@ -104,14 +112,14 @@ impl Aligned {
         id: &WindowId,
         groups: Range<usize>,
         scope: Scope,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         clock: Clock,
         emitter: &mut Emitter,
     ) -> Result<usize> {
-        let Some(window) = self.agenda.windows.get(id) else { return Ok(groups.end) };
+        let Some(window) = self.schedule.windows.get(id) else { return Ok(groups.end) };
         let (panes, bounds) = window.panes(&self.panes);
         let (part, joined) = self.join_part(&panes, groups, scope)?;
-        self.emit(id, &joined, &bounds, Occasion::Everyone, logic, (clock, clock), emitter)?;
+        self.emit(id, &joined, &bounds, Cause::Everyone, logic, (clock, clock), emitter)?;
         Ok(part.end)
     }
 
@@ -138,51 +146,56 @@ impl Aligned {
         id: &WindowId,
         joined: &Joined,
         pane_bounds: &[Bounds],
-        occasion: Occasion<'_>,
-        logic: &mut Logic,
+        cause: Cause<'_>,
+        logic: &mut WindowLogic,
         (clock, goal): (Clock, Clock),
         emitter: &mut Emitter,
     ) -> Result<()> {
-        let Some(window) = self.agenda.windows.get(id).filter(|_| !joined.keys.is_empty()) else {
+        let Some(window) = self.schedule.windows.get(id).filter(|_| !joined.keys.is_empty()) else {
             return Ok(());
         };
-        let (label, rule, mut judged) = (id.label(), window.rule(), Vec::<(Bounds, bool)>::new());
-        let is_first = matches!(occasion, Occasion::Due(_)) || logic.rules.timing.emit == Emit::Final;
+        let (label, assigner, mut judged) = (id.label(), window.assigner(), Vec::<(Bounds, bool)>::new());
+        let is_first =
+            matches!(cause, Cause::ScheduledFiring(_)) || logic.assigners.timing.emit == Emit::Final;
         let change = if is_first { Change::Insert } else { Change::Replace };
         let inherited = self.took_partial_rows(window, &joined.keys)?;
-        let (mut heads, mut rows) = (Heads::default(), Vec::with_capacity(joined.keys.len()));
+        let (mut headers, mut rows) = (RowHeaders::default(), Vec::with_capacity(joined.keys.len()));
         for (row, (span, last)) in spans(joined, pane_bounds, window.continued_as).into_iter().enumerate() {
             let known = judged.iter().find(|(bounds, _)| *bounds == span).map(|&(_, partial)| partial);
-            let partial = known.unwrap_or_else(|| is_cut_short(window, span, &mut logic.rules));
+            let partial = known.unwrap_or_else(|| lacks_records(window, span, &mut logic.assigners));
             judged.extend(known.is_none().then_some((span, partial)));
             let inherits =
                 || inherited.find(joined.keys.hashes()[row], joined.keys.keys().get(row)).is_some();
             let partial = partial || !inherited.is_empty() && inherits();
-            heads.push(span, &label, rule, Mark { change, partial });
-            let is_its_turn = match occasion {
-                Occasion::Due(due) => last == due.bounds,
-                Occasion::Retouched => last.last() <= clock.closed,
-                Occasion::Everyone => true,
+            headers.push(span, &label, assigner, Mark { change, partial });
+            let is_its_turn = match cause {
+                Cause::ScheduledFiring(due) => last == due.bounds,
+                Cause::LateUpdate => last.last() <= clock.closed,
+                Cause::Everyone => true,
             };
             rows.extend(is_its_turn.then_some(row as u32));
         }
         if !label.is_empty() {
             let mut unnoted = BTreeMap::new();
-            if let Some(shown) = window.shown_unlabelled(&logic.rules) {
-                let had_it = joined.sightings().filter(|&(_, pane)| pane_bounds[pane] == shown);
+            if let Some(shown) = window.shown_unlabelled(&logic.assigners) {
+                let had_it = joined.occurrences().filter(|&(_, pane)| pane_bounds[pane] == shown);
                 unnoted.extend(had_it.map(|(row, _)| (row, shown)));
             }
-            let earlier = Earlier { notes: notes_of(id), unnoted, stays_open: window.expires > goal.horizon };
-            self.withdraw_old_bounds(&earlier, joined, (&heads, &rows), logic, emitter)?;
+            let earlier = Earlier {
+                notes: last_bounds_of(id.label()),
+                unnoted,
+                stays_open: window.expires > goal.horizon,
+            };
+            self.withdraw_old_bounds(&earlier, joined, (&headers, &rows), logic, emitter)?;
         }
-        emitter.emit(logic, joined.keys.keys(), &heads, &joined.parts, rows)
+        emitter.emit(logic, joined.keys.keys(), &headers, &joined.parts, rows)
     }
 
     /// Those of `keys` for which a window has taken a partial row.
     fn took_partial_rows(&self, window: &Window, keys: &KeySet) -> Result<KeySet> {
         // A sliding window can have thousands of slices, and most steps have no such notes at all.
         let has_notes =
-            |member: &Member| self.panes.within(RuleId::NOTES, member.window.bounds).any(notes_partials);
+            |member: &Member| self.panes.within(AssignerId::NOTES, member.window.bounds).any(notes_partials);
         if !window.members.iter().any(has_notes) {
             return Ok(KeySet::default());
         }
@@ -196,19 +209,19 @@ impl Aligned {
         &mut self,
         Earlier { notes, unnoted, stays_open }: &Earlier,
         joined: &Joined,
-        (heads, rows): (&Heads, &[u32]),
-        logic: &mut Logic,
+        (headers, rows): (&RowHeaders, &[u32]),
+        logic: &mut WindowLogic,
         emitter: &mut Emitter,
     ) -> Result<()> {
         let noted = self.panes.join_keys(std::slice::from_ref(notes), &joined.keys)?;
         if noted.keys.is_empty() && unnoted.is_empty() && !stays_open {
             return Ok(());
         }
-        let (mut old_keys, mut old) = (Blobs::default(), Heads::default());
+        let (mut old_keys, mut old) = (Blobs::default(), RowHeaders::default());
         let mut table = self.panes.check_out(notes);
         for row in rows.iter().map(|&row| row as usize) {
             let (hash, key, bounds) =
-                (joined.keys.hashes()[row], joined.keys.keys().get(row), heads.windows.bounds(row));
+                (joined.keys.hashes()[row], joined.keys.keys().get(row), headers.windows.bounds(row));
             let before =
                 noted.keys.find(hash, key).map(|row| last_note(&noted.parts, row as usize)).transpose()?;
             if let Some(before) = before.or(unnoted.get(&row).copied()).filter(|&before| before != bounds) {
@@ -216,7 +229,7 @@ impl Aligned {
                 old.push(
                     before,
                     &notes.label,
-                    heads.rules[row],
+                    headers.assigners[row],
                     Mark { change: Change::Withdraw, partial: false },
                 );
             }
@@ -235,26 +248,36 @@ impl Aligned {
     }
 
     /// Appends one key's open windows.
-    pub(super) fn peek(&self, key: &[u8], rules: &mut Rules, firing: &mut Firing) -> Result<()> {
+    pub(super) fn peek(
+        &self,
+        key: &[u8],
+        assigners: &mut Assigners,
+        firing: &mut FiredWindows,
+    ) -> Result<()> {
         let mut keys = KeySet::default();
         keys.insert(KeyHash::of(key), key);
         // A slice is read once, however many windows it is in.
         let mut cells = BTreeMap::<&PaneId, Vec<Cell>>::new();
-        for pane in self.panes.ids().filter(|pane| pane.rule != RuleId::NOTES) {
+        for pane in self.panes.ids().filter(|pane| pane.assigner != AssignerId::NOTES) {
             let joined = self.panes.join_keys(std::slice::from_ref(pane), &keys)?;
             cells.extend((!joined.keys.is_empty()).then(|| (pane, joined.parts.cells(0))));
         }
-        for (id, window) in &self.agenda.windows {
+        for (id, window) in &self.schedule.windows {
             let (panes, bounds) = window.panes(&self.panes);
             let held =
                 || panes.iter().zip(&bounds).filter_map(|(pane, &bounds)| Some((cells.get(pane)?, bounds)));
             if let Some(span) = held().map(|(_, bounds)| bounds).reduce(Bounds::cover)
                 && firing.parts.push_row(&held().flat_map(|(cells, _)| cells.clone()).collect::<Vec<_>>())
             {
-                let partial =
-                    is_cut_short(window, span, rules) || !self.took_partial_rows(window, &keys)?.is_empty();
+                let partial = lacks_records(window, span, assigners)
+                    || !self.took_partial_rows(window, &keys)?.is_empty();
                 firing.keys.push(key);
-                firing.heads.push(span, &id.label(), window.rule(), Mark { change: Change::Insert, partial });
+                firing.headers.push(
+                    span,
+                    &id.label(),
+                    window.assigner(),
+                    Mark { change: Change::Insert, partial },
+                );
             }
         }
         Ok(())
@@ -274,7 +297,7 @@ fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) 
     }
     // Keys are numbered in the order in which they are first seen.
     let mut spans: Vec<(Bounds, Bounds)> = Vec::with_capacity(joined.keys.len());
-    for (key, pane) in joined.sightings() {
+    for (key, pane) in joined.occurrences() {
         match spans.get_mut(key) {
             Some((span, last)) => {
                 (*span, *last) = (span.cover(pane_bounds[pane]), later(*last, pane_bounds[pane]))
@@ -286,15 +309,15 @@ fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) 
 }
 
 /// Whether the row with these bounds may lack some records. The keys of a labelled window differ in
-/// their bounds, and a rule with no labels produces the window only for those whose bounds are its own.
-fn is_cut_short(window: &Window, span: Bounds, rules: &mut Rules) -> bool {
+/// their bounds, and an assigner with no labels produces the window only for those whose bounds are its own.
+fn lacks_records(window: &Window, span: Bounds, assigners: &mut Assigners) -> bool {
     let panes = || window.members.iter().map(|member| &member.window);
     let Some(own) = panes().max_by_key(|pane| !pane.label.is_empty()) else { return false };
     let own = PaneId { bounds: span, ..own.clone() };
-    rules.cut_short(span, |rule, horizon| {
+    assigners.lacks_records(span, |assigner, horizon| {
         // A twin that had expired by the swap took its records with it.
-        panes().any(|pane| pane.rule == rule.id && (pane.bounds == span || !pane.label.is_empty()))
-            || rule.twin_of(&own).is_some_and(|twin| twin.kept_until.previous() > horizon)
+        panes().any(|pane| pane.assigner == assigner.id && (pane.bounds == span || !pane.label.is_empty()))
+            || assigner.twin_of(&own).is_some_and(|twin| twin.kept_until.previous() > horizon)
     })
 }
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::Result;
 use mullion_model::key::KeyHash;
 use mullion_model::{Bounds, Timestamp};
-use mullion_state::{Address, Cell, Changes, RuleId, Snapshot, StepId};
+use mullion_state::{Address, AssignerId, Cell, Changes, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 
 const WINDOWS_PER_RETRY: usize = 1024;
@@ -18,7 +18,7 @@ pub(crate) struct Unfinished {
     pub(super) bounds: Bounds,
     pub(super) label: Vec<u8>,
     pub(super) time: Timestamp,
-    pub(super) rule: RuleId,
+    pub(super) assigner: AssignerId,
     pub(super) replaces: bool,
     pub(super) partial: bool,
     pub(super) cells: Vec<Cell>,
@@ -35,7 +35,7 @@ pub(super) struct SetAside {
     to_retry: Vec<Address>,
     latest: Option<Address>,
     /// Those of all its windows since it was last empty.
-    rules: BTreeSet<RuleId>,
+    assigners: BTreeSet<AssignerId>,
 }
 
 impl SetAside {
@@ -46,12 +46,12 @@ impl SetAside {
             dirty: BTreeSet::new(),
             to_retry: Vec::new(),
             latest: None,
-            rules: BTreeSet::new(),
+            assigners: BTreeSet::new(),
         };
         for window in snapshot.values::<Unfinished>(Address::all_set_aside(step)) {
             let window = window?;
             if groups.contains(&usize::from(KeyHash::of(&window.key).group().0)) {
-                opened.rules.insert(window.rule);
+                opened.assigners.insert(window.assigner);
                 opened.windows.insert(opened.address(&window.key, window.bounds), window);
             }
         }
@@ -70,9 +70,9 @@ impl SetAside {
         self.windows.is_empty()
     }
 
-    /// Whether a window may need this rule for its columns.
-    pub(super) fn needs(&self, rule: RuleId) -> bool {
-        self.rules.contains(&rule)
+    /// Whether a window may need this assigner for its columns.
+    pub(super) fn needs(&self, assigner: AssignerId) -> bool {
+        self.assigners.contains(&assigner)
     }
 
     /// Why one of the latest could not be finished.
@@ -85,7 +85,7 @@ impl SetAside {
         let address = self.address(&window.key, window.bounds);
         self.dirty.insert(address.clone());
         self.latest = Some(address.clone());
-        self.rules.insert(window.rule);
+        self.assigners.insert(window.assigner);
         self.windows.insert(address, window);
     }
 
@@ -97,7 +97,7 @@ impl SetAside {
         let window = self.windows.remove(&address)?;
         self.dirty.insert(address);
         if self.windows.is_empty() {
-            self.rules.clear();
+            self.assigners.clear();
         }
         Some(window)
     }

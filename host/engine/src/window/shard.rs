@@ -8,65 +8,30 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use mullion_model::key::{KeyHash, Keys};
-use mullion_model::operator::{Assignment, Selection};
-use mullion_model::{Schema, Timestamp, json};
-use mullion_state::{Keyed, Panes, Snapshot, StepId, WARM_KEYS};
+use mullion_model::key::Keys;
+use mullion_model::operator::Selection;
+use mullion_model::{Timestamp, json};
+use mullion_state::{Keyed, Panes, Snapshot, StepId};
 use serde_json::Value;
 
-use super::agenda::Agenda;
-use super::aggregates::{Aggregates, Declined};
-use super::aligned::Aligned;
+use super::aggregates::Declined;
+use super::aligned::AlignedWindows;
+use super::assigner::TimeExtent;
 use super::clock::Clock;
-use super::emit::{Emitter, Firing, finish};
-use super::own::Own;
+use super::emit::{Emitter, FiredWindows, finish};
+use super::logic::WindowLogic;
+use super::notes::{changes_of_unaligned, note};
+use super::piece::{Piece, Placement};
 use super::refresh::Refresh;
-use super::rules::{Rules, Seen};
+use super::schedule::FiringSchedule;
 use super::set_aside::SetAside;
+use super::unaligned::UnalignedWindows;
 use crate::batch::Batch;
-use crate::output::{FaultPolicy, Output};
+use crate::output::Output;
 use crate::worklist::{Breaker, Worklist};
 
 /// A shard hands over its rows once it has this many, so that a large firing flows on in parts.
 const OUTPUT_ROWS: usize = 16 << 10;
-/// A piece ends before it has more pairs of row and window than this.
-pub(super) const MOST_PAIRS: usize = 1 << 17;
-
-/// All of a window step that a swap can change, for one worker.
-pub(crate) struct Logic {
-    pub(crate) key: Schema,
-    pub(crate) rules: Rules,
-    pub(crate) aggregates: Aggregates,
-    pub(crate) policy: FaultPolicy,
-}
-
-/// Some rows of a batch, with their windows.
-pub(super) struct Piece<'a> {
-    pub(super) batch: &'a Batch,
-    pub(super) keys: &'a Keys,
-    pub(super) rows: &'a [u32],
-    pub(super) assignment: &'a Assignment,
-}
-
-impl Piece<'_> {
-    /// At every so many rows, the hashes of the keys from there to the next such row.
-    #[inline]
-    pub(super) fn keys_ahead(&self, position: usize) -> Option<impl Iterator<Item = KeyHash>> {
-        let ahead =
-            || self.rows[position..].iter().take(WARM_KEYS).map(|&row| self.keys.hashes[row as usize]);
-        position.is_multiple_of(WARM_KEYS).then(ahead)
-    }
-}
-
-/// What became of a piece.
-#[derive(Default)]
-pub(super) struct Placed {
-    /// This many of its first rows are done.
-    pub(super) rows: usize,
-    pub(super) late: Vec<u32>,
-    /// The next row has to wait until the clock has reached this.
-    pub(super) advance_to: Option<Timestamp>,
-}
 
 struct Job {
     batch: Arc<Batch>,
@@ -76,13 +41,13 @@ struct Job {
 
 pub(super) struct Shard {
     pub(super) groups: Range<usize>,
-    pub(super) logic: Logic,
+    pub(super) logic: WindowLogic,
     pub(super) clock: Clock,
     /// The watermark that it is in the middle of advancing to. No row is taken until it is there.
     pub(super) goal: Option<Timestamp>,
-    pub(super) seen: Seen,
-    pub(super) aligned: Aligned,
-    pub(super) own: Own,
+    pub(super) seen: TimeExtent,
+    pub(super) aligned: AlignedWindows,
+    pub(super) unaligned: UnalignedWindows,
     pub(super) refresh: Refresh,
     pub(super) emitter: Emitter,
     jobs: VecDeque<Job>,
@@ -92,14 +57,14 @@ impl Shard {
     pub(super) fn open(
         step: StepId,
         groups: Range<usize>,
-        mut logic: Logic,
+        mut logic: WindowLogic,
         clock: Clock,
         snapshot: &Snapshot,
     ) -> Result<Self> {
         let panes = Panes::open(step, groups.clone(), logic.aggregates.tags(), snapshot.clone())?;
-        let aligned =
-            Aligned::new(panes, &mut logic.rules, clock).context("cannot work out which windows are open")?;
-        let own = Own {
+        let aligned = AlignedWindows::new(panes, &mut logic.assigners, clock)
+            .context("cannot work out which windows are open")?;
+        let unaligned = UnalignedWindows {
             keyed: Keyed::open(step, groups.clone(), snapshot.clone())?,
             opened: 0,
             stuck: Default::default(),
@@ -109,33 +74,35 @@ impl Shard {
             output: Output::default(),
             set_aside,
             breaker: Breaker::default(),
-            watermark: logic.rules.output_watermark(clock),
+            watermark: logic.assigners.output_watermark(clock),
         };
         Ok(Self {
             groups,
             logic,
             clock,
             goal: None,
-            seen: Seen::NOTHING,
+            seen: TimeExtent::NOTHING,
             aligned,
-            own,
+            unaligned,
             refresh: Refresh::default(),
             emitter,
             jobs: VecDeque::new(),
         })
     }
 
-    /// The agenda that it would have under `logic`, where that has another window operator.
-    pub(super) fn agenda_under(&self, logic: &mut Logic) -> Result<Option<Agenda>> {
-        let changed = logic.rules.current.id != self.logic.rules.current.id;
-        Ok(changed.then(|| Agenda::of(&self.aligned.panes, &mut logic.rules, self.clock)).transpose()?)
+    /// The schedule that it would have under `logic`, where that has another window operator.
+    pub(super) fn schedule_under(&self, logic: &mut WindowLogic) -> Result<Option<FiringSchedule>> {
+        let changed = logic.assigners.current.id != self.logic.assigners.current.id;
+        Ok(changed
+            .then(|| FiringSchedule::of(&self.aligned.panes, &mut logic.assigners, self.clock))
+            .transpose()?)
     }
 
     /// Goes on under other operators, and returns the old ones.
-    pub(super) fn switch(&mut self, logic: Logic, agenda: Option<Agenda>) -> Logic {
-        if let Some(agenda) = agenda {
-            self.aligned.switch(agenda);
-            self.seen = Seen::NOTHING;
+    pub(super) fn switch(&mut self, logic: WindowLogic, schedule: Option<FiringSchedule>) -> WindowLogic {
+        if let Some(schedule) = schedule {
+            self.aligned.switch(schedule);
+            self.seen = TimeExtent::NOTHING;
         }
         self.aligned.panes.retag(logic.aggregates.tags());
         self.emitter.breaker = Breaker::default();
@@ -149,7 +116,7 @@ impl Shard {
 
     /// Whether some rows are not yet in the state, or some of their results not yet out.
     pub(super) fn has_rows(&self) -> bool {
-        !self.jobs.is_empty() || !self.aligned.retouched.is_empty()
+        !self.jobs.is_empty() || !self.aligned.late_updates.is_empty()
     }
 
     pub(super) fn waiting_rows(&self) -> usize {
@@ -157,23 +124,23 @@ impl Shard {
     }
 
     pub(super) fn is_settled(&self, watermark: Timestamp) -> bool {
-        let goal = self.clock.at(watermark, self.logic.rules.timing);
+        let goal = self.clock.at(watermark, self.logic.assigners.timing);
         !self.has_rows() && self.goal.is_none() && self.clock == goal && !self.must_fire(watermark)
     }
 
     /// At most about how many rows it will emit on the way to `watermark`.
     pub(super) fn rows_to_fire(&self, watermark: Timestamp) -> usize {
         if self.must_fire(watermark) {
-            self.aligned.panes.entries() as usize + self.own.keyed.cached()
+            self.aligned.panes.entries() as usize + self.unaligned.keyed.cached()
         } else {
             0
         }
     }
 
     fn must_fire(&self, watermark: Timestamp) -> bool {
-        let goal = self.clock.at(watermark, self.logic.rules.timing);
+        let goal = self.clock.at(watermark, self.logic.assigners.timing);
         self.aligned.has_work(goal)
-            || self.own.keyed.is_due(goal.closed)
+            || self.unaligned.keyed.is_due(goal.closed)
             || self.refresh.is_pending()
             || self.emitter.set_aside.wants_retry()
     }
@@ -200,23 +167,45 @@ impl Shard {
         Ok(())
     }
 
+    pub(super) fn tick(&mut self, now: Timestamp) {
+        self.refresh.tick(now, self.logic.assigners.timing.emit, &self.aligned.panes);
+    }
+
+    fn refresh(&mut self) -> Result<()> {
+        let Self { groups, logic, clock, aligned, unaligned, emitter, refresh, .. } = self;
+        refresh.work(groups, logic, *clock, aligned, unaligned, emitter)
+    }
+
+    fn note_unaligned_changes(&mut self, keys: &Keys, rows: &[u32]) {
+        if self.logic.assigners.timing.emit.every().is_some() {
+            note(&mut self.aligned.panes, changes_of_unaligned(), keys, rows.iter().copied());
+        }
+    }
+
+    /// Visits a few more keys of a sweep, and has the next refresh look at them too.
+    pub(super) fn sweep(&mut self) -> Result<()> {
+        let keys = self.unaligned.sweep(&mut self.logic)?;
+        self.note_unaligned_changes(&keys, &Vec::from_iter(0..keys.hashes.len() as u32));
+        Ok(())
+    }
+
     /// Does one part of the way to `watermark`.
     fn advance(&mut self, watermark: Timestamp) -> Result<()> {
-        let Self { groups, logic, aligned, own, emitter, .. } = self;
-        let goal = self.clock.at(watermark, logic.rules.timing);
-        let scope = self.refresh.scope(logic.rules.timing.emit);
+        let Self { groups, logic, aligned, unaligned, emitter, .. } = self;
+        let goal = self.clock.at(watermark, logic.assigners.timing);
+        let scope = self.refresh.scope(logic.assigners.timing.emit);
         let end = self.seen.latest_time.max(Timestamp(self.clock.watermark.0.saturating_add(1)));
         let worked = aligned.refire(logic, self.clock, emitter)?
             || emitter.set_aside.wants_retry() && emitter.retry(logic)?
             || aligned.fire(groups, scope, logic, (self.clock, goal), emitter)?
-            || own.fire(
+            || unaligned.fire(
                 logic,
                 goal,
                 if goal.watermark == Timestamp::MAX { end } else { Timestamp::MAX },
                 emitter,
             )?;
         if !worked {
-            aligned.agenda.expire(goal.horizon, &mut aligned.panes);
+            aligned.schedule.expire(goal.horizon, &mut aligned.panes);
             aligned.fired.clear();
             (self.clock, self.goal) = (goal, None);
         }
@@ -260,48 +249,48 @@ impl Shard {
         Ok(true)
     }
 
-    fn add(&mut self, batch: &Batch, keys: &Keys, rows: &[u32]) -> Result<Result<Placed, Declined>> {
-        let counts = self.logic.rules.current.description.ordinals;
-        let ordinals = counts.then(|| self.own.ordinals(keys, rows)).transpose()?;
+    fn add(&mut self, batch: &Batch, keys: &Keys, rows: &[u32]) -> Result<Result<Placement, Declined>> {
+        let counts = self.logic.assigners.current.description.ordinals;
+        let ordinals = counts.then(|| self.unaligned.ordinals(keys, rows)).transpose()?;
         let selection = Selection { times: ordinals.as_ref().unwrap_or(&batch.times), ..batch.select(rows) };
-        let assignment = match self.logic.rules.current.assign(selection) {
+        let assignment = match self.logic.assigners.current.assign(selection) {
             Ok(assignment) => assignment,
             Err(refusal) => return Ok(Err(Declined::new(refusal, rows))),
         };
         let piece = Piece { batch, keys, rows, assignment: &assignment };
-        if self.logic.rules.current.description.merging || self.logic.rules.go_by_tally() {
+        if self.logic.assigners.current.description.merging || self.logic.assigners.are_counted() {
             let ends = assignment.windows.ends.iter().copied();
             let latest_end = if counts { i64::MAX } else { ends.max().unwrap_or(i64::MIN) };
             self.seen.latest_end = self.seen.latest_end.max(Timestamp(latest_end));
-            let placed = self.own.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
-            Ok(placed.inspect(|placed| self.note_own_changes(keys, &rows[..placed.rows])))
+            let placed = self.unaligned.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
+            Ok(placed.inspect(|placed| self.note_unaligned_changes(keys, &rows[..placed.rows])))
         } else {
             let placed = self.aligned.add(&piece, &mut self.logic, self.clock);
-            self.seen.latest_end = self.seen.latest_end.max(self.aligned.agenda.latest_end());
+            self.seen.latest_end = self.seen.latest_end.max(self.aligned.schedule.latest_end());
             Ok(placed)
         }
     }
 
     /// One key's open windows as rows, by end. One that cannot be finished has an `_error` in place of its values.
     pub(super) fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
-        let mut firing = Firing::new(&self.logic);
-        self.aligned.peek(key, &mut self.logic.rules, &mut firing)?;
-        self.own.peek(key, &mut self.logic.rules, &mut firing)?;
-        let Firing { keys, heads, parts } = firing;
+        let mut firing = FiredWindows::new(&self.logic);
+        self.aligned.peek(key, &mut self.logic.assigners, &mut firing)?;
+        self.unaligned.peek(key, &mut self.logic.assigners, &mut firing)?;
+        let FiredWindows { keys, headers, parts } = firing;
         let mut rows: Vec<u32> = (0..parts.len() as u32).collect();
-        rows.sort_by_key(|&row| (heads.windows.ends[row as usize], heads.windows.starts[row as usize]));
+        rows.sort_by_key(|&row| (headers.windows.ends[row as usize], headers.windows.starts[row as usize]));
         // One failure stands for the rest, since each may cost a time-out while the stream waits.
         let mut failure = None;
         let mut shown = Vec::new();
         for row in rows {
             if failure.is_none() {
-                match finish(&mut self.logic, &keys, &heads, Some(&parts), &[row]) {
+                match finish(&mut self.logic, &keys, &headers, Some(&parts), &[row]) {
                     Ok(finished) => shown.push(json::to_value(&finished, 0)),
                     Err(fault) => failure = Some(fault.reason),
                 }
             }
             if let Some(reason) = &failure {
-                let mut bare = json::to_value(&finish(&mut self.logic, &keys, &heads, None, &[row])?, 0);
+                let mut bare = json::to_value(&finish(&mut self.logic, &keys, &headers, None, &[row])?, 0);
                 bare["_error"] = reason.as_str().into();
                 shown.push(bare);
             }

@@ -5,8 +5,10 @@ use std::ops::Bound;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::state::{ITEM_BYTES, TREE_NODE};
-
+/// What an entry or a timer counts towards the limit on a key's state, besides its bytes.
+pub(super) const ITEM_BYTES: usize = 16;
+/// The least that a tree with any item allocates.
+pub(super) const TREE_NODE: usize = 256;
 /// What the tree and the allocator add to an entry.
 const ENTRY_OVERHEAD: usize = 80;
 

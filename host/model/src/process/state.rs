@@ -4,13 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::StateMap;
+use super::map::{ITEM_BYTES, StateMap, TREE_NODE};
 use crate::Timestamp;
-
-/// What an entry or a timer counts towards the limit on a key's state, besides its bytes.
-pub(super) const ITEM_BYTES: usize = 16;
-/// The least that a tree with any item allocates.
-pub(super) const TREE_NODE: usize = 256;
 
 /// What a timer goes by. The numbers are those of the interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! The interface `state-map`: a process operator's view of the maps of its call's keys.
 
 use mullion_model::Blobs;
-use mullion_model::process::{KeyState, Ledger};
+use mullion_model::process::{KeyState, StateTransaction};
 use wasmtime::component::Linker;
 use wasmtime::error::Context;
 use wasmtime::{Result, StoreContextMut, ensure};
@@ -16,41 +16,41 @@ const WRITE_OVERHEAD: u64 = 128;
 /// The states that a guest has at hand. Outside a call on rows or timers there are none.
 #[derive(Default)]
 pub(crate) struct Desk {
-    pub ledger: Ledger,
+    pub transaction: StateTransaction,
     /// The size that one key's state may reach.
     key_limit: u64,
-    /// The ledger keeps all that a call overwrites, so writes are bounded like the guest's own memory.
+    /// The transaction keeps all that a call overwrites, so writes are bounded like the guest's own memory.
     write_limit: u64,
     written: u64,
 }
 
 impl Desk {
-    pub fn new(ledger: Ledger, key_limit: u64, write_limit: u64) -> Self {
-        Self { ledger, key_limit, write_limit, written: 0 }
+    pub fn new(transaction: StateTransaction, key_limit: u64, write_limit: u64) -> Self {
+        Self { transaction, key_limit, write_limit, written: 0 }
     }
 
     fn state(&self, key: u32) -> Result<&KeyState> {
-        self.ledger.states().get(key as usize).context("used the map of a key that is not in its call")
+        self.transaction.states().get(key as usize).context("used the map of a key that is not in its call")
     }
 
     fn put(&mut self, (key, name, value): (u32, Vec<u8>, Vec<u8>)) -> Result<()> {
         let before = self.state(key)?.size();
         self.written += (2 * name.len() + value.len()) as u64 + WRITE_OVERHEAD;
         ensure!(self.written <= self.write_limit, Overrun::Memory(self.write_limit));
-        self.ledger.put(key as usize, name, value);
+        self.transaction.put(key as usize, name, value);
         ensure!(self.state(key)?.size() <= self.key_limit.max(before), Overrun::KeyState(self.key_limit));
         Ok(())
     }
 
     fn remove(&mut self, (key, name): (u32, Vec<u8>)) -> Result<()> {
         self.state(key)?;
-        self.ledger.remove(key as usize, name);
+        self.transaction.remove(key as usize, name);
         Ok(())
     }
 
     fn clear(&mut self, (key,): (u32,)) -> Result<()> {
         self.state(key)?;
-        self.ledger.clear(key as usize);
+        self.transaction.clear(key as usize);
         Ok(())
     }
 

@@ -1,10 +1,12 @@
 //! The calls of a process operator. The keys' states go into the guest's store for a call, and every change to
-//! them is entered in a ledger, which is undone unless the whole reply is good.
+//! them is entered in a transaction, which is undone unless the whole reply is good.
 
 use std::cell::RefCell;
 
 use mullion_model::operator::{Fault, StateId};
-use mullion_model::process::{Emitted, KeyState, KeysInCall, Ledger, ProcessCalls, Processed, Runs, Timer};
+use mullion_model::process::{
+    Emitted, KeyState, KeysInCall, ProcessCalls, Processed, Runs, StateTransaction, Timer,
+};
 use mullion_model::{Blobs, Column, Rows};
 
 use super::{Call, Instance, Seat};
@@ -30,7 +32,7 @@ impl ProcessCalls for Instance {
                 let arguments = (&arguments, runs.offsets, &batch, times, runs.watermarks, now);
                 exports.process()?.on_rows.call(store, arguments)
             },
-            |reply, terms, ledger| reply::processed(reply, runs, terms, ledger),
+            |reply, terms, transaction| reply::processed(reply, runs, terms, transaction),
         )
     }
 
@@ -50,8 +52,11 @@ impl ProcessCalls for Instance {
         self.seat.transact(
             operator,
             keys,
-            |ledger| {
-                timers.iter().enumerate().for_each(|(key, &timer)| ledger.change_timer(key, timer, false))
+            |transaction| {
+                timers
+                    .iter()
+                    .enumerate()
+                    .for_each(|(key, &timer)| transaction.change_timer(key, timer, false))
             },
             |store, exports| {
                 exports
@@ -59,7 +64,7 @@ impl ProcessCalls for Instance {
                     .on_timers
                     .call(store, (&arguments, &clocks[..], &times[..], watermarks, now))
             },
-            |reply, terms, ledger| reply::fired(reply.map_err(reply::error)?, terms, ledger),
+            |reply, terms, transaction| reply::fired(reply.map_err(reply::error)?, terms, transaction),
         )
     }
 
@@ -113,33 +118,33 @@ impl Seat {
         &mut self,
         operator: &Operator,
         keys: KeysInCall<'_>,
-        begin: impl Fn(&mut Ledger),
+        begin: impl Fn(&mut StateTransaction),
         call: impl Call<Reply>,
-        check: impl Fn(Reply, Terms<'_>, &mut Ledger) -> Result<(T, Blobs), Fault>,
+        check: impl Fn(Reply, Terms<'_>, &mut StateTransaction) -> Result<(T, Blobs), Fault>,
     ) -> Result<T, Fault> {
         let (description, limits) = (operator.description(), operator.limits());
         let sizes: Vec<u64> = keys.states.iter().map(KeyState::size).collect();
         let terms = Terms { description, limits, sizes: &sizes, key_bytes: widest(keys.columns) };
-        let ledger = RefCell::new(Ledger::new(std::mem::take(keys.states)));
+        let transaction = RefCell::new(StateTransaction::new(std::mem::take(keys.states)));
         let answer = self.call(
             operator,
             |store, exports| {
-                let mut lent = ledger.take();
+                let mut lent = transaction.take();
                 // This may be a second attempt.
                 lent.undo();
                 begin(&mut lent);
                 store.data_mut().desk = Desk::new(lent, limits.accumulator, limits.memory);
                 let reply = call(store, exports);
-                ledger.replace(std::mem::take(&mut store.data_mut().desk).ledger);
+                transaction.replace(std::mem::take(&mut store.data_mut().desk).transaction);
                 reply
             },
-            |reply| check(reply, terms, &mut ledger.borrow_mut()),
+            |reply| check(reply, terms, &mut transaction.borrow_mut()),
         );
-        let mut ledger = ledger.into_inner();
+        let mut transaction = transaction.into_inner();
         if answer.is_err() {
-            ledger.undo();
+            transaction.undo();
         }
-        *keys.states = ledger.into_states();
+        *keys.states = transaction.into_states();
         let (answer, values) = answer?;
         for (state, value) in keys.states.iter_mut().zip(values.iter()) {
             if state.value.len() == value.len() {

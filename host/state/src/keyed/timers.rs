@@ -8,10 +8,12 @@ use std::ops::Range;
 use anyhow::Result;
 use mullion_model::Timestamp;
 use mullion_model::key::KeyGroup;
+use smallvec::SmallVec;
 
-use super::Key;
-use crate::store::decode;
-use crate::{Address, Snapshot, StepId};
+use crate::address::{Address, StepId};
+use crate::store::{Snapshot, decode};
+
+pub(super) type Key = SmallVec<[u8; 24]>;
 
 const KEYS_PER_SCAN: usize = 1024;
 

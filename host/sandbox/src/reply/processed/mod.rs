@@ -1,8 +1,8 @@
-//! A process operator's replies. Those to rows and timers are entered in the call's ledger as they are checked.
+//! A process operator's replies. Those to rows and timers are entered in the call's transaction as they are checked.
 
 use mullion_model::blobs::delimits;
 use mullion_model::operator::{Description, Fault, Limits};
-use mullion_model::process::{Clock, Emitted, KeyState, Ledger, Processed, Runs, StateMap, Timer};
+use mullion_model::process::{Clock, Emitted, KeyState, Processed, Runs, StateMap, StateTransaction, Timer};
 use mullion_model::{Blobs, Timestamp};
 
 use super::transformed::copied_bytes;
@@ -26,7 +26,7 @@ pub(crate) fn processed(
     reply: process::Processed,
     runs: Runs<'_>,
     terms: Terms<'_>,
-    ledger: &mut Ledger,
+    transaction: &mut StateTransaction,
 ) -> Result<(Processed, Blobs), Fault> {
     let process::Processed { effects, handled, rejections: rejected, late } = reply;
     let (rows, keys) = (runs.rows.picks.len(), terms.sizes.len());
@@ -65,7 +65,7 @@ pub(crate) fn processed(
             );
         }
     }
-    let (emitted, values) = entered(effects, &owners, terms, ledger)?;
+    let (emitted, values) = entered(effects, &owners, terms, transaction)?;
     require!(
         declined().all(|row| emitted.parents.binary_search(&row).is_err()),
         "returned a row for one that it rejected or called late"
@@ -83,14 +83,14 @@ pub(crate) fn processed(
 pub(crate) fn fired(
     reply: process::Effects,
     terms: Terms<'_>,
-    ledger: &mut Ledger,
+    transaction: &mut StateTransaction,
 ) -> Result<(Emitted, Blobs), Fault> {
     require!(
         reply.parents.is_empty() || !terms.description.keeps_columns,
         "returned a row for a timer, which the capability `keeps-columns` rules out"
     );
     let owners: Vec<_> = (0..terms.sizes.len() as u32).map(Some).collect();
-    entered(reply, &owners, terms, ledger)
+    entered(reply, &owners, terms, transaction)
 }
 
 fn owner(owners: &[Option<u32>], parent: u32) -> Option<usize> {
@@ -102,7 +102,7 @@ fn entered(
     reply: process::Effects,
     owners: &[Option<u32>],
     terms: Terms<'_>,
-    ledger: &mut Ledger,
+    transaction: &mut StateTransaction,
 ) -> Result<(Emitted, Blobs), Fault> {
     let process::Effects { values, parents, written, timers } = reply;
     let values = blobs(values, terms.sizes.len(), "values")?;
@@ -133,9 +133,9 @@ fn entered(
         let clock = clock.ok_or_else(|| Fault::new("returned a timer on an unknown clock"))?;
         let set = timers.sets[index];
         require!(set <= 1, "returned a timer change that neither sets nor cancels");
-        ledger.change_timer(key, Timer { clock, time: Timestamp(timers.times[index]) }, set == 1);
+        transaction.change_timer(key, Timer { clock, time: Timestamp(timers.times[index]) }, set == 1);
     }
-    for ((state, value), &before) in ledger.states().iter().zip(values.iter()).zip(terms.sizes) {
+    for ((state, value), &before) in transaction.states().iter().zip(values.iter()).zip(terms.sizes) {
         let size = state.size() - state.value.len() as u64 + value.len() as u64;
         require!(
             size <= terms.limits.accumulator.max(before),

@@ -25,11 +25,13 @@ fn verdict(spoil: impl FnOnce(&mut process::Processed)) -> Result<Vec<KeyState>,
     spoil(&mut reply);
     let rows = Selection { rows: &rows, times: &[0; 4], picks: &[0, 1, 2, 3] };
     let runs = Runs { rows, offsets: &[0, 2, 4], watermarks: &[10, 20, 10, 20] };
-    let (limits, mut ledger) =
-        (Limits { accumulator: 20, ..Limits::default() }, Ledger::new(vec![KeyState::default(); 2]));
-    processed(reply, runs, terms(&Description::default(), &limits), &mut ledger)
+    let (limits, mut transaction) = (
+        Limits { accumulator: 20, ..Limits::default() },
+        StateTransaction::new(vec![KeyState::default(); 2]),
+    );
+    processed(reply, runs, terms(&Description::default(), &limits), &mut transaction)
         .map_err(|fault| fault.reason)?;
-    Ok(ledger.into_states())
+    Ok(transaction.into_states())
 }
 
 fn rejecting(row: u32) -> Vec<wire::Rejection> {
@@ -88,7 +90,8 @@ fn every_length_and_index_of_a_reply_to_rows_is_checked() {
 fn a_timer_has_no_columns_to_keep() {
     let (description, limits) =
         (Description { keeps_columns: true, ..Description::default() }, Limits::default());
-    let fault = fired(good().effects, terms(&description, &limits), &mut Ledger::default()).unwrap_err();
+    let fault =
+        fired(good().effects, terms(&description, &limits), &mut StateTransaction::default()).unwrap_err();
     assert!(fault.reason.contains("`keeps-columns`"));
 }
 

@@ -30,7 +30,7 @@ impl Position {
 }
 
 /// The rows of one call.
-pub(super) struct Product {
+pub(super) struct CallOutput {
     pub(super) rows: Rows,
     pub(super) times: Vec<i64>,
     pub(super) positions: Vec<Position>,
@@ -38,28 +38,28 @@ pub(super) struct Product {
     pub(super) parents: Option<Vec<u32>>,
 }
 
-/// One batch of all the products, none of whose rows has a watermark below `floor`.
+/// One batch of all the calls' rows, none of whose rows has a watermark below `floor`.
 ///
 /// Unless they are `complete`, rows with earlier positions are still to come. All then get the watermark `floor`, so
 /// that none of those is late.
 pub(super) fn in_order(
-    products: &[Product],
+    call_outputs: &[CallOutput],
     input: Option<&Batch>,
     floor: Timestamp,
     complete: bool,
 ) -> Result<Option<Batch>> {
-    let Some((first, others)) = products.split_first() else { return Ok(None) };
-    let positions: Vec<Position> = products.iter().flat_map(|product| &product.positions).copied().collect();
+    let Some((first, others)) = call_outputs.split_first() else { return Ok(None) };
+    let positions: Vec<Position> = call_outputs.iter().flat_map(|call| &call.positions).copied().collect();
     let mut order: Vec<u32> = (0..positions.len() as u32).collect();
     order.sort_by_key(|&row| positions[row as usize]);
 
-    let rows = first.rows.concat(&others.iter().map(|product| &product.rows).collect::<Vec<_>>())?;
+    let rows = first.rows.concat(&others.iter().map(|call| &call.rows).collect::<Vec<_>>())?;
     let rows = if order.is_sorted() { rows } else { rows.take(&order)? };
-    let parents: Option<Vec<&[u32]>> = products.iter().map(|product| product.parents.as_deref()).collect();
+    let parents: Option<Vec<&[u32]>> = call_outputs.iter().map(|call| call.parents.as_deref()).collect();
     let mut batch = match input.zip(parents) {
         Some((input, parents)) => input.descend(rows, &picked(&parents.concat(), &order)),
         None => {
-            let times: Vec<i64> = products.iter().flat_map(|product| &product.times).copied().collect();
+            let times: Vec<i64> = call_outputs.iter().flat_map(|call| &call.times).copied().collect();
             Batch::new(rows, picked(&times, &order), floor, None)
         }
     };

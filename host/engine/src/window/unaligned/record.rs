@@ -1,26 +1,26 @@
 //! What is stored for one key.
 
 use mullion_model::{Bounds, Change, Mark, Timestamp};
-use mullion_state::{Cell, Record, RuleId, StateTag};
+use mullion_state::{AssignerId, Cell, Record, StateTag};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::window::assigner::Assigners;
 use crate::window::clock::Timing;
-use crate::window::emit::Firing;
-use crate::window::rules::Rules;
+use crate::window::emit::FiredWindows;
 
 pub(super) const UNCLAIMED: u32 = u32::MAX;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Window {
     pub(super) bounds: Bounds,
-    pub(super) rule: RuleId,
+    pub(super) assigner: AssignerId,
     /// A row with these bounds is out.
     pub(super) emitted: bool,
     /// It has records that no row shows yet.
     pub(super) changed: bool,
     /// It lacks some of the records between its bounds, or has taken a partial row.
-    pub(super) short: bool,
+    pub(super) partial: bool,
     /// The ordinal after a count window's last record.
     pub(super) next: i64,
     /// The partial accumulators of all aggregates, in merging order.
@@ -35,8 +35,17 @@ fn unclaimed() -> u32 {
 }
 
 impl Window {
-    pub(super) fn new(bounds: Bounds, rule: RuleId, cells: SmallVec<[Cell; 1]>) -> Self {
-        Self { bounds, rule, emitted: false, changed: true, short: false, next: 0, cells, claim: UNCLAIMED }
+    pub(super) fn new(bounds: Bounds, assigner: AssignerId, cells: SmallVec<[Cell; 1]>) -> Self {
+        Self {
+            bounds,
+            assigner,
+            emitted: false,
+            changed: true,
+            partial: false,
+            next: 0,
+            cells,
+            claim: UNCLAIMED,
+        }
     }
 
     /// The cell that new records are added to, if it is in the running version.
@@ -53,30 +62,36 @@ impl Window {
         &self,
         owner: Owner<'_>,
         time: Timestamp,
-        rules: &mut Rules,
-        firing: &mut Firing,
+        assigners: &mut Assigners,
+        firing: &mut FiredWindows,
     ) -> bool {
-        let Owner { key, tally } = owner;
-        let partial = self.short
-            || if rules.go_by_tally() {
-                rules.lacks_from(tally.latest)
-                    || rules.current.description.ordinals && self.rule != rules.current.id
+        let Owner { key, counter } = owner;
+        let partial = self.partial
+            || if assigners.are_counted() {
+                assigners.lacks_from(counter.latest)
+                    || assigners.current.description.ordinals && self.assigner != assigners.current.id
             } else {
-                rules.cut_short(self.bounds, |rule, _| rule.description.merging)
+                assigners.lacks_records(self.bounds, |assigner, _| assigner.description.merging)
             };
         let has_cells = firing.parts.push_row(&self.cells);
         if has_cells {
             let change = if self.emitted { Change::Replace } else { Change::Insert };
             firing.keys.push(key);
-            firing.heads.push_at(time, self.bounds, &[], self.rule, Mark { change, partial });
-            firing.heads.as_of.extend(rules.current.description.ordinals.then_some(tally.latest.0));
+            firing.headers.push_at(time, self.bounds, &[], self.assigner, Mark { change, partial });
+            firing.headers.as_of.extend(assigners.current.description.ordinals.then_some(counter.latest.0));
         }
         has_cells
     }
 
     /// Adds its row to `firing`, and notes that it is out.
-    pub(super) fn fire(&mut self, owner: Owner<'_>, time: Timestamp, rules: &mut Rules, firing: &mut Firing) {
-        self.emitted |= self.show(owner, time, rules, firing);
+    pub(super) fn fire(
+        &mut self,
+        owner: Owner<'_>,
+        time: Timestamp,
+        assigners: &mut Assigners,
+        firing: &mut FiredWindows,
+    ) {
+        self.emitted |= self.show(owner, time, assigners, firing);
         self.changed = false;
     }
 }
@@ -85,24 +100,24 @@ impl Window {
 #[derive(Clone, Copy)]
 pub(super) struct Owner<'a> {
     pub(super) key: &'a [u8],
-    pub(super) tally: Tally,
+    pub(super) counter: KeyCounter,
 }
 
 /// What a key of a count or global window has seen.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct KeyCounter {
     pub(super) records: i64,
     /// The latest time of its records. One that came behind the watermark counts as just ahead of it.
     pub(super) latest: Timestamp,
 }
 
-impl Default for Tally {
+impl Default for KeyCounter {
     fn default() -> Self {
         Self { records: 0, latest: Timestamp::MIN }
     }
 }
 
-impl Tally {
+impl KeyCounter {
     pub(super) fn is_empty(self) -> bool {
         self.records == 0
     }
@@ -118,7 +133,7 @@ impl Tally {
 pub(crate) struct KeyWindows {
     pub(super) windows: SmallVec<[Window; 1]>,
     /// Empty where they are sessions.
-    pub(super) tally: Tally,
+    pub(super) counter: KeyCounter,
 }
 
 impl KeyWindows {
@@ -142,8 +157,8 @@ impl KeyWindows {
     /// When one of them fires or expires, unless there is nothing to keep.
     #[inline]
     pub(super) fn wake(&self, timing: Timing) -> Option<Timestamp> {
-        if !self.tally.is_empty() {
-            return Some(self.tally.expires(timing));
+        if !self.counter.is_empty() {
+            return Some(self.counter.expires(timing));
         }
         let first = self.windows.first()?;
         if first.changed {

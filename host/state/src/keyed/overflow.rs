@@ -5,16 +5,18 @@ use mullion_model::key::KeyHash;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Address, Changes, Damaged, Snapshot, StepId};
+use crate::address::{Address, StepId};
+use crate::damaged::Damaged;
+use crate::store::{Changes, Snapshot};
 
-/// One key's segments. Its [`Record`](super::Record) knows how many there are.
+/// One key's segments. Its record knows how many there are.
 #[derive(Clone, Copy)]
-pub struct Annex<'a> {
+pub struct Overflow<'a> {
     pub(super) step: StepId,
     pub(super) key: &'a [u8],
 }
 
-impl Annex<'_> {
+impl Overflow<'_> {
     /// Adds or replaces a segment.
     pub fn put(self, number: u32, segment: &impl Serialize, changes: &mut Changes) -> Result<()> {
         changes.put(self.address(number), segment)
@@ -33,6 +35,6 @@ impl Annex<'_> {
     }
 
     fn address(self, number: u32) -> Address {
-        Address::annex(self.step, KeyHash::of(self.key).group(), self.key, number)
+        Address::overflow(self.step, KeyHash::of(self.key).group(), self.key, number)
     }
 }

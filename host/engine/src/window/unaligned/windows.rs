@@ -1,8 +1,4 @@
-//! Windows that belong to one key: its [`sessions`], or its count or global windows, which go by its [`tally`].
-
-mod record;
-mod sessions;
-mod tally;
+//! One worker's unaligned windows: adds rows to them, fires them, and migrates their state.
 
 use std::collections::BTreeSet;
 
@@ -12,13 +8,15 @@ use mullion_model::pipeline::Emit;
 use mullion_model::{Blobs, Bounds, Timestamp};
 use mullion_state::{Cell, Fold, KeySet, Keyed, Parts, Slot, StateTag};
 
-use super::aggregates::{Aggregates, Declined};
-use super::clock::Clock;
-use super::emit::{Emitter, Firing, Heads};
-use super::rules::Rules;
-use super::shard::{Logic, Piece, Placed};
-pub(crate) use record::KeyWindows;
-use record::{Owner, Tally, UNCLAIMED, Window};
+use super::record::{KeyCounter, KeyWindows, Owner, UNCLAIMED};
+use super::update::{Undo, Update};
+use super::{counted, sessions};
+use crate::window::aggregates::{Aggregates, Declined};
+use crate::window::assigner::Assigners;
+use crate::window::clock::Clock;
+use crate::window::emit::{Emitter, FiredWindows};
+use crate::window::logic::WindowLogic;
+use crate::window::piece::{Piece, Placement};
 
 const KEYS_PER_FIRING: usize = 4096;
 const BYTES_PER_FIRING: usize = 8 << 20;
@@ -27,55 +25,30 @@ const KEYS_PER_SWEEP: usize = 512;
 /// Merging sessions only joins their lists of parts. A list this long is worth a call to the guest.
 const MOST_PARTS: usize = 8;
 
-/// How to take back one row's effect on one of its key's windows.
-enum Undo {
-    Created,
-    Extended { bounds: Bounds, emitted: bool },
-    Merged(Vec<Window>),
-    Counted(Tally),
-}
-
-/// What one piece of rows has done so far.
-#[derive(Default)]
-struct Update {
-    /// The keys that may be left with nothing.
-    loaded: Vec<Slot>,
-    /// For each pair of row and window: the row, its key, and the window as it was assigned.
-    picks: Vec<u32>,
-    places: Vec<(Slot, Bounds)>,
-    undo: Vec<(Slot, usize, Undo)>,
-    withdrawn_keys: Blobs,
-    withdrawn: Heads,
-    /// The count windows that are full, each with the time of the row that filled it and the key's tally then.
-    filled: Vec<(Slot, Bounds, Timestamp, Tally)>,
-    /// A key that has to expire before the next row can be placed.
-    overdue: Option<Slot>,
-}
-
 /// One worker's share of them.
-pub(super) struct Own {
-    pub(super) keyed: Keyed<KeyWindows>,
+pub(in crate::window) struct UnalignedWindows {
+    pub(in crate::window) keyed: Keyed<KeyWindows>,
     /// How many more are open than when the state was opened.
-    pub(super) opened: i64,
+    pub(in crate::window) opened: i64,
     /// The keys with an open window that the sweep could not migrate.
-    pub(super) stuck: BTreeSet<Vec<u8>>,
+    pub(in crate::window) stuck: BTreeSet<Vec<u8>>,
 }
 
-impl Own {
+impl UnalignedWindows {
     /// Adds the rows, or as many as can be added before the watermark has to be advanced. If they are declined it
     /// adds none.
-    pub(super) fn add(
+    pub(in crate::window) fn add(
         &mut self,
         piece: &Piece<'_>,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         clock: Clock,
         emitter: &mut Emitter,
-    ) -> Result<Result<Placed, Declined>> {
-        let (mut update, merging) = (Update::default(), logic.rules.current.description.merging);
+    ) -> Result<Result<Placement, Declined>> {
+        let (mut update, merging) = (Update::default(), logic.assigners.current.description.merging);
         let placed = if merging {
-            self.place_in_sessions(piece, &logic.rules, clock, &mut update)?
+            sessions::place(&mut self.keyed, piece, &logic.assigners, clock, &mut update)?
         } else {
-            self.place_by_tally(piece, &logic.rules, clock, &mut update)?
+            counted::place(&mut self.keyed, piece, &logic.assigners, clock, &mut update)?
         };
         let (targets, claimed) = self.claim(&update.places, merging);
         let keyed = &self.keyed;
@@ -98,7 +71,7 @@ impl Own {
                     for (_, &target) in pairs.filter(|&(&row, _)| piece.batch.rows.mark(row as usize).partial)
                     {
                         let (slot, index) = claimed[target as usize];
-                        self.keyed.get(slot).1.windows[index].short = true;
+                        self.keyed.get(slot).1.windows[index].partial = true;
                     }
                 }
                 self.commit(&claimed, &added, &update.undo, logic);
@@ -115,6 +88,49 @@ impl Own {
         };
         update.loaded.into_iter().for_each(|slot| self.keyed.release(slot));
         Ok(outcome)
+    }
+
+    /// The ordinal that each of `rows` will have if all are taken, at its place in the batch.
+    pub(in crate::window) fn ordinals(&mut self, keys: &Keys, rows: &[u32]) -> Result<Vec<i64>> {
+        let mut ordinals = vec![0; keys.hashes.len()];
+        let mut slots = Vec::with_capacity(rows.len());
+        for row in rows.iter().map(|&row| row as usize) {
+            let slot = self.keyed.load(keys.hashes[row], keys.bytes.get(row))?;
+            let records = &mut self.keyed.get(slot).1.counter.records;
+            ordinals[row] = std::mem::replace(records, *records + 1);
+            slots.push(slot);
+        }
+        slots.iter().for_each(|&slot| self.keyed.get(slot).1.counter.records -= 1);
+        slots.into_iter().for_each(|slot| self.keyed.release(slot));
+        Ok(ordinals)
+    }
+
+    /// Fires count windows that are full, in the order in which they filled, and drops them.
+    fn fire_filled(
+        &mut self,
+        filled: &[(Slot, Bounds, Timestamp, KeyCounter)],
+        logic: &mut WindowLogic,
+        emitter: &mut Emitter,
+    ) -> Result<()> {
+        if filled.is_empty() {
+            return Ok(());
+        }
+        let mut firing = FiredWindows::new(logic);
+        for &(slot, bounds, time, counter) in filled {
+            let (key, record) = self.keyed.get(slot);
+            let owner = Owner { key, counter };
+            record.windows[record.place_of(bounds)].show(owner, time, &mut logic.assigners, &mut firing);
+        }
+        for &(slot, ..) in filled {
+            let KeyWindows { windows, counter } = self.keyed.get(slot).1;
+            let full = windows.partition_point(|window| window.bounds.end.0 <= counter.records);
+            if full > 0 {
+                windows.drain(..full);
+                self.opened -= full as i64;
+                self.settle(slot, &logic.assigners);
+            }
+        }
+        emitter.emit_all(logic, &firing)
     }
 
     /// Numbers the windows that the rows ended up in. Returns each pair's number, and where each window is.
@@ -138,7 +154,7 @@ impl Own {
         claimed: &[(Slot, usize)],
         added: &[Blobs],
         undo: &[(Slot, usize, Undo)],
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
     ) {
         let (mut crowded, aggregates) = (Vec::new(), &logic.aggregates.0);
         let mut touched = Vec::with_capacity(claimed.len());
@@ -152,7 +168,7 @@ impl Own {
                     None => window.cells.push(Cell { tag: aggregate.tag, bytes: added.to_vec() }),
                 }
             }
-            (window.changed, window.rule) = (true, logic.rules.current.id);
+            (window.changed, window.assigner) = (true, logic.assigners.current.id);
             // Once at each doubling, since it may be that they cannot be merged.
             let cells = window.cells.len();
             if cells >= MOST_PARTS * aggregates.len() && (cells / aggregates.len()).is_power_of_two() {
@@ -168,23 +184,23 @@ impl Own {
                 Undo::Counted(_) => touched.push(*slot),
             }
         }
-        // Settling a key costs as much as it has windows, and only by tally can one piece touch many of them.
-        if !logic.rules.current.description.merging {
+        // Settling a key costs as much as it has windows, and only by counter can one piece touch many of them.
+        if !logic.assigners.current.description.merging {
             touched.sort_unstable();
         }
         touched.dedup();
-        touched.into_iter().for_each(|slot| self.settle(slot, &logic.rules));
+        touched.into_iter().for_each(|slot| self.settle(slot, &logic.assigners));
         self.fold(&crowded, &mut logic.aggregates);
     }
 
     #[inline]
-    fn settle(&mut self, slot: Slot, rules: &Rules) {
-        self.keyed.settle(slot, self.keyed.peek(slot).wake(rules.timing));
+    fn settle(&mut self, slot: Slot, assigners: &Assigners) {
+        self.keyed.settle(slot, self.keyed.peek(slot).wake(assigners.timing));
     }
 
     fn revert(&mut self, undo: Vec<(Slot, usize, Undo)>) {
         for (slot, index, undo) in undo.into_iter().rev() {
-            let KeyWindows { windows, tally } = self.keyed.get(slot).1;
+            let KeyWindows { windows, counter } = self.keyed.get(slot).1;
             match undo {
                 Undo::Created => drop(windows.remove(index)),
                 Undo::Extended { bounds, emitted } => {
@@ -194,7 +210,7 @@ impl Own {
                     windows.remove(index);
                     windows.insert_many(index, old);
                 }
-                Undo::Counted(before) => *tally = before,
+                Undo::Counted(before) => *counter = before,
             }
         }
     }
@@ -223,9 +239,9 @@ impl Own {
 
     /// Fires and expires some of the windows that are due at `goal`. Returns whether there were any. A count or
     /// global window that the end of the input closes gets the time `end`.
-    pub(super) fn fire(
+    pub(in crate::window) fn fire(
         &mut self,
-        logic: &mut Logic,
+        logic: &mut WindowLogic,
         goal: Clock,
         end: Timestamp,
         emitter: &mut Emitter,
@@ -233,21 +249,21 @@ impl Own {
         if !self.keyed.is_due(goal.closed) {
             return Ok(false);
         }
-        let (mut firing, rules) = (Firing::new(logic), &mut logic.rules);
+        let (mut firing, assigners) = (FiredWindows::new(logic), &mut logic.assigners);
         for _ in 0..KEYS_PER_FIRING {
             let Some(slot) = self.keyed.pop_due(goal.closed)? else { break };
             let (key, record) = self.keyed.get(slot);
             let before = record.windows.len();
-            if record.tally.is_empty() {
-                sessions::close(key, record, goal, rules, &mut firing);
+            if record.counter.is_empty() {
+                sessions::close(key, record, goal, assigners, &mut firing);
             } else {
-                tally::close(key, record, goal, end, rules, &mut firing);
+                counted::close(key, record, goal, end, assigners, &mut firing);
             }
             if self.stuck.contains(key) && !is_unmigrated(record, &logic.aggregates.tags()) {
                 self.stuck.remove(key);
             }
             self.opened -= (before - record.windows.len()) as i64;
-            self.settle(slot, rules);
+            self.settle(slot, assigners);
             if firing.parts.bytes() >= BYTES_PER_FIRING {
                 break;
             }
@@ -257,25 +273,30 @@ impl Own {
     }
 
     /// Emits the windows of some keys as they stand: those that changed, or with `emit = "complete"` all.
-    pub(super) fn refresh(&mut self, keys: &KeySet, logic: &mut Logic, emitter: &mut Emitter) -> Result<()> {
-        let (mut firing, rules) = (Firing::new(logic), &mut logic.rules);
-        let all = matches!(rules.timing.emit, Emit::Complete(_));
+    pub(in crate::window) fn refresh(
+        &mut self,
+        keys: &KeySet,
+        logic: &mut WindowLogic,
+        emitter: &mut Emitter,
+    ) -> Result<()> {
+        let (mut firing, assigners) = (FiredWindows::new(logic), &mut logic.assigners);
+        let all = matches!(assigners.timing.emit, Emit::Complete(_));
         for (&hash, key) in keys.hashes().iter().zip(keys.keys().iter()) {
             let slot = self.keyed.load(hash, key)?;
-            let KeyWindows { windows, tally } = self.keyed.get(slot).1;
+            let KeyWindows { windows, counter } = self.keyed.get(slot).1;
             let changed = windows.iter().any(|window| window.changed);
             for window in windows.iter_mut().filter(|window| all || window.changed) {
-                let time = if tally.is_empty() { window.bounds.last() } else { tally.latest };
-                window.fire(Owner { key, tally: *tally }, time, rules, &mut firing);
+                let time = if counter.is_empty() { window.bounds.last() } else { counter.latest };
+                window.fire(Owner { key, counter: *counter }, time, assigners, &mut firing);
             }
-            if changed { self.settle(slot, rules) } else { self.keyed.release(slot) }
+            if changed { self.settle(slot, assigners) } else { self.keyed.release(slot) }
         }
         emitter.emit_all(logic, &firing)
     }
 
     /// Brings the windows of a few more keys to the running versions. Returns those keys.
-    pub(super) fn sweep(&mut self, logic: &mut Logic) -> Result<Keys> {
-        let (slots, tags) = (self.keyed.tour_on(KEYS_PER_SWEEP)?, logic.aggregates.tags());
+    pub(in crate::window) fn sweep(&mut self, logic: &mut WindowLogic) -> Result<Keys> {
+        let (slots, tags) = (self.keyed.scan_next(KEYS_PER_SWEEP)?, logic.aggregates.tags());
         let mut stale = Vec::new();
         for &slot in &slots {
             let windows = self.keyed.peek(slot).windows.iter().enumerate();
@@ -290,7 +311,7 @@ impl Own {
         for (slot, _) in stale {
             let (key, record) = self.keyed.get(slot);
             self.stuck.extend(is_unmigrated(record, &tags).then(|| key.to_vec()));
-            self.settle(slot, &logic.rules);
+            self.settle(slot, &logic.assigners);
         }
         let bytes: Blobs = slots.iter().map(|&slot| self.keyed.key(slot)).collect();
         slots.into_iter().for_each(|slot| self.keyed.release(slot));
@@ -298,11 +319,16 @@ impl Own {
     }
 
     /// Appends one key's open windows.
-    pub(super) fn peek(&mut self, key: &[u8], rules: &mut Rules, firing: &mut Firing) -> Result<()> {
+    pub(in crate::window) fn peek(
+        &mut self,
+        key: &[u8],
+        assigners: &mut Assigners,
+        firing: &mut FiredWindows,
+    ) -> Result<()> {
         let slot = self.keyed.load(KeyHash::of(key), key)?;
-        let KeyWindows { windows, tally } = self.keyed.peek(slot);
+        let KeyWindows { windows, counter } = self.keyed.peek(slot);
         for window in windows {
-            window.show(Owner { key, tally: *tally }, window.bounds.last(), rules, firing);
+            window.show(Owner { key, counter: *counter }, window.bounds.last(), assigners, firing);
         }
         self.keyed.release(slot);
         Ok(())

@@ -1,10 +1,11 @@
 //! Changes to the states of one call's keys, which can be undone at the cost of making them.
 
-use super::{KeyState, StateMap, Timer};
+use super::map::StateMap;
+use super::state::{KeyState, Timer};
 
 /// The states of a call's keys, and how to put them back. Every `key` must be an index into the states.
 #[derive(Default)]
-pub struct Ledger {
+pub struct StateTransaction {
     states: Vec<KeyState>,
     undo: Vec<(usize, Undo)>,
 }
@@ -15,7 +16,7 @@ enum Undo {
     Timer { timer: Timer, was_set: bool },
 }
 
-impl Ledger {
+impl StateTransaction {
     /// Starts from these states.
     pub fn new(states: Vec<KeyState>) -> Self {
         Self { states, undo: Vec::new() }
@@ -90,16 +91,16 @@ mod tests {
         before.map.put(b"a".into(), b"one".into());
         before.map.put(b"b".into(), b"two".into());
 
-        let mut ledger = Ledger::new(vec![before.clone()]);
-        ledger.put(0, b"a".into(), b"replaced".into());
-        ledger.remove(0, b"b".into());
-        ledger.clear(0);
-        ledger.put(0, b"c".into(), b"new".into());
+        let mut transaction = StateTransaction::new(vec![before.clone()]);
+        transaction.put(0, b"a".into(), b"replaced".into());
+        transaction.remove(0, b"b".into());
+        transaction.clear(0);
+        transaction.put(0, b"c".into(), b"new".into());
         for (time, set) in [(1, true), (1, false), (2, true), (3, false)] {
-            ledger.change_timer(0, timer(time), set);
+            transaction.change_timer(0, timer(time), set);
         }
-        assert_eq!(ledger.states()[0].size(), 4 + 2 * 16);
-        ledger.undo();
-        assert_eq!(ledger.into_states(), [before]);
+        assert_eq!(transaction.states()[0].size(), 4 + 2 * 16);
+        transaction.undo();
+        assert_eq!(transaction.into_states(), [before]);
     }
 }

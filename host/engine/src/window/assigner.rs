@@ -6,15 +6,15 @@ use std::time::Duration;
 use arrow_array::UInt32Array;
 use mullion_model::operator::{Assignment, Description, Fault, Refusal, Selection, WindowCalls};
 use mullion_model::{Bounds, Column, Field, Rows, Timestamp, Windows};
-use mullion_state::{PaneId, RuleId};
+use mullion_state::{AssignerId, PaneId};
 use serde::{Deserialize, Serialize};
 
 use super::clock::{Clock, Timing};
 use crate::output::blame;
 
 /// One worker's instance of a window operator.
-pub(crate) struct Rule {
-    pub(crate) id: RuleId,
+pub(crate) struct WindowAssigner {
+    pub(crate) id: AssignerId,
     /// The name that the operator gives itself.
     pub(crate) name: String,
     pub(crate) calls: Box<dyn WindowCalls>,
@@ -22,7 +22,7 @@ pub(crate) struct Rule {
     pub(crate) description: Description,
 }
 
-impl Rule {
+impl WindowAssigner {
     pub(super) fn assign(&mut self, rows: Selection<'_>) -> Result<Assignment, Refusal> {
         self.calls.assign(rows).map_err(|refusal| match refusal {
             Refusal::Fault(fault) => blame(&self.name, fault).into(),
@@ -32,7 +32,7 @@ impl Rule {
 
     pub(super) fn pane(&self, windows: &Windows, index: usize) -> PaneId {
         let (bounds, kept_until) = (windows.bounds(index), windows.kept_until(index));
-        PaneId { rule: self.id, bounds, kept_until, label: windows.label(index).into() }
+        PaneId { assigner: self.id, bounds, kept_until, label: windows.label(index).into() }
     }
 
     /// The windows that a pane is part of: itself, unless it is a slice.
@@ -44,7 +44,7 @@ impl Rule {
         Ok((0..windows.len()).map(|index| self.pane(&windows, index)).collect())
     }
 
-    /// The window of this rule that is the same as another rule's: by label, or else by bounds.
+    /// The window of this assigner that is the same as another assigner's: by label, or else by bounds.
     pub(super) fn twin_of(&mut self, window: &PaneId) -> Option<PaneId> {
         if self.description.merging {
             return None;
@@ -97,16 +97,16 @@ impl Rule {
     }
 }
 
-/// What a rule has seen of event time.
+/// What an assigner has seen of event time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Seen {
+pub(crate) struct TimeExtent {
     /// The latest time of its records.
     pub(crate) latest_time: Timestamp,
     /// The latest end of its windows.
     pub(crate) latest_end: Timestamp,
 }
 
-impl Seen {
+impl TimeExtent {
     pub(crate) const NOTHING: Self = Self { latest_time: Timestamp::MIN, latest_end: Timestamp::MIN };
 
     pub(crate) fn and(self, other: Self) -> Self {
@@ -117,28 +117,28 @@ impl Seen {
     }
 }
 
-/// The point of the stream at which a rule was swapped out.
+/// The point of the stream at which an assigner was swapped out.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Handover {
+pub(crate) struct SwapPoint {
     pub(crate) watermark: Timestamp,
     /// The windows that were kept until this or less had expired.
     pub(crate) horizon: Timestamp,
-    pub(crate) seen: Seen,
+    pub(crate) seen: TimeExtent,
 }
 
-pub(crate) struct Rules {
-    pub(crate) current: Rule,
+pub(crate) struct Assigners {
+    pub(crate) current: WindowAssigner,
     /// Oldest first.
-    pub(crate) retired: Vec<Rule>,
-    pub(crate) handovers: BTreeMap<RuleId, Handover>,
+    pub(crate) retired: Vec<WindowAssigner>,
+    pub(crate) swap_points: BTreeMap<AssignerId, SwapPoint>,
     /// Records up to this time may be missing, because of a gap or because some state started empty.
     pub(crate) lacks_until: Option<Timestamp>,
     pub(crate) timing: Timing,
 }
 
-impl Rules {
+impl Assigners {
     /// Whether the windows are count or global ones. A swap cannot change that.
-    pub(super) fn go_by_tally(&self) -> bool {
+    pub(super) fn are_counted(&self) -> bool {
         self.current.description.ordinals || self.current.description.endless
     }
 
@@ -150,29 +150,31 @@ impl Rules {
 
     /// The longest that any of them keeps a window past its end.
     pub(super) fn keeps_for(&self) -> Duration {
-        let rules = self.retired.iter().chain([&self.current]);
-        rules.map(|rule| rule.description.keeps_for).max().unwrap_or_default()
+        let assigners = self.retired.iter().chain([&self.current]);
+        assigners.map(|assigner| assigner.description.keeps_for).max().unwrap_or_default()
     }
 
-    pub(super) fn get(&mut self, id: RuleId) -> &mut Rule {
-        self.retired.iter_mut().find(|rule| rule.id == id).unwrap_or(&mut self.current)
+    pub(super) fn get(&mut self, id: AssignerId) -> &mut WindowAssigner {
+        self.retired.iter_mut().find(|assigner| assigner.id == id).unwrap_or(&mut self.current)
     }
 
-    /// The same window under the later rules that decide when it closes, oldest first: the running one, and those
+    /// The same window under the later assigners that decide when it closes, oldest first: the running one, and those
     /// that ran until after its end, and so may have put off its firing.
     pub(super) fn successors(&mut self, window: &PaneId) -> Vec<PaneId> {
-        let Self { current, retired, handovers, .. } = self;
-        let ran_past = |id| handovers.get(&id).is_some_and(|it| window.bounds.last() <= it.watermark);
-        let rules = retired.iter_mut().filter(|rule| ran_past(rule.id)).chain([current]);
-        let twins: Vec<PaneId> =
-            rules.filter(|rule| rule.id > window.rule).filter_map(|rule| rule.twin_of(window)).collect();
+        let Self { current, retired, swap_points, .. } = self;
+        let ran_past = |id| swap_points.get(&id).is_some_and(|it| window.bounds.last() <= it.watermark);
+        let assigners = retired.iter_mut().filter(|assigner| ran_past(assigner.id)).chain([current]);
+        let twins: Vec<PaneId> = assigners
+            .filter(|assigner| assigner.id > window.assigner)
+            .filter_map(|assigner| assigner.twin_of(window))
+            .collect();
         twins.into_iter().map(|twin| PaneId { kept_until: self.kept_until(&twin), ..twin }).collect()
     }
 
-    /// Slices go when their own windows expire. So such a window is kept for as long as another rule's that it is
+    /// Slices go when their own windows expire. So such a window is kept for as long as another assigner's that it is
     /// shared with, such as a local date that is still open in some zone.
     pub(super) fn kept_until(&mut self, window: &PaneId) -> Timestamp {
-        if self.retired.is_empty() || !self.get(window.rule).description.slices {
+        if self.retired.is_empty() || !self.get(window.assigner).description.slices {
             return window.kept_until;
         }
         let mut twins = self.sharers(window, window);
@@ -182,21 +184,21 @@ impl Rules {
         twins.iter().map(|twin| twin.kept_until).fold(window.kept_until, Ord::max)
     }
 
-    /// The twins of `like` under the rules without slices that can have had records for `window` while it was open.
-    /// It goes by the handovers alone, so that every worker and every restart finds the same.
+    /// The twins of `like` under the assigners without slices that can have had records for `window` while it was open.
+    /// It goes by the swap_points alone, so that every worker and every restart finds the same.
     fn sharers(&mut self, window: &PaneId, like: &PaneId) -> Vec<PaneId> {
         let (mut twins, mut horizon) = (Vec::new(), Timestamp::MIN);
-        for rule in self.retired.iter_mut().chain([&mut self.current]) {
-            let handover = self.handovers.get(&rule.id);
-            let latest_end = match handover {
-                Some(handover) if rule.id < window.rule => handover.seen.latest_end,
+        for assigner in self.retired.iter_mut().chain([&mut self.current]) {
+            let swap = self.swap_points.get(&assigner.id);
+            let latest_end = match swap {
+                Some(swap) if assigner.id < window.assigner => swap.seen.latest_end,
                 _ if horizon < window.bounds.last() => Timestamp::MAX,
                 _ => break,
             };
-            if !rule.description.slices && window.bounds.end <= latest_end {
-                twins.extend(rule.twin_of(like).filter(|twin| twin.kept_until <= latest_end));
+            if !assigner.description.slices && window.bounds.end <= latest_end {
+                twins.extend(assigner.twin_of(like).filter(|twin| twin.kept_until <= latest_end));
             }
-            horizon = handover.map_or(horizon, |handover| handover.horizon);
+            horizon = swap.map_or(horizon, |swap| swap.horizon);
         }
         twins
     }
@@ -207,45 +209,49 @@ impl Rules {
         self.lacks_until.is_some_and(|until| time <= until)
     }
 
-    /// Whether records that belong in `window` may be missing, or have gone to a rule that does not produce it.
-    /// `produces` also gets the horizon at which the rule was swapped out.
-    pub(super) fn cut_short(
+    /// Whether records that belong in `window` may be missing, or have gone to an assigner that does not produce it.
+    /// `produces` also gets the horizon at which the assigner was swapped out.
+    pub(super) fn lacks_records(
         &mut self,
         window: Bounds,
-        mut produces: impl FnMut(&mut Rule, Timestamp) -> bool,
+        mut produces: impl FnMut(&mut WindowAssigner, Timestamp) -> bool,
     ) -> bool {
         if self.lacks_until.is_some_and(|until| window.start <= until || self.current.reaches(until, window))
         {
             return true;
         }
         let mut since = Timestamp::MIN;
-        for rule in &mut self.retired {
-            let Some(handover) = self.handovers.get(&rule.id) else { continue };
-            let latest = handover.seen.latest_time;
-            let mut joins = || !rule.description.merging && self.current.reaches(latest, window);
+        for assigner in &mut self.retired {
+            let Some(swap) = self.swap_points.get(&assigner.id) else { continue };
+            let latest = swap.seen.latest_time;
+            let mut joins = || !assigner.description.merging && self.current.reaches(latest, window);
             if since < window.last()
                 && (window.start <= latest || joins())
-                && !produces(rule, handover.horizon)
+                && !produces(assigner, swap.horizon)
             {
                 return true;
             }
-            since = handover.watermark;
+            since = swap.watermark;
         }
         !self.retired.is_empty() && since < window.last() && !produces(&mut self.current, Timestamp::MIN)
     }
 
-    /// The columns of windows that the rule `id` made. Those that only the running rule has are null.
-    pub(super) fn columns(&mut self, id: RuleId, windows: &Windows) -> Result<Vec<(Field, Column)>, Fault> {
-        let mut rule = self.get(id);
-        let mut columns = rule.columns(windows);
+    /// The columns of windows that the assigner `id` made. Those that only the running assigner has are null.
+    pub(super) fn columns(
+        &mut self,
+        id: AssignerId,
+        windows: &Windows,
+    ) -> Result<Vec<(Field, Column)>, Fault> {
+        let mut assigner = self.get(id);
+        let mut columns = assigner.columns(windows);
         // A swap can mend an operator that fails here.
         if columns.is_err() && id != self.current.id && self.get(id).name.clone() == self.current.name {
             columns = self.current.columns(windows);
-            rule = &mut self.current;
+            assigner = &mut self.current;
         } else {
-            rule = self.get(id);
+            assigner = self.get(id);
         }
-        let mut named: Vec<_> = rule.description.writes.iter().cloned().zip(columns?).collect();
+        let mut named: Vec<_> = assigner.description.writes.iter().cloned().zip(columns?).collect();
         for field in &self.current.description.writes {
             named.retain(|(old, _)| old.name != field.name || old == field);
             if !named.iter().any(|(old, _)| old == field) {

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use mullion_model::operator::Fault;
 use mullion_model::pipeline::Emit;
 use mullion_model::{Bounds, Timestamp};
-use mullion_state::{PaneId, Panes, RuleId};
+use mullion_state::{AssignerId, PaneId, Panes};
 use serde::{Deserialize, Serialize};
 
+use super::assigner::{Assigners, SwapPoint};
 use super::clock::{Clock, Timing};
-use super::refresh::changes_of;
-use super::rules::{Handover, Rules};
+use super::notes::{changes_of, last_bounds_of, partials_of};
 
-/// What makes a window the same window, whichever rule assigns it.
+/// What makes a window the same window, whichever assigner assigns it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum WindowId {
     Bounds { end: Timestamp, start: Timestamp },
@@ -40,13 +40,13 @@ impl WindowId {
 /// One firing. A labelled window has one for each of the bounds that it was assigned with, unless it closes only as
 /// it expires.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Due {
+pub(crate) struct ScheduledFiring {
     pub(super) at: Timestamp,
     pub(super) bounds: Bounds,
     pub(super) label: Arc<[u8]>,
 }
 
-impl Due {
+impl ScheduledFiring {
     /// Sorts after all the firings at or before `closed`.
     pub(super) fn through(closed: Timestamp) -> Self {
         Self { at: closed, bounds: Bounds::new(i64::MAX, i64::MAX), label: Arc::default() }
@@ -59,17 +59,17 @@ impl Due {
     }
 }
 
-/// A window as one rule assigned it.
+/// A window as one assigner assigned it.
 pub(super) struct Member {
     pub(super) window: PaneId,
     sliced: bool,
 }
 
 pub(super) struct Window {
-    /// Oldest rule first.
+    /// Oldest assigner first.
     pub(super) members: Vec<Member>,
     pub(super) expires: Timestamp,
-    /// After a swap, the latest bounds that later rules give it. No key's row comes before their end.
+    /// After a swap, the latest bounds that later assigners give it. No key's row comes before their end.
     pub(super) continued_as: Option<Bounds>,
 }
 
@@ -80,45 +80,45 @@ impl Window {
         for Member { window, sliced } in &self.members {
             if *sliced {
                 found.extend(
-                    panes.within(window.rule, window.bounds).map(|slice| (slice.clone(), window.bounds)),
+                    panes.within(window.assigner, window.bounds).map(|slice| (slice.clone(), window.bounds)),
                 );
             } else {
                 found.push((window.clone(), window.bounds));
             }
         }
-        // The sort is stable, so slices of one time stay in the order of their rules.
+        // The sort is stable, so slices of one time stay in the order of their assigners.
         if self.members.len() > 1 && self.members.iter().all(|member| member.sliced) {
             found.sort_by_key(|(slice, _)| slice.bounds.start);
         }
         found.into_iter().unzip()
     }
 
-    /// Its bounds, where it is made of one rule's slices.
+    /// Its bounds, where it is made of one assigner's slices.
     pub(super) fn sliced_span(&self) -> Option<Bounds> {
         if let [Member { window, sliced: true }] = &self.members[..] { Some(window.bounds) } else { None }
     }
 
     /// The bounds with which its rows may have come out before a swap gave it a label.
-    pub(super) fn shown_unlabelled(&self, rules: &Rules) -> Option<Bounds> {
+    pub(super) fn shown_unlabelled(&self, assigners: &Assigners) -> Option<Bounds> {
         let was_shown = |window: &&PaneId| {
-            let has_fired = |handover: &Handover| match rules.timing.emit {
-                Emit::OnClose => window.bounds.last() <= handover.watermark,
+            let has_fired = |swap: &SwapPoint| match assigners.timing.emit {
+                Emit::OnClose => window.bounds.last() <= swap.watermark,
                 emit => emit.every().is_some(),
             };
-            window.label.is_empty() && rules.handovers.get(&window.rule).is_some_and(has_fired)
+            window.label.is_empty() && assigners.swap_points.get(&window.assigner).is_some_and(has_fired)
         };
         self.members.iter().map(|member| &member.window).find(was_shown).map(|window| window.bounds)
     }
 
-    /// The rule that names its columns.
-    pub(super) fn rule(&self) -> RuleId {
-        self.members.last().map_or_else(RuleId::default, |member| member.window.rule)
+    /// The assigner that names its columns.
+    pub(super) fn assigner(&self) -> AssignerId {
+        self.members.last().map_or_else(AssignerId::default, |member| member.window.assigner)
     }
 }
 
 /// When the windows of a pane fire and expire.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Reach {
+pub(super) struct PaneLifetime {
     /// The watermark at which the first of them fires.
     pub(super) first: Timestamp,
     /// The horizon at which the last of them expires.
@@ -132,85 +132,88 @@ enum Expiring {
 }
 
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(super) struct FiringSchedule {
     pub(super) windows: BTreeMap<WindowId, Window>,
-    pub(super) due: BTreeSet<Due>,
+    pub(super) due: BTreeSet<ScheduledFiring>,
     expiries: BTreeSet<(Timestamp, Expiring)>,
-    slices: BTreeMap<PaneId, Reach>,
-    /// After a swap, a window with no label goes by that of another rule's window with the same bounds.
+    slices: BTreeMap<PaneId, PaneLifetime>,
+    /// After a swap, a window with no label goes by that of another assigner's window with the same bounds.
     labels: BTreeMap<Bounds, Arc<[u8]>>,
 }
 
-impl Agenda {
-    /// The agenda for the panes that exist.
-    pub(super) fn of(panes: &Panes, rules: &mut Rules, clock: Clock) -> Result<Self, Fault> {
-        let (mut agenda, mut kept) = (Self::default(), BTreeMap::new());
-        for pane in panes.ids().filter(|pane| pane.rule != RuleId::NOTES) {
-            let rule = rules.get(pane.rule);
-            let (mut windows, sliced) = (rule.windows_of(pane)?, rule.description.slices);
+impl FiringSchedule {
+    /// The schedule for the panes that exist.
+    pub(super) fn of(panes: &Panes, assigners: &mut Assigners, clock: Clock) -> Result<Self, Fault> {
+        let (mut schedule, mut kept) = (Self::default(), BTreeMap::new());
+        for pane in panes.ids().filter(|pane| pane.assigner != AssignerId::NOTES) {
+            let assigner = assigners.get(pane.assigner);
+            let (mut windows, sliced) = (assigner.windows_of(pane)?, assigner.description.slices);
             for window in &mut windows {
-                window.kept_until = *kept.entry(window.clone()).or_insert_with_key(|it| rules.kept_until(it));
+                window.kept_until =
+                    *kept.entry(window.clone()).or_insert_with_key(|it| assigners.kept_until(it));
             }
             if sliced {
-                agenda.note_slice(pane, &windows);
+                schedule.note_slice(pane, &windows);
             }
         }
         let mut open = Vec::new();
         for (window, kept_until) in kept {
-            if !rules.get(window.rule).description.slices || kept_until.previous() > clock.horizon {
-                open.push((rules.successors(&window), PaneId { kept_until, ..window }));
+            if !assigners.get(window.assigner).description.slices || kept_until.previous() > clock.horizon {
+                open.push((assigners.successors(&window), PaneId { kept_until, ..window }));
             }
         }
         let label_of = |window: &PaneId, twins: &[PaneId]| {
             let newest_first = twins.iter().rev().chain([window]);
             newest_first.map(|named| named.label.clone()).find(|label| !label.is_empty())
         };
-        for (twins, window) in open.iter().filter(|_| !rules.retired.is_empty()) {
+        for (twins, window) in open.iter().filter(|_| !assigners.retired.is_empty()) {
             if let Some(label) = label_of(window, twins) {
                 let spans = twins.iter().chain([window]).map(|named| named.bounds);
-                agenda.labels.extend(spans.map(|bounds| (bounds, label.clone())));
+                schedule.labels.extend(spans.map(|bounds| (bounds, label.clone())));
             }
         }
         for (twins, window) in open {
-            let id = label_of(&window, &twins).map_or_else(|| agenda.id_of(&window), WindowId::Label);
+            let id = label_of(&window, &twins).map_or_else(|| schedule.id_of(&window), WindowId::Label);
             for twin in twins {
-                let (bounds, sliced) = (twin.bounds, rules.get(twin.rule).description.slices);
-                let continued = &mut agenda.add(&id, twin, sliced, rules.timing, clock).continued_as;
+                let (bounds, sliced) = (twin.bounds, assigners.get(twin.assigner).description.slices);
+                let continued = &mut schedule.add(&id, twin, sliced, assigners.timing, clock).continued_as;
                 *continued = continued.iter().copied().chain([bounds]).max_by_key(|it| (it.end, it.start));
             }
-            let sliced = rules.get(window.rule).description.slices;
-            agenda.add(&id, window, sliced, rules.timing, clock);
+            let sliced = assigners.get(window.assigner).description.slices;
+            schedule.add(&id, window, sliced, assigners.timing, clock);
         }
-        Ok(agenda)
+        Ok(schedule)
     }
 
-    /// Enters a pane of the running rule for a row that meets `horizon`. Returns `None` for a slice in no window.
+    /// Enters a pane of the running assigner for a row that meets `horizon`. Returns `None` for a slice in no window.
     pub(super) fn enter(
         &mut self,
         pane: &PaneId,
-        rules: &mut Rules,
+        assigners: &mut Assigners,
         clock: Clock,
         horizon: Timestamp,
-    ) -> Result<Option<Reach>, Fault> {
-        if let Some(&reach) = self.slices.get(pane) {
-            return Ok(Some(reach));
+    ) -> Result<Option<PaneLifetime>, Fault> {
+        if let Some(&lifetime) = self.slices.get(pane) {
+            return Ok(Some(lifetime));
         }
-        let (mut windows, sliced) = (rules.current.windows_of(pane)?, rules.current.description.slices);
-        windows.iter_mut().for_each(|window| window.kept_until = rules.kept_until(window));
-        let Some(reach) = reach_of(&windows) else { return Ok(None) };
-        if sliced && reach.expires > horizon {
+        let (mut windows, sliced) =
+            (assigners.current.windows_of(pane)?, assigners.current.description.slices);
+        windows.iter_mut().for_each(|window| window.kept_until = assigners.kept_until(window));
+        let Some(lifetime) = lifetime_of(&windows) else { return Ok(None) };
+        if sliced && lifetime.expires > horizon {
             self.note_slice(pane, &windows);
         }
         for window in windows.into_iter().filter(|window| window.kept_until.previous() > horizon) {
-            self.add(&self.id_of(&window), window, sliced, rules.timing, clock);
+            self.add(&self.id_of(&window), window, sliced, assigners.timing, clock);
         }
-        Ok(Some(reach))
+        Ok(Some(lifetime))
     }
 
     fn note_slice(&mut self, slice: &PaneId, windows: &[PaneId]) {
-        let reach = reach_of(windows).unwrap_or(Reach { first: Timestamp::MIN, expires: Timestamp::MIN });
-        self.slices.insert(slice.clone(), reach);
-        self.expiries.insert((reach.expires, Expiring::Slice(slice.clone())));
+        let lifetime =
+            lifetime_of(windows).unwrap_or(PaneLifetime { first: Timestamp::MIN, expires: Timestamp::MIN });
+        self.slices.insert(slice.clone(), lifetime);
+        self.expiries.insert((lifetime.expires, Expiring::Slice(slice.clone())));
     }
 
     fn add(
@@ -226,7 +229,7 @@ impl Agenda {
         // Two members that take the same slices would count them twice.
         let order = |Member { window: known, .. }: &Member| {
             if sliced {
-                (known.rule, known.bounds).cmp(&(member.rule, member.bounds))
+                (known.assigner, known.bounds).cmp(&(member.assigner, member.bounds))
             } else {
                 known.cmp(&member)
             }
@@ -234,10 +237,10 @@ impl Agenda {
         if let Err(at) = window.members.binary_search_by(order) {
             let expires = window.expires.max(member.kept_until.previous());
             let due = if timing.closes_on_expiry() {
-                self.due.remove(&Due::on_expiry(id, window.expires));
-                Due::on_expiry(id, expires)
+                self.due.remove(&ScheduledFiring::on_expiry(id, window.expires));
+                ScheduledFiring::on_expiry(id, expires)
             } else {
-                Due { at: member.bounds.last(), bounds: member.bounds, label: id.label() }
+                ScheduledFiring { at: member.bounds.last(), bounds: member.bounds, label: id.label() }
             };
             self.due.extend((due.at > clock.closed).then_some(due));
             self.expiries.remove(&(window.expires, Expiring::Window(id.clone())));
@@ -248,7 +251,7 @@ impl Agenda {
         window
     }
 
-    /// The windows of a pane of the running rule that have fired and are still open.
+    /// The windows of a pane of the running assigner that have fired and are still open.
     pub(super) fn fired_with(&self, pane: &PaneId, clock: Clock) -> Vec<WindowId> {
         if !self.slices.contains_key(pane) {
             return vec![self.id_of(pane)];
@@ -259,7 +262,7 @@ impl Agenda {
         );
         let labelled = self.windows.range(WindowId::Label(Arc::default())..);
         let holds = |Member { window, .. }: &Member| {
-            window.rule == pane.rule && window.bounds.cover(pane.bounds) == window.bounds
+            window.assigner == pane.assigner && window.bounds.cover(pane.bounds) == window.bounds
         };
         fired
             .chain(labelled)
@@ -268,7 +271,7 @@ impl Agenda {
             .collect()
     }
 
-    /// What a window of the agenda before a swap goes by in this one.
+    /// What a window of the schedule before a swap goes by in this one.
     pub(super) fn renamed(&self, id: WindowId) -> WindowId {
         let WindowId::Bounds { end, start } = id else { return id };
         self.labels.get(&Bounds { start, end }).cloned().map_or(id, WindowId::Label)
@@ -303,7 +306,7 @@ impl Agenda {
                 Some(Expiring::Window(id)) => {
                     let members = self.windows.remove(&id).into_iter().flat_map(|window| window.members);
                     members.filter(|member| !member.sliced).for_each(|member| remove(&member.window));
-                    remove(&notes_of(&id));
+                    remove(&last_bounds_of(id.label()));
                 }
                 None => {}
             }
@@ -311,21 +314,7 @@ impl Agenda {
     }
 }
 
-fn reach_of(windows: &[PaneId]) -> Option<Reach> {
+fn lifetime_of(windows: &[PaneId]) -> Option<PaneLifetime> {
     let first = windows.iter().map(|window| window.bounds.last()).min()?;
-    Some(Reach { first, expires: windows.iter().map(|window| window.kept_until.previous()).max()? })
-}
-
-/// The pane that notes which keys of `pane` have taken a partial row.
-pub(super) fn partials_of(pane: &PaneId) -> PaneId {
-    PaneId { rule: RuleId::NOTES, kept_until: Timestamp(-1 - i64::from(pane.rule.0)), ..pane.clone() }
-}
-
-pub(super) fn notes_partials(pane: &PaneId) -> bool {
-    pane.rule == RuleId::NOTES && pane.kept_until < Timestamp(0)
-}
-
-/// The pane that holds the bounds with which each key of a labelled window was last emitted.
-pub(super) fn notes_of(id: &WindowId) -> PaneId {
-    PaneId { rule: RuleId::NOTES, bounds: Bounds::new(0, 0), kept_until: Timestamp(0), label: id.label() }
+    Some(PaneLifetime { first, expires: windows.iter().map(|window| window.kept_until.previous()).max()? })
 }

@@ -1,0 +1,346 @@
+//! A step that aggregates rows by key and window: one shard for each worker, and what they have in common.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use mullion_model::key::{KeyGroup, KeyHash};
+use mullion_model::{Bounds, Timestamp};
+use mullion_state::{AssignerId, Changes, PaneFlush, PaneUpdate, Snapshot, StepId};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::assigner::{SwapPoint, TimeExtent};
+use super::clock::{Clock, EmitMode};
+use super::logic::WindowLogic;
+use super::notes::forget_changes;
+use super::schedule::{FiringSchedule, ScheduledFiring};
+use super::shard::Shard;
+use crate::batch::Batch;
+use crate::board::StateFigures;
+use crate::output::Output;
+use crate::step::{Remains, Stateful};
+use crate::workers::Workers;
+
+/// The runs that one checkpoint rewrites for one worker beyond keeping up. It sets the pace of a migration.
+const SPARE_REWRITE_BYTES: u64 = 16 << 20;
+
+/// How far a window step has come: its part of a checkpoint, whatever the number of workers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct WindowProgress {
+    clock: Clock,
+    /// The watermark that it was advancing to, and the key groups that were ahead of `clock` on the way there.
+    goal: Option<Timestamp>,
+    fired: Vec<(KeyGroup, ScheduledFiring)>,
+    seen: TimeExtent,
+    #[serde(rename = "handovers")]
+    swap_points: BTreeMap<AssignerId, SwapPoint>,
+    #[serde(default)]
+    lacks_until: Option<Timestamp>,
+    pub(crate) sessions: i64,
+    /// Some sessions may be in older versions.
+    unswept: bool,
+    /// Some changes that no row shows may not be noted as such, since they came under another `emit`.
+    untracked: bool,
+    emit: Option<EmitMode>,
+    pub(crate) remains: Remains,
+}
+
+impl Default for WindowProgress {
+    fn default() -> Self {
+        let (fired, swap_points) = Default::default();
+        Self {
+            clock: Clock::START,
+            goal: None,
+            fired,
+            seen: TimeExtent::NOTHING,
+            swap_points,
+            lacks_until: None,
+            sessions: 0,
+            unswept: false,
+            untracked: false,
+            emit: None,
+            remains: Remains::default(),
+        }
+    }
+}
+
+impl WindowProgress {
+    /// Notes that the assigner that has been running was swapped out here, if `logic` says that it was.
+    fn note_swap(&mut self, logic: &mut [WindowLogic]) {
+        let retired: Vec<AssignerId> = logic
+            .iter()
+            .take(1)
+            .flat_map(|logic| &logic.assigners.retired)
+            .map(|assigner| assigner.id)
+            .collect();
+        self.swap_points.retain(|id, _| retired.contains(id));
+        for id in retired {
+            let watermark = self.goal.unwrap_or(self.clock.watermark);
+            self.swap_points.entry(id).or_insert_with(|| SwapPoint {
+                watermark,
+                horizon: self.clock.at(watermark, logic[0].assigners.timing).horizon,
+                seen: std::mem::replace(&mut self.seen, TimeExtent::NOTHING),
+            });
+        }
+        for WindowLogic { assigners, .. } in logic {
+            assigners.swap_points = self.swap_points.clone();
+            assigners.lacks_until = self.lacks_until;
+        }
+    }
+}
+
+pub(crate) struct WindowStep {
+    shards: Vec<Shard>,
+}
+
+impl WindowStep {
+    /// The step as `snapshot` holds it, with one shard for each `logic`. `swapped` says that its operators are
+    /// other than those that it was stored under.
+    pub(crate) fn open(
+        id: StepId,
+        mut logic: Vec<WindowLogic>,
+        mut progress: WindowProgress,
+        snapshot: &Snapshot,
+        swapped: bool,
+    ) -> Result<Self> {
+        progress.note_swap(&mut logic);
+        let (workers, assigners) = (logic.len(), &logic[0].assigners);
+        if progress.emit.is_some_and(|last| last != assigners.timing.mode()) {
+            progress.clock = progress.clock.for_another_emit(assigners.timing, assigners.keeps_for());
+            progress.fired.clear();
+            // The sweep notes the keys that have windows of their own.
+            progress.untracked = assigners.timing.emit.every().is_some();
+            progress.unswept |= progress.untracked;
+        }
+        let open = |(worker, logic): (usize, WindowLogic)| {
+            let timing = logic.assigners.timing;
+            let groups = KeyGroup::owned_by(worker, workers);
+            let mut shard = Shard::open(id, groups, logic, progress.clock, snapshot)?;
+            shard.refresh.untracked = progress.untracked;
+            if timing.emit.every().is_none() {
+                forget_changes(&mut shard.aligned.panes);
+            }
+            (shard.goal, shard.seen) = (progress.goal, progress.seen);
+            shard
+                .aligned
+                .fired
+                .extend(progress.fired.iter().filter(|(group, _)| group.owner(workers) == worker).cloned());
+            shard.unaligned.opened = if worker == 0 { progress.sessions } else { 0 };
+            if progress.unswept || swapped {
+                shard.unaligned.keyed.start_scan();
+            }
+            shard.emitter.set_aside.retry_all();
+            Ok(shard)
+        };
+        Ok(Self { shards: logic.into_iter().enumerate().map(open).collect::<Result<_>>()? })
+    }
+
+    /// Works out all of a switch that can fail, and returns the rest.
+    pub(crate) fn prepare_switch(&self, mut logic: Vec<WindowLogic>) -> Result<Switch> {
+        self.progress().note_swap(&mut logic);
+        let schedules = self
+            .shards
+            .iter()
+            .zip(&mut logic)
+            .map(|(shard, logic)| shard.schedule_under(logic))
+            .collect::<Result<_>>()?;
+        Ok(Switch { logic, schedules })
+    }
+
+    /// Returns the old instances, for another thread to drop.
+    pub(crate) fn switch(&mut self, switch: Switch) -> Vec<WindowLogic> {
+        let switch_shard = |((shard, logic), schedule): ((&mut Shard, WindowLogic), _)| {
+            if shard.logic.aggregates.tags() != logic.aggregates.tags() || !shard.unaligned.stuck.is_empty() {
+                shard.unaligned.stuck.clear();
+                shard.unaligned.keyed.start_scan();
+            }
+            shard.switch(logic, schedule)
+        };
+        self.shards.iter_mut().zip(switch.logic).zip(switch.schedules).map(switch_shard).collect()
+    }
+
+    pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
+        // Count and global windows that the end of the input closes get this time, whichever worker has them.
+        let are_counted = self.shards.iter().any(|shard| shard.logic.assigners.are_counted());
+        let latest = batches.iter().filter(|_| are_counted).flat_map(|batch| &batch.times).max();
+        for shard in &mut self.shards {
+            shard.seen.latest_time =
+                shard.seen.latest_time.max(latest.map_or(Timestamp::MIN, |&time| Timestamp(time)));
+            shard.feed(batches);
+        }
+    }
+
+    pub(crate) fn lack_until(&mut self, time: Timestamp) {
+        // A counter counts a record that came behind the watermark as just ahead of it.
+        let counted = self.shards.iter().filter(|shard| shard.logic.assigners.are_counted());
+        let time =
+            counted.map(|shard| Timestamp(shard.clock.watermark.0.saturating_add(1))).fold(time, Ord::max);
+        for assigners in self.shards.iter_mut().map(|shard| &mut shard.logic.assigners) {
+            assigners.lacks_until = assigners.lacks_until.max(Some(time));
+        }
+    }
+
+    pub(crate) fn tick(&mut self, now: Timestamp) {
+        self.shards.iter_mut().for_each(|shard| shard.tick(now));
+    }
+
+    pub(crate) fn watches_clock(&self) -> bool {
+        self.shards.iter().any(|shard| shard.logic.assigners.timing.emit.every().is_some())
+    }
+
+    pub(crate) fn has_rows(&self) -> bool {
+        self.shards.iter().any(Shard::has_rows)
+    }
+
+    pub(crate) fn is_settled(&self, watermark: Timestamp) -> bool {
+        self.shards.iter().all(|shard| shard.is_settled(watermark))
+    }
+
+    pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
+        let emitted_at = self.watermark();
+        let rows = self.shards.iter().map(|shard| shard.waiting_rows() + shard.rows_to_fire(watermark)).max();
+        workers.each(&mut self.shards, rows.unwrap_or(0), |shard| {
+            shard.emitter.watermark = emitted_at;
+            shard.work(watermark)
+        })?;
+        let mut output = Output::default();
+        self.shards.iter_mut().for_each(|shard| output.append(std::mem::take(&mut shard.emitter.output)));
+        Ok(output)
+    }
+
+    pub(crate) fn progress(&self) -> WindowProgress {
+        let shards = || self.shards.iter();
+        let clock = shards().map(|shard| shard.clock).min().unwrap_or(Clock::START);
+        let goal = shards()
+            .filter_map(|shard| shard.goal.or((shard.clock > clock).then_some(shard.clock.watermark)))
+            .max();
+        let fired = shards().flat_map(|shard| {
+            shard.groups.clone().map(|group| KeyGroup(group as u8)).filter_map(move |group| {
+                let ahead = (shard.clock > clock).then(|| ScheduledFiring::through(shard.clock.closed));
+                Some((group, shard.aligned.fired.get(&group).cloned().max(ahead)?))
+            })
+        });
+        WindowProgress {
+            clock,
+            goal,
+            fired: fired.collect(),
+            seen: shards().fold(TimeExtent::NOTHING, |seen, shard| seen.and(shard.seen)),
+            swap_points: shards()
+                .next()
+                .map(|shard| shard.logic.assigners.swap_points.clone())
+                .unwrap_or_default(),
+            lacks_until: shards().find_map(|shard| shard.logic.assigners.lacks_until),
+            sessions: shards().map(|shard| shard.unaligned.opened).sum(),
+            unswept: self.sweeps() || shards().any(|shard| !shard.unaligned.stuck.is_empty()),
+            untracked: shards().any(|shard| shard.refresh.untracked),
+            emit: shards().next().map(|shard| shard.logic.assigners.timing.mode()),
+            remains: Remains::of(&self.figures()),
+        }
+    }
+
+    /// The oldest retired assigners, as far as nothing needs them any more.
+    fn spent_assigners(&self) -> Vec<AssignerId> {
+        let shards = || self.shards.iter();
+        let is_over = |&(&id, swap): &(&AssignerId, &SwapPoint)| {
+            shards().all(|shard| {
+                swap.seen.latest_end.previous() <= shard.clock.horizon
+                    && shard.aligned.panes.within(id, Bounds::new(i64::MIN, i64::MAX)).next().is_none()
+            })
+        };
+        let swap_points = shards().take(1).flat_map(|shard| &shard.logic.assigners.swap_points);
+        let over: Vec<_> = swap_points.take_while(is_over).collect();
+        // The last of them, and the one with the latest record, tell which later windows are partial.
+        let latest = over.iter().max_by_key(|(_, swap)| swap.seen.latest_time).map(|(id, _)| **id);
+        let is_needed = |id| Some(id) == latest || shards().any(|shard| shard.emitter.set_aside.needs(id));
+        over.iter().rev().skip(1).map(|(id, _)| **id).filter(|&id| !is_needed(id)).collect()
+    }
+
+    /// Hands over what changed. [`WindowStep::install`] must come before the next call.
+    pub(crate) fn freeze(&mut self, changes: &mut Changes) -> Result<Vec<PaneFlush>> {
+        let freeze = |shard: &mut Shard| {
+            shard.unaligned.keyed.freeze(changes)?;
+            shard.emitter.set_aside.freeze(changes)?;
+            Ok(shard.aligned.panes.freeze(SPARE_REWRITE_BYTES))
+        };
+        self.shards.iter_mut().map(freeze).collect()
+    }
+
+    pub(crate) fn install(&mut self, updates: Vec<PaneUpdate>, snapshot: &Snapshot) {
+        for (shard, update) in self.shards.iter_mut().zip(updates) {
+            shard.aligned.panes.install(update, snapshot.clone());
+            shard.unaligned.keyed.install(snapshot.clone());
+        }
+    }
+}
+
+impl Stateful for WindowStep {
+    fn watermark(&self) -> Timestamp {
+        self.shards
+            .iter()
+            .map(|shard| shard.logic.assigners.output_watermark(shard.clock))
+            .min()
+            .unwrap_or(Timestamp::MIN)
+    }
+
+    fn next_close(&self) -> Option<Timestamp> {
+        let next = |shard: &Shard| {
+            let aligned = shard.aligned.schedule.due.first().map(|due| due.at);
+            let due = aligned.into_iter().chain(shard.unaligned.keyed.next_wake()).min()?;
+            Some(shard.logic.assigners.timing.watermark_that_closes(due)).filter(|at| at.is_valid())
+        };
+        self.shards.iter().filter_map(next).min()
+    }
+
+    /// Whether sessions are being migrated, which [`Stateful::sweep`] does a little of. Panes are migrated by
+    /// checkpoints.
+    fn sweeps(&self) -> bool {
+        self.shards.iter().any(|shard| shard.unaligned.keyed.is_scanning())
+    }
+
+    fn sweep(&mut self) -> Result<()> {
+        let shard = self.shards.iter_mut().find(|shard| shard.unaligned.keyed.is_scanning());
+        shard.map_or(Ok(()), Shard::sweep)
+    }
+
+    fn shrink_to(&mut self, budget: usize) {
+        let share = budget / self.shards.len();
+        for shard in &mut self.shards {
+            shard.unaligned.keyed.shrink_to(share);
+            shard.aligned.blocks.budget = share;
+        }
+    }
+
+    fn figures(&self) -> StateFigures {
+        let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
+        let sessions = self.shards.iter().map(|shard| shard.unaligned.opened).sum::<i64>().max(0) as u64;
+        let stuck = sum(|shard| shard.aligned.panes.counts().stuck + shard.unaligned.stuck.len() as u64);
+        let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
+        StateFigures {
+            accumulators: sum(|shard| shard.aligned.panes.entries()) + sessions,
+            stale_in_panes: sum(|shard| shard.aligned.panes.counts().stale),
+            stale_sessions: if self.sweeps() { sessions.max(1) } else { 0 },
+            unfinished: sum(|shard| shard.emitter.set_aside.len() as u64),
+            stuck,
+            set_aside_reason: reason
+                .or((stuck > 0).then_some("its state could not be merged or migrated"))
+                .map(str::to_owned),
+            unwritten_bytes: sum(|shard| {
+                (shard.aligned.panes.unwritten_bytes() + shard.unaligned.keyed.unwritten_bytes()) as u64
+            }),
+            spent_rules: self.spent_assigners(),
+        }
+    }
+
+    /// One key's open windows, finished as of now.
+    fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
+        let owner = KeyHash::of(key).group().owner(self.shards.len());
+        self.shards[owner].peek(key)
+    }
+}
+
+/// A switch that can no longer fail.
+pub(crate) struct Switch {
+    logic: Vec<WindowLogic>,
+    schedules: Vec<Option<FiringSchedule>>,
+}
