@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use arrow_array::{Float64Array, StringArray, TimestampMillisecondArray};
-use mullion_engine::{Engine, Handle, NamedSink, Options, Outcome, WallClock};
+use mullion_engine::{Destination, Engine, Handle, NamedSink, Options, Outcome, WallClock};
 use mullion_harness::{Scratch, wait_until};
 use mullion_model::pipeline::{Environment, Overrides, Pipeline, SinkSpec};
 use mullion_model::service::Link;
@@ -42,7 +42,7 @@ impl Clocked {
         let sink = |spec: &SinkSpec| {
             let input = spec.input.value.clone();
             let sink = mullion_connectors::sink(&pipeline.name, spec, &engine.shape(&input)).unwrap();
-            NamedSink { name: spec.name.clone(), input, sink }
+            NamedSink { name: spec.name.clone(), input, destination: Destination::Sink(sink) }
         };
         let (sinks, (input, batches)) = (pipeline.sinks.iter().map(sink).collect(), channel());
         let source =

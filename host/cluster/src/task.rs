@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mullion_connectors::kafka::access::{Endpoint, partition_source};
-use mullion_engine::{Engine, Inlet, NamedHop, NamedSink, Options};
+use mullion_engine::{Destination, Engine, Inlet, NamedSink, Options};
 use mullion_model::pipeline::{KafkaStart, Output};
 use mullion_model::service::Link;
 
@@ -24,7 +24,6 @@ const LEAST_MEMORY: u64 = 64 << 10;
 pub(crate) struct Ready {
     pub(crate) engine: Engine,
     pub(crate) source: Inlet,
-    pub(crate) hops: Vec<NamedHop>,
     pub(crate) sinks: Vec<NamedSink>,
     pub(crate) folder: PathBuf,
 }
@@ -84,10 +83,10 @@ impl Member {
                 )?)
             }
         };
-        let (sinks, hops) = self.sinks(task, &engine, &outbox)?;
+        let sinks = self.sinks(task, &engine, &outbox)?;
         let (task, seconds) = (self.topology().name_of(task), started.elapsed().as_secs_f64());
         tracing::info!(task, restored_entries = entries, restored_bytes = bytes, seconds, "task started");
-        Ok(Ready { engine, source, sinks, hops, folder })
+        Ok(Ready { engine, source, sinks, folder })
     }
 
     /// Any member may come to run all tasks, so each has a fixed share of the memory.
@@ -108,32 +107,30 @@ impl Member {
         }
     }
 
-    fn sinks(
-        &self,
-        task: TaskId,
-        engine: &Engine,
-        outbox: &Outbox,
-    ) -> Result<(Vec<NamedSink>, Vec<NamedHop>)> {
+    fn sinks(&self, task: TaskId, engine: &Engine, outbox: &Outbox) -> Result<Vec<NamedSink>> {
         let (stages, mut sinks) = (&self.topology().stages, Vec::new());
         let (pipeline, name) = (&stages[task.stage].pipeline, self.topology().name_of(task));
         for spec in &pipeline.sinks {
             let sink = outputs::sink(&pipeline.name, &name, spec, &engine.shape(&spec.input.value), outbox)?;
-            sinks.push(NamedSink { name: spec.name.clone(), input: spec.input.value.clone(), sink });
+            sinks.push(NamedSink {
+                name: spec.name.clone(),
+                input: spec.input.value.clone(),
+                destination: Destination::Sink(sink),
+            });
         }
-        let mut hops = Vec::new();
         for next in stages {
             if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
                 let (topic, schema) = (self.brokers().repartition(next), next.pipeline.sources[0].schema());
                 let sender =
                     Sender { stage: stages[task.stage].name.clone(), partition: task.partition as u16 };
                 let sink = Box::new(RelaySink::new(topic, hop, schema, sender, outbox.clone()));
-                hops.push(NamedHop {
+                sinks.push(NamedSink {
                     name: format!("hop.{}", next.name),
                     input: hop.stream.clone(),
-                    sender: sink,
+                    destination: Destination::Hop(sink),
                 });
             }
         }
-        Ok((sinks, hops))
+        Ok(sinks)
     }
 }

@@ -193,7 +193,7 @@ impl Tasks {
         link: &Link,
         has_failed: &mut bool,
     ) -> Result<()> {
-        let Ready { engine, source, sinks, hops, folder } = member.ready(task, admitted, link)?;
+        let Ready { engine, source, sinks, folder } = member.ready(task, admitted, link)?;
         let handle = engine.handle();
         let publish = |entry: &mut Entry| {
             (entry.handle, entry.folder) = (Some(handle.clone()), Some(folder));
@@ -202,7 +202,7 @@ impl Tasks {
         if self.with(task, publish) != Some(true) {
             return Ok(());
         }
-        let outcome = engine.run_stage(source, sinks, hops);
+        let outcome = engine.run_stage(source, sinks);
         let (status, mut roll) = (handle.status(), self.0.0.lock());
         roll.entries.get_mut(&task).into_iter().for_each(|entry| entry.handle = None);
         *has_failed &= status.records_processed == 0 || status.checkpoints <= OPENING_CHECKPOINTS;

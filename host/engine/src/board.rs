@@ -8,7 +8,7 @@ mod report;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use mullion_model::Timestamp;
@@ -18,13 +18,11 @@ use mullion_state::AssignerId;
 use parking_lot::Mutex;
 
 use crate::program::Program;
+use crate::sinks::{SinkMonitor, SinkShutdown};
 use crate::status::{CheckpointStatus, SourceStatus};
 use latency::{Passages, WindowFigures};
 use pulse::Pulses;
 use recent::Recent;
-
-/// How long a run that is told to stop waits for a sink's service.
-const SINK_GRACE: Duration = Duration::from_secs(10);
 
 /// What a step's state holds.
 #[derive(Clone, Default)]
@@ -91,17 +89,6 @@ pub(crate) struct Figures {
     pulses: Pulses,
 }
 
-/// What is known of a sink outside its thread.
-pub(crate) struct SinkPost {
-    pub(crate) name: String,
-    pub(crate) input: Stream,
-    pub(crate) needs: Vec<String>,
-    pub(crate) link: Link,
-    pub(crate) rows: AtomicU64,
-    pub(crate) held_bytes: AtomicU64,
-    pub(crate) is_behind: AtomicBool,
-}
-
 pub(crate) struct Board {
     pub(crate) figures: Mutex<Figures>,
     program: Mutex<Arc<Program>>,
@@ -110,7 +97,8 @@ pub(crate) struct Board {
     pub(crate) passages: Passages,
     started: (Timestamp, Instant),
     checkpoint_every: Duration,
-    sinks: Mutex<Vec<Arc<SinkPost>>>,
+    pub(crate) shutdown: Mutex<SinkShutdown>,
+    pub(crate) sinks: Mutex<Vec<Arc<SinkMonitor>>>,
     stopping: AtomicBool,
 }
 
@@ -126,32 +114,34 @@ impl Board {
             unsaved_since: Some(Instant::now()),
             ..Figures::default()
         });
-        let (source_link, recent, passages, sinks, stopping) = Default::default();
+        let (source_link, recent, passages, sinks, shutdown, stopping) = Default::default();
         let (program, started) = (Mutex::new(program), (Timestamp::now(), Instant::now()));
-        Self { figures, program, source_link, recent, passages, started, checkpoint_every, sinks, stopping }
+        Self {
+            figures,
+            program,
+            source_link,
+            recent,
+            passages,
+            started,
+            checkpoint_every,
+            sinks,
+            shutdown,
+            stopping,
+        }
     }
 
     pub(crate) fn program(&self) -> Arc<Program> {
         self.program.lock().clone()
     }
 
-    pub(crate) fn sinks(&self) -> Vec<Arc<SinkPost>> {
+    pub(crate) fn sinks(&self) -> Vec<Arc<SinkMonitor>> {
         self.sinks.lock().clone()
     }
 
-    pub(crate) fn add_sink(&self, post: Arc<SinkPost>) {
-        let mut sinks = self.sinks.lock();
-        if self.is_stopping() {
-            post.link.give_up_after(SINK_GRACE);
-        }
-        sinks.push(post);
-    }
-
     pub(crate) fn stop(&self) {
-        let sinks = self.sinks.lock();
         self.stopping.store(true, Ordering::Relaxed);
         self.source_link.give_up_after(Duration::ZERO);
-        sinks.iter().for_each(|sink| sink.link.give_up_after(SINK_GRACE));
+        self.shutdown.lock().stop();
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -4,15 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::Result;
-use crossbeam_channel::{Receiver, Sender};
 use mullion_model::sink::{CommitId, Prepared};
 use mullion_state::{Address, Changes, Damaged, Header, PaneFlush, PaneUpdate, Snapshot, Store};
 use serde::{Deserialize, Serialize};
 
-use crate::outlet::{Order, SinkStopped};
 use crate::process::ProcessProgress;
 use crate::program::Program;
 use crate::roster::{Assets, Roster};
+use crate::sinks::Preparing;
 use crate::source_progress::SourceProgress;
 use crate::step::Progress;
 use crate::window::WindowProgress;
@@ -45,13 +44,6 @@ impl Manifest {
         }
         Ok(assets)
     }
-}
-
-/// A sink that has been told to prepare.
-pub(crate) struct Preparing {
-    pub(crate) name: String,
-    pub(crate) token: Receiver<Vec<u8>>,
-    pub(crate) orders: Sender<Order>,
 }
 
 /// What the workers handed over at one point of the stream.
@@ -88,7 +80,7 @@ impl Checkpoint {
         let id = CommitId { lineage: self.header.lineage, checkpoint: self.header.checkpoint };
         let sinks = std::mem::take(&mut self.sinks);
         let prepared = || {
-            let token = |sink: &Preparing| sink.token.recv().map_err(|_| SinkStopped);
+            let token = |sink: &Preparing| sink.token().map(Option::unwrap_or_default);
             sinks.iter().map(|sink| Ok(Prepared { id, token: token(sink)? })).collect::<Result<Vec<_>>>()
         };
         let (written, prepared) = match &mut self.state {
@@ -96,8 +88,7 @@ impl Checkpoint {
             Some(state) => state.write(self.header, &sinks, prepared)?,
         };
         for (sink, prepared) in sinks.iter().zip(prepared) {
-            // A sink that has failed says why itself.
-            drop(sink.orders.send(Order::Commit(prepared)));
+            sink.commit(prepared);
         }
         Ok(written)
     }

@@ -22,9 +22,9 @@ use crate::feed::{Feed, FeedLines};
 use crate::handle::Handle;
 use crate::intake::{Inlet, on_inlet};
 use crate::options::Options;
-use crate::outlet::{Destination, NamedHop, NamedSink, Outlet, SinkStopped};
 use crate::process::alarms_of;
 use crate::roster::{Roster, StepRoster};
+use crate::sinks::{NamedSink, SinkStopped, Sinks};
 use crate::step::Step;
 use crate::swap::{Fitting, Situation};
 use crate::watermarks::Watermarks;
@@ -45,6 +45,7 @@ pub struct Engine {
     handle: Handle,
     options: Options,
     pool: Arc<ThreadPool>,
+    #[allow(dead_code)]
     commands: Sender<Command>,
     checkpointed: Receiver<Positions>,
     /// A changed entry of the pipeline file has to wait for a migration to end.
@@ -140,14 +141,17 @@ impl Engine {
         let handle = Handle::new(board.clone(), commands.clone(), sandbox.clone(), options.clone());
         let checkpoints =
             Checkpoints::new(options.clone(), store, snapshot.clone(), removals, commands.clone())?;
-        let (outlets, scratch, can_pause) = (Vec::new(), Default::default(), options.can_pause);
+        let waker = commands.clone();
+        let sinks = Sinks::new(options.memory, Arc::new(move || drop(waker.send(Command::SinkEnded))));
+        *board.shutdown.lock() = sinks.shutdown();
+        let (scratch, can_pause) = (Default::default(), options.can_pause);
         let mut driver = Driver {
             program,
             board,
             workers,
             steps,
             source,
-            outlets,
+            sinks,
             checkpoints,
             commands: inbox,
             checkpointed: notify,
@@ -186,14 +190,11 @@ impl Engine {
     /// Opens the source and the sinks, and runs until the input ends or the run is stopped. Guests may run on the
     /// calling thread, so it needs a few MiB of stack.
     pub fn run(self, source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<Outcome> {
-        self.run_stage(Inlet::Source(source), sinks, Vec::new())
+        self.run_stage(Inlet::Source(source), sinks)
     }
 
     /// The same, for one stage of a cluster.
-    pub fn run_stage(mut self, source: Inlet, sinks: Vec<NamedSink>, hops: Vec<NamedHop>) -> Result<Outcome> {
-        let sinks = sinks.into_iter().map(|it| (it.name, it.input, Destination::Sink(it.sink)));
-        let sinks = sinks.chain(hops.into_iter().map(|it| (it.name, it.input, Destination::Hop(it.sender))));
-        let sinks = sinks.collect();
+    pub fn run_stage(mut self, source: Inlet, sinks: Vec<NamedSink>) -> Result<Outcome> {
         let ran = self.drive(source, sinks);
         if ran.is_err() {
             self.driver.board.stop();
@@ -201,7 +202,7 @@ impl Engine {
         }
         // A sink that fails makes the driver fail, so its error is the cause.
         let closed: Vec<Result<()>> =
-            std::mem::take(&mut self.driver.outlets).into_iter().map(Outlet::close).collect();
+            std::mem::replace(&mut self.driver.sinks, Sinks::new(0, Arc::new(|| ()))).close();
         let (abandoned, failed): (Vec<_>, Vec<_>) =
             closed.into_iter().filter_map(Result::err).partition(|error| error.is::<Abandoned>());
         let error = match (failed.into_iter().next(), ran, abandoned.into_iter().next()) {
@@ -229,41 +230,39 @@ impl Engine {
         Ok(())
     }
 
-    fn start_sinks(&mut self, sinks: Vec<(String, Stream, Destination)>) -> Result<()> {
+    fn start_sinks(&mut self, sinks: Vec<NamedSink>) -> Result<()> {
         let earlier = self.earlier_sinks()?;
         if self.driver.checkpoints.snapshot().header()?.is_some_and(|header| !header.delivered) {
-            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.0 != *name)) {
+            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.name != *name)) {
                 tracing::warn!(
                     sink = name,
                     "a sink has left the pipeline, and may lack the last rows from before a crash"
                 );
             }
         }
-        for mut sink in sinks {
-            sink.2.sink().allow_memory(self.options.sink_cache_bytes());
+        for sink in sinks {
             let start = match self.options.state {
                 Some(_) => self
                     .driver
                     .checkpoints
                     .snapshot()
-                    .get(&Address::sink(&sink.0))?
+                    .get(&Address::sink(&sink.name))?
                     .map_or(Start::Fresh, Start::Resumed),
                 None => Start::Stateless,
             };
             // State that was imported or handed to a cluster knows of no sinks, and then none is new.
             let is_new = start == Start::Fresh && !earlier.is_empty();
-            let commands = self.commands.clone();
-            let on_end = move || drop(commands.send(Command::SinkEnded));
-            let outlet = Outlet::start(sink, start, &self.driver.board, on_end)?;
-            if is_new && outlet.is_relay {
-                self.driver.note_new_relay(&outlet);
+            let (name, input) = (sink.name.clone(), sink.input.clone());
+            self.driver.sinks.start(sink, start)?;
+            if is_new {
+                self.driver.note_new_relay(&name, &input);
             }
-            self.driver.outlets.push(outlet);
+            *self.driver.board.sinks.lock() = self.driver.sinks.monitors();
         }
         Ok(())
     }
 
-    fn drive(&mut self, mut source: Inlet, sinks: Vec<(String, Stream, Destination)>) -> Result<()> {
+    fn drive(&mut self, mut source: Inlet, sinks: Vec<NamedSink>) -> Result<()> {
         self.open_source(&mut source)?;
         self.start_sinks(sinks)?;
         self.driver.note_empty_starts(&self.stored);

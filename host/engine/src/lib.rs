@@ -1,7 +1,7 @@
 //! The engine: it takes records from a source through a pipeline's steps to its sinks, and swaps operators on the way.
 //!
 //! Work goes in rounds. The [`feed`] has chunks decoded and stamps them with watermarks; the [`driver`] takes the
-//! chunks that are ready through every step, with all workers on one step at a time; each sink's [`outlet`] takes
+//! chunks that are ready through every step, with all workers on one step at a time; each sink's worker takes
 //! the rows on a thread of its own. Between two rounds nothing is in flight, so a checkpoint or a swap is simply
 //! something that the driver does there.
 
@@ -19,7 +19,6 @@ pub mod hop;
 mod intake;
 mod lineup;
 mod options;
-mod outlet;
 mod output;
 mod plan;
 mod process;
@@ -28,6 +27,8 @@ pub mod request;
 mod roster;
 mod shadow;
 mod share;
+#[allow(dead_code, unused_imports)]
+mod sinks;
 mod source_progress;
 mod standing;
 pub mod status;
@@ -46,8 +47,8 @@ pub use handle::Handle;
 pub use intake::Inlet;
 pub use lineup::{Changed, Lineup};
 pub use options::Options;
-pub use outlet::{NamedHop, NamedSink};
 pub use plan::Plan;
 pub use request::Change;
 pub use share::Share;
+pub use sinks::{Destination, NamedSink};
 pub use wall_clock::WallClock;

@@ -71,10 +71,6 @@ impl Options {
         self.memory / 8
     }
 
-    pub(crate) fn sink_cache_bytes(&self) -> usize {
-        (self.memory / 16) as usize
-    }
-
     pub(crate) fn shadow_bytes(&self) -> usize {
         (self.memory / 4).max(16 << 20) as usize
     }

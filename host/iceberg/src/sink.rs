@@ -217,7 +217,9 @@ impl Sink for IcebergSink {
 
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
         let resumed = match start {
-            Start::Resumed(Prepared { token, .. }) => Some(Ledger::decode(&token)?),
+            Start::Resumed(Prepared { token, .. }) | Start::Inherited(Prepared { token, .. }) => {
+                Some(Ledger::decode(&token)?)
+            }
             Start::Stateless | Start::Fresh => None,
         };
         let mut caller = Caller {

@@ -8,8 +8,8 @@ use std::fmt;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::Rows;
 use crate::service::Link;
+use crate::{Rows, Schema};
 
 /// Tells one history of checkpoints from another. A new or imported state gets a fresh one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,6 +54,9 @@ pub enum Start {
     /// The last checkpoint prepared this. Its commit may or may not have happened, and rows that were
     /// written after it are about to come again.
     Resumed(Prepared),
+    /// It takes the place of another sink in mid-run, and [adopts](Sink::adopts) that one's last token. It delivers
+    /// the token's rows, unless its own target has them already.
+    Inherited(Prepared),
 }
 
 /// A destination for rows. The calls come in the order `open`, then any number of `write`, `flush` and
@@ -64,10 +67,22 @@ pub trait Sink: Send {
         Vec::new()
     }
 
+    /// Whether it can write rows of this schema, which were meant for the sink whose place it takes.
+    fn takes(&self, schema: &Schema) -> bool {
+        self.needs().iter().all(|name| schema.field(name).is_some())
+    }
+
+    /// Before `open`, in a sink that `apply` brings: checks that the target can be reached and would take the rows.
+    /// It changes nothing there.
+    fn probe(&mut self, _link: Link) -> Result<()> {
+        Ok(())
+    }
+
     /// Before `open`: the bytes that it may keep in memory for good, as a cache.
     fn allow_memory(&mut self, _bytes: usize) {}
 
-    /// Connects, completes the last checkpoint's commit, and undoes what came after it.
+    /// Connects, completes the last checkpoint's commit, and undoes what came after it. After a failure it may be
+    /// called again.
     fn open(&mut self, start: Start, link: Link) -> Result<()>;
 
     /// Takes rows, in order. A swap can change their schema from one call to the next.
@@ -97,4 +112,29 @@ pub trait Sink: Send {
 
     /// Makes the next commit deliver all that was prepared, as at the end of a run.
     fn hurry(&mut self) {}
+
+    /// Whether rows reach the target only with a commit. Otherwise `flush` and `prepare` deliver them.
+    fn delivers_on_commit(&self) -> bool {
+        false
+    }
+
+    /// After `open` or `commit`: how many of the prepared rows it has left to a later commit. They are the last ones.
+    fn staged_rows(&self) -> u64 {
+        0
+    }
+
+    /// How many rows a token holds, which its target may lack.
+    fn rows_in(&self, _token: &[u8]) -> u64 {
+        0
+    }
+
+    /// Whether it can deliver the rows in another sink's token. See [`Start::Inherited`].
+    fn adopts(&self, _token: &[u8]) -> bool {
+        false
+    }
+
+    /// The last call to a sink that `apply` replaces or removes. No later checkpoint makes its rows durable.
+    fn leave(&mut self) -> Result<()> {
+        self.flush()
+    }
 }

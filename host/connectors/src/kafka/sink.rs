@@ -40,7 +40,9 @@ impl Sink for KafkaSink {
 
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
         let resumed = match start {
-            Start::Resumed(Prepared { id, token }) => Some((id, Token::decode(&token)?)),
+            Start::Resumed(Prepared { id, token }) | Start::Inherited(Prepared { id, token }) => {
+                Some((id, Token::decode(&token)?))
+            }
             Start::Stateless | Start::Fresh => None,
         };
         let (destination, mut pending) = (self.messages.destination(), None);

@@ -79,7 +79,7 @@ impl FileSink {
             Start::Resumed(prepared) => {
                 decode_token(&prepared.token)?.filter(|token| token.path == real_path)
             }
-            Start::Stateless | Start::Fresh => None,
+            Start::Stateless | Start::Fresh | Start::Inherited(_) => None,
         };
         if new_entries > 0 && token.as_ref().is_some_and(|token| token.length > 0) {
             return Err(refusal("it is missing, with the rows that were delivered to it"));

@@ -1,14 +1,13 @@
 //! Makes a status of what is on the board.
 
 use crate::engine::OldWatermark;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use mullion_model::Timestamp;
 use mullion_model::pipeline::{Input, StepKind, Stream, TimeBase};
 
 use super::diagnosis::{Silences, StepSilences, diagnose};
-use super::{Board, Figures, SinkPost, shown};
+use super::{Board, Figures, SinkMonitor, shown};
 use crate::program::Program;
 use crate::status::{Diagnosis, OperatorStatus, RunState, SinkStatus, SourceStatus, Status, StepStatus};
 
@@ -74,10 +73,10 @@ impl Board {
     }
 
     /// How long the pipeline has stood still with rows that a sink has not taken.
-    fn sink_silence(&self, post: &SinkPost, figures: &Figures) -> Option<Duration> {
+    fn sink_silence(&self, post: &SinkMonitor, figures: &Figures) -> Option<Duration> {
         let (handed, silence) = self.recent.extent(&post.input)?;
         let is_moving = figures.pulses.records.silence().is_some_and(|records| records < silence);
-        (post.rows.load(Ordering::Relaxed) < handed && !is_moving).then_some(silence)
+        (post.rows() < handed && !is_moving).then_some(silence)
     }
 }
 
@@ -134,14 +133,14 @@ fn step(program: &Program, posted: &Figures, index: usize) -> StepStatus {
     }
 }
 
-fn sink(program: &Program, post: &SinkPost) -> SinkStatus {
+fn sink(program: &Program, post: &SinkMonitor) -> SinkStatus {
     let spec = program.pipeline.sinks.iter().find(|spec| spec.name == post.name);
     let kind = spec.map_or("in-process", |spec| spec.output.value.kind());
     SinkStatus {
         name: post.name.clone(),
         kind: kind.into(),
         input: post.input.to_string(),
-        rows: post.rows.load(Ordering::Relaxed),
-        trouble: post.link.trouble(),
+        rows: post.rows(),
+        trouble: post.trouble(),
     }
 }

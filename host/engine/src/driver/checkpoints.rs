@@ -4,20 +4,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::Sender;
 use mullion_model::Timestamp;
 use mullion_model::sink::CommitId;
 use mullion_model::source::Positions;
 use mullion_state::{Changes, Header, Snapshot, Store};
 
 use super::{Command, Driver};
-use crate::checkpoint::{Checkpoint, Frozen, Preparing, Written};
+use crate::checkpoint::{Checkpoint, Frozen, Written};
 use crate::options::Options;
-use crate::outlet::{Order, SinkStopped};
 use crate::shadow::Tap;
 use crate::status::CheckpointStatus;
 use crate::step::Step;
@@ -145,8 +143,7 @@ impl Driver {
             stale_in_panes |= figures.stale_in_panes > 0;
             sweep_waits |= step.sweeps() && !self.checkpoints.has_room_to_sweep(figures.unwritten_bytes);
         }
-        let held: u64 =
-            self.outlets.iter().map(|outlet| outlet.post.held_bytes.load(Ordering::Relaxed)).sum();
+        let held: u64 = self.sinks.held_bytes();
         let (state_is_full, sinks_are_full) =
             (unwritten >= unwritten_limit, held >= unwritten_limit && self.checkpoints.rows_sent);
         if state_is_full || sinks_are_full {
@@ -174,9 +171,7 @@ impl Driver {
             || self.sinks_are_behind()
             || self.checkpoints.has_news() && self.checkpoints.options.state.is_some()
         {
-            for outlet in &self.outlets {
-                outlet.orders.send(Order::Hurry).map_err(|_| SinkStopped)?;
-            }
+            self.sinks.hurry();
             let waiters = self.checkpoints.wanted.extract_if(.., |waiter| !waiter.needs_state).collect();
             self.begin_checkpoint(waiters, false)?;
             self.await_checkpoint()?;
@@ -201,7 +196,7 @@ impl Driver {
     }
 
     fn sinks_are_behind(&self) -> bool {
-        self.outlets.iter().any(|outlet| outlet.post.is_behind.load(Ordering::Relaxed))
+        self.sinks.are_behind()
     }
 
     fn await_checkpoint(&mut self) -> Result<()> {
@@ -222,14 +217,7 @@ impl Driver {
         checkpoints.header.delivered = !std::mem::take(&mut checkpoints.rows_sent) && !sinks_are_behind;
         (checkpoints.changed, checkpoints.last_begun) = (false, Instant::now());
         let header = checkpoints.header;
-        let mut sinks = Vec::new();
-        for outlet in &self.outlets {
-            let (reply, token) = bounded(1);
-            let prepare =
-                Order::Prepare(CommitId { lineage: header.lineage, checkpoint: header.checkpoint }, reply);
-            outlet.orders.send(prepare).map_err(|_| SinkStopped)?;
-            sinks.push(Preparing { name: outlet.post.name.clone(), token, orders: outlet.orders.clone() });
-        }
+        let sinks = self.sinks.prepare(CommitId { lineage: header.lineage, checkpoint: header.checkpoint });
         let started = Instant::now();
         let state = checkpoints.store.clone().map(|store| self.freeze(store)).transpose()?;
         let (mut checkpoint, done) = (Checkpoint { header, sinks, state }, self.checkpoints.done.clone());

@@ -9,7 +9,6 @@ use serde_json::Value;
 
 use super::{Driver, Interrupted, Waiter};
 use crate::checkpoint::{Checkpoint, Written};
-use crate::outlet::SinkStopped;
 use crate::program::Program;
 use crate::step::StepLogic;
 
@@ -57,7 +56,7 @@ impl Driver {
                 );
             }
             Command::Written(written) => self.complete_checkpoint(written.0, written.1)?,
-            Command::SinkEnded => bail!(SinkStopped),
+            Command::SinkEnded => self.sinks.check()?,
             Command::Ping(reply) => drop(reply.send(())),
             Command::Wake => {}
         }

@@ -19,10 +19,10 @@ use crate::batch::Batch;
 use crate::board::{Board, StepFigures};
 use crate::feed::Event;
 use crate::intake::Delivery;
-use crate::outlet::{Order, Outlet, SinkStopped};
 use crate::plan::StepPlan;
 use crate::program::Program;
 use crate::shadow::Tap;
+use crate::sinks::Sinks;
 use crate::source_progress::SourceProgress;
 use crate::standing::Standing;
 use crate::step::Step;
@@ -48,7 +48,7 @@ pub(crate) struct Driver {
     pub(crate) workers: Workers,
     pub(crate) steps: Vec<Step>,
     pub(crate) source: SourceProgress,
-    pub(crate) outlets: Vec<Outlet>,
+    pub(crate) sinks: Sinks,
     pub(crate) checkpoints: Checkpoints,
     pub(crate) commands: Receiver<Command>,
     /// Tells the source which positions a checkpoint holds.
@@ -246,13 +246,10 @@ impl Driver {
 
     /// Tells the relays how far their streams have come. No rows may be on their way.
     fn report_to_relays(&self) -> Result<()> {
-        for outlet in self.outlets.iter().filter(|outlet| outlet.is_relay) {
-            let reached = Frontier {
-                is_idle: self.scratch.source_is_idle,
-                ..Frontier::at(self.watermark_of(&outlet.post.input))
-            };
-            outlet.orders.send(Order::Reach(reached)).map_err(|_| SinkStopped)?;
-        }
+        self.sinks.reach(|stream| Frontier {
+            is_idle: self.scratch.source_is_idle,
+            ..Frontier::at(self.watermark_of(stream))
+        });
         Ok(())
     }
 
@@ -306,15 +303,13 @@ impl Driver {
     /// Returns whether any sink takes the stream. A relay gets the rows' `batch`, where they have one.
     fn send(&mut self, stream: &Stream, rows: &Rows, batch: Option<&Batch>) -> Result<bool> {
         self.board.recent.note(stream, rows);
-        let mut taken = false;
-        for outlet in self.outlets.iter().filter(|outlet| outlet.post.input == *stream) {
-            let forward = batch.filter(|_| outlet.is_relay).map(|batch| Order::Forward(batch.to_hop()));
-            outlet
-                .orders
-                .send(forward.unwrap_or_else(|| Order::Write(rows.clone())))
-                .map_err(|_| SinkStopped)?;
+        while self.sinks.are_full() {
+            self.sinks.check()?;
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        let taken = self.sinks.send(stream, rows, batch);
+        if taken {
             self.checkpoints.note_rows_sent();
-            taken = true;
         }
         Ok(taken)
     }

@@ -8,7 +8,6 @@ use mullion_model::pipeline::{Stream, TimeBase};
 use mullion_model::source::{Gap, Positions};
 
 use super::Driver;
-use crate::outlet::{Order, Outlet};
 use crate::roster::Roster;
 
 impl Driver {
@@ -38,17 +37,14 @@ impl Driver {
     }
 
     /// The steps behind a new relay have had none of its stream so far.
-    pub(crate) fn note_new_relay(&self, relay: &Outlet) {
-        if let Some(time) = self.read_up_to(&relay.post.input) {
-            drop(relay.orders.send(Order::LackUntil(time)));
+    pub(crate) fn note_new_relay(&self, name: &str, input: &Stream) {
+        if let Some(time) = self.read_up_to(input) {
+            self.sinks.lack_until_for(name, time);
         }
     }
 
     pub(super) fn lack_until(&mut self, stream: &Stream, time: Timestamp) {
-        for relay in self.outlets.iter().filter(|outlet| outlet.is_relay && outlet.post.input == *stream) {
-            // A sink that has failed says why itself.
-            drop(relay.orders.send(Order::LackUntil(time)));
-        }
+        self.sinks.lack_until(stream, time);
         for step in 0..self.steps.len() {
             if self.program.pipeline.steps[step].inputs[0].value == *stream {
                 self.step_lacks_until(step, time);

@@ -13,11 +13,12 @@ use mullion_model::{Diagnostic, Timestamp};
 use mullion_sandbox::Sandbox;
 use mullion_state::Snapshot;
 
-use crate::board::{SinkPost, StateFigures};
+use crate::board::StateFigures;
 use crate::plan::{Loader, Plan, StepPlan};
 use crate::program::Program;
 use crate::request::{RequestError, StateFate};
 use crate::roster::{Assets, Entry, Roster, StepRoster};
+use crate::sinks::SinkMonitor;
 use crate::status::VersionRecord;
 pub(crate) use file::Reading;
 pub(crate) use misfit::Fitting;
@@ -108,7 +109,7 @@ pub(crate) struct Situation<'a> {
     pub(crate) running: Option<&'a Program>,
     /// For each step.
     pub(crate) figures: Vec<StateFigures>,
-    pub(crate) sinks: Vec<Arc<SinkPost>>,
+    pub(crate) sinks: Vec<Arc<SinkMonitor>>,
     /// Gives the state to try a migration on.
     pub(crate) snapshot: &'a dyn Fn() -> anyhow::Result<Snapshot>,
 }

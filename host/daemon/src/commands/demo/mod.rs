@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, anyhow};
-use mullion_engine::{Engine, NamedSink, Options};
+use mullion_engine::{Destination, Engine, NamedSink, Options};
 use mullion_model::Rows;
 use mullion_model::pipeline::{Environment, Overrides, Pipeline, Stream};
 use mullion_model::service::Link;
@@ -53,7 +53,7 @@ impl Demo {
         let sink = |(name, step): (&str, &str)| NamedSink {
             name: name.into(),
             input: Stream::Step(step.into()),
-            sink: Box::new(Discard),
+            destination: Destination::Sink(Box::new(Discard)),
         };
         let sinks = [("users", "user_features"), ("sessions", "session_features")].map(sink).into();
         let runner = thread::Builder::new().name("driver".into()).stack_size(STACK_BYTES);

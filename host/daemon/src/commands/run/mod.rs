@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
-use mullion_engine::{Engine, NamedSink, Options, Outcome};
+use mullion_engine::{Destination, Engine, NamedSink, Options, Outcome};
 use mullion_model::key::KeyGroup;
 use mullion_model::pipeline::{Input, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
 use mullion_model::{Diagnostic, zone};
@@ -184,7 +184,8 @@ impl Run {
 fn sink(pipeline: &Pipeline, spec: &SinkSpec, engine: &Engine) -> Result<NamedSink, Diagnostic> {
     let input = spec.input.value.clone();
     let sink = mullion_connectors::sink(&pipeline.name, spec, &engine.shape(&input))?;
-    Ok(NamedSink { name: spec.name.clone(), input, sink: progress::clear_of_bar(sink, &spec.output.value) })
+    let destination = Destination::Sink(progress::clear_of_bar(sink, &spec.output.value));
+    Ok(NamedSink { name: spec.name.clone(), input, destination })
 }
 
 fn up_to(most: u64) -> RangedU64ValueParser<usize> {

@@ -9,11 +9,11 @@ use anyhow::Result;
 use indicatif::ProgressStyle;
 use mullion_engine::Handle;
 use mullion_engine::status::Status;
-use mullion_model::Rows;
 use mullion_model::pipeline::{Input, Output, SourceSpec};
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Prepared, Sink, Start};
 use mullion_model::source::Backlog;
+use mullion_model::{Rows, Schema};
 
 use crate::{logging, terminal};
 
@@ -83,6 +83,34 @@ struct OnTerminal(Box<dyn Sink>);
 impl Sink for OnTerminal {
     fn needs(&self) -> Vec<String> {
         self.0.needs()
+    }
+
+    fn takes(&self, schema: &Schema) -> bool {
+        self.0.takes(schema)
+    }
+
+    fn probe(&mut self, link: Link) -> Result<()> {
+        self.0.probe(link)
+    }
+
+    fn delivers_on_commit(&self) -> bool {
+        self.0.delivers_on_commit()
+    }
+
+    fn staged_rows(&self) -> u64 {
+        self.0.staged_rows()
+    }
+
+    fn rows_in(&self, token: &[u8]) -> u64 {
+        self.0.rows_in(token)
+    }
+
+    fn adopts(&self, token: &[u8]) -> bool {
+        self.0.adopts(token)
+    }
+
+    fn leave(&mut self) -> Result<()> {
+        terminal::without_bar(|| self.0.leave())
     }
 
     fn allow_memory(&mut self, bytes: usize) {
