@@ -75,6 +75,11 @@ impl Batch {
         Self { keys, ..Self::new(rows, times, now.previous(), self.origins.clone()) }
     }
 
+    /// The same rows, for a step whose input has got other columns while they waited.
+    pub(crate) fn with_schema(&self, schema: &Schema) -> Self {
+        self.descend(self.rows.with_schema(schema), &Vec::from_iter(0..self.rows.len as u32))
+    }
+
     pub(crate) fn select<'a>(&'a self, picks: &'a [u32]) -> Selection<'a> {
         Selection { rows: &self.rows, times: &self.times, picks }
     }

@@ -183,6 +183,7 @@ impl Program {
                         timing,
                     };
                     Ok(WindowLogic {
+                        input: plan.input.schema.clone(),
                         key: plan.key.clone(),
                         assigners,
                         aggregates: self.aggregates_from(step, started)?,

@@ -139,6 +139,15 @@ impl Rows {
         self.marks.iter().any(|mark| mark.partial)
     }
 
+    /// The same rows with the columns of `schema`. A column that they lack, or have with another type, is null.
+    pub fn with_schema(&self, schema: &Schema) -> Self {
+        let columns = schema.fields().iter().map(|field| {
+            let own = self.column(&field.name).filter(|_| self.schema.field(&field.name) == Some(field));
+            own.cloned().unwrap_or_else(|| Column::nulls(field.data_type, self.len))
+        });
+        Self { schema: schema.clone(), columns: columns.collect(), ..self.clone() }
+    }
+
     /// The rows at `indices`, in that order.
     pub fn take(&self, indices: &[u32]) -> Result<Self, ArrowError> {
         let picks = UInt32Array::from(indices.to_vec());

@@ -27,11 +27,7 @@ pub(super) fn encode(rows: &Rows, layout: &Schema) -> Blobs {
 pub(super) fn decode(held: &[HeldRow], layouts: &[Schema], input: &Schema) -> Option<Rows> {
     let part = |held: &[HeldRow]| {
         let rows = key::decode(layouts.get(held[0].layout as usize)?, held.iter().map(|row| &row.bytes[..]))?;
-        let columns = input.fields().iter().map(|field| {
-            let stored = rows.column(&field.name).filter(|_| rows.schema.field(&field.name) == Some(field));
-            stored.cloned().unwrap_or_else(|| Column::nulls(field.data_type, rows.len))
-        });
-        let mut part = Rows::new(input.clone(), columns.collect(), rows.len);
+        let mut part = rows.with_schema(input);
         if let Some(Column::Bool(marks)) = rows.column(PARTIAL) {
             part.marks = marks.values().iter().map(|partial| Mark { partial, ..Mark::default() }).collect();
         }

@@ -99,8 +99,11 @@ impl ProcessStep {
         Ok(Self { shards, batches: VecDeque::new(), progress, now: Timestamp::MIN })
     }
 
-    /// Returns the old instances, for another thread to drop.
+    /// Goes on under another operator or other settings. Returns the old instances, for another thread to drop.
     pub(crate) fn switch(&mut self, logic: Vec<ProcessLogic>) -> Vec<ProcessLogic> {
+        if logic[0].input != self.shards[0].logic.input {
+            self.batches.iter_mut().for_each(|batch| *batch = Arc::new(batch.with_schema(&logic[0].input)));
+        }
         let has_stuck = self.count(|shard| shard.stuck) > 0;
         self.progress.term += 1;
         let switch = |(shard, logic): (&mut Shard, ProcessLogic)| {
@@ -119,6 +122,11 @@ impl ProcessStep {
 
     pub(crate) fn tick(&mut self, now: Timestamp) {
         self.now = now;
+    }
+
+    /// Its rows are never replaced or withdrawn, so this is its watermark.
+    pub(crate) fn final_until(&self) -> Timestamp {
+        self.progress.watermark
     }
 
     pub(crate) fn has_rows(&self) -> bool {

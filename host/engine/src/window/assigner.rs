@@ -9,7 +9,7 @@ use mullion_model::{Bounds, Column, Field, Rows, Timestamp, Windows};
 use mullion_state::{AssignerId, PaneId};
 use serde::{Deserialize, Serialize};
 
-use super::clock::{Clock, Timing};
+use super::clock::{Clock, EmitMode, Timing};
 use crate::output::blame;
 
 /// One worker's instance of a window operator.
@@ -146,6 +146,29 @@ impl Assigners {
     pub(super) fn output_watermark(&self, clock: Clock) -> Timestamp {
         let waits = self.timing.closes_on_expiry() && clock.closed < Timestamp::MAX;
         if waits { clock.closed.minus(self.keeps_for()) } else { clock.closed }
+    }
+
+    /// No row with this time or an earlier one will be replaced or withdrawn.
+    pub(super) fn final_until(&self, clock: Clock) -> Timestamp {
+        // A key's next row has the same bounds, however much later it comes.
+        let repeats = self.are_counted() && (self.timing.ttl.is_some() || self.timing.emit.every().is_some());
+        match clock.horizon {
+            Timestamp::MAX => Timestamp::MAX,
+            _ if repeats => Timestamp::MIN,
+            horizon => horizon.minus(self.keeps_for()),
+        }
+    }
+
+    /// The clock to go on with after running with `emit`. If that differs from the present one, every window that has
+    /// not expired is due again, which with `on-close` may be up to `keeps_for` before the horizon.
+    pub(super) fn clock_after(&self, emit: EmitMode, clock: Clock) -> Clock {
+        if emit == self.timing.mode() {
+            clock
+        } else if self.timing.closes_on_expiry() || clock.horizon == Timestamp::MAX {
+            Clock { closed: clock.horizon, ..clock }
+        } else {
+            Clock { closed: clock.horizon.minus(self.keeps_for()), ..clock }
+        }
     }
 
     /// The longest that any of them keeps a window past its end.

@@ -16,6 +16,13 @@ pub(super) enum EmitMode {
     Complete,
 }
 
+/// The settings that state has been kept under, as far as a change to them calls for work.
+#[derive(Clone, Copy)]
+pub(super) struct Settings {
+    pub(super) emit: EmitMode,
+    pub(super) ttl: Option<Duration>,
+}
+
 /// When a step's windows close and expire.
 ///
 /// With every `emit` but `on-close`, a window closes only as it expires.
@@ -54,6 +61,10 @@ impl Timing {
         }
     }
 
+    pub(super) fn settings(self) -> Settings {
+        Settings { emit: self.mode(), ttl: self.ttl }
+    }
+
     pub(super) fn closes_on_expiry(self) -> bool {
         self.emit != Emit::OnClose
     }
@@ -64,13 +75,13 @@ impl Timing {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Clock {
     pub(crate) watermark: Timestamp,
     /// Every window that is due at or before this has fired.
     pub(crate) closed: Timestamp,
     /// Every window that is kept until this or less has expired. It is stored, so that a longer
-    /// `allowed_lateness` after a restart revives nothing.
+    /// `allowed_lateness` revives nothing.
     pub(crate) horizon: Timestamp,
 }
 
@@ -91,10 +102,17 @@ impl Clock {
         }
     }
 
-    /// A stored clock, for a run whose `emit` is another than the last one's. Every window that has not expired is
-    /// due again, which with `on-close` may be up to `keeps_for` before the horizon.
-    pub(super) fn for_another_emit(self, timing: Timing, keeps_for: Duration) -> Self {
-        let is_kept_open = !timing.closes_on_expiry() && self.horizon < Timestamp::MAX;
-        Self { closed: if is_kept_open { self.horizon.minus(keeps_for) } else { self.horizon }, ..self }
+    /// The clock once everything that is kept until `horizon` has expired too.
+    pub(super) fn expired_until(self, horizon: Timestamp) -> Self {
+        Self { closed: self.closed.max(horizon), horizon: self.horizon.max(horizon), ..self }
+    }
+
+    /// How far both have come.
+    pub(super) fn least(self, other: Self) -> Self {
+        Self {
+            watermark: self.watermark.min(other.watermark),
+            closed: self.closed.min(other.closed),
+            horizon: self.horizon.min(other.horizon),
+        }
     }
 }

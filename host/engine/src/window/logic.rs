@@ -6,8 +6,9 @@ use super::aggregates::Aggregates;
 use super::assigner::Assigners;
 use crate::output::FaultPolicy;
 
-/// All of a window step that a swap can change, for one worker.
+/// All of a window step that a switch can change, for one worker.
 pub(crate) struct WindowLogic {
+    pub(crate) input: Schema,
     pub(crate) key: Schema,
     pub(crate) assigners: Assigners,
     pub(crate) aggregates: Aggregates,

@@ -24,7 +24,7 @@ pub(super) struct Refresh {
     /// How many times `emit_every` fits into the clock's last reading.
     period: Option<i64>,
     is_due: bool,
-    /// Some changes may not be noted, because the last run had another `emit`.
+    /// Some changes may not be noted, because they came under another `emit`.
     pub(super) untracked: bool,
     under_way: Option<Remaining>,
 }
@@ -37,6 +37,11 @@ struct Remaining {
 }
 
 impl Refresh {
+    /// Starts again if it is under way, since its windows may go by other names now.
+    pub(super) fn restart(&mut self) {
+        self.is_due |= self.under_way.take().is_some();
+    }
+
     pub(super) fn is_pending(&self) -> bool {
         self.is_due || self.is_under_way()
     }

@@ -36,6 +36,8 @@ pub(super) struct SetAside {
     latest: Option<Address>,
     /// Those of all its windows since it was last empty.
     assigners: BTreeSet<AssignerId>,
+    /// Since it was last empty, none of its windows has replaced a row with this time or an earlier one.
+    final_until: Timestamp,
 }
 
 impl SetAside {
@@ -47,15 +49,28 @@ impl SetAside {
             to_retry: Vec::new(),
             latest: None,
             assigners: BTreeSet::new(),
+            final_until: Timestamp::MAX,
         };
         for window in snapshot.values::<Unfinished>(Address::all_set_aside(step)) {
             let window = window?;
             if groups.contains(&usize::from(KeyHash::of(&window.key).group().0)) {
-                opened.assigners.insert(window.assigner);
+                opened.note(&window);
                 opened.windows.insert(opened.address(&window.key, window.bounds), window);
             }
         }
         Ok(opened)
+    }
+
+    fn note(&mut self, window: &Unfinished) {
+        self.assigners.insert(window.assigner);
+        if window.replaces {
+            self.final_until = self.final_until.min(window.time.previous());
+        }
+    }
+
+    /// No retry will replace a row with this time or an earlier one.
+    pub(super) fn final_until(&self) -> Timestamp {
+        self.final_until
     }
 
     fn address(&self, key: &[u8], bounds: Bounds) -> Address {
@@ -85,7 +100,7 @@ impl SetAside {
         let address = self.address(&window.key, window.bounds);
         self.dirty.insert(address.clone());
         self.latest = Some(address.clone());
-        self.assigners.insert(window.assigner);
+        self.note(&window);
         self.windows.insert(address, window);
     }
 
@@ -98,6 +113,7 @@ impl SetAside {
         self.dirty.insert(address);
         if self.windows.is_empty() {
             self.assigners.clear();
+            self.final_until = Timestamp::MAX;
         }
         Some(window)
     }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mullion_model::key::Keys;
@@ -17,10 +18,10 @@ use serde_json::Value;
 use super::aggregates::Declined;
 use super::aligned::AlignedWindows;
 use super::assigner::TimeExtent;
-use super::clock::Clock;
+use super::clock::{Clock, Settings};
 use super::emit::{Emitter, FiredWindows, finish};
 use super::logic::WindowLogic;
-use super::notes::{changes_of_unaligned, note};
+use super::notes::{changes_of_unaligned, forget_changes, note};
 use super::piece::{Piece, Placement};
 use super::refresh::Refresh;
 use super::schedule::FiringSchedule;
@@ -45,6 +46,9 @@ pub(super) struct Shard {
     pub(super) clock: Clock,
     /// The watermark that it is in the middle of advancing to. No row is taken until it is there.
     pub(super) goal: Option<Timestamp>,
+    /// The advance to `goal` expires windows up to here, even if `allowed_lateness` has grown since it began.
+    /// Otherwise windows that it has fired already would stay open.
+    pub(super) goal_horizon: Timestamp,
     pub(super) seen: TimeExtent,
     pub(super) aligned: AlignedWindows,
     pub(super) unaligned: UnalignedWindows,
@@ -81,6 +85,7 @@ impl Shard {
             logic,
             clock,
             goal: None,
+            goal_horizon: Timestamp::MIN,
             seen: TimeExtent::NOTHING,
             aligned,
             unaligned,
@@ -90,24 +95,70 @@ impl Shard {
         })
     }
 
-    /// The schedule that it would have under `logic`, where that has another window operator.
+    /// The schedule that it would have under `logic`, where that has another assigner or another `emit`.
     pub(super) fn schedule_under(&self, logic: &mut WindowLogic) -> Result<Option<FiringSchedule>> {
-        let changed = logic.assigners.current.id != self.logic.assigners.current.id;
-        Ok(changed
-            .then(|| FiringSchedule::of(&self.aligned.panes, &mut logic.assigners, self.clock))
-            .transpose()?)
+        let (old, new) = (&self.logic.assigners, &mut logic.assigners);
+        if (old.current.id, old.timing.mode()) == (new.current.id, new.timing.mode()) {
+            return Ok(None);
+        }
+        let clock = new.clock_after(old.timing.mode(), self.clock);
+        Ok(Some(FiringSchedule::of(&self.aligned.panes, new, clock)?))
     }
 
-    /// Goes on under other operators, and returns the old ones.
+    /// Goes on under other operators or settings, and returns the old ones.
     pub(super) fn switch(&mut self, logic: WindowLogic, schedule: Option<FiringSchedule>) -> WindowLogic {
+        self.goal_horizon = self.clock_at_goal().horizon;
+        let old = std::mem::replace(&mut self.logic, logic);
         if let Some(schedule) = schedule {
             self.aligned.switch(schedule);
+            self.refresh.restart();
+        }
+        if old.assigners.current.id != self.logic.assigners.current.id {
             self.seen = TimeExtent::NOTHING;
         }
-        self.aligned.panes.retag(logic.aggregates.tags());
+        if old.input != self.logic.input {
+            self.jobs
+                .iter_mut()
+                .for_each(|job| job.batch = Arc::new(job.batch.with_schema(&self.logic.input)));
+        }
+        let tags = self.logic.aggregates.tags();
+        if old.aggregates.tags().iter().any(|tag| !tags.contains(tag)) || !self.unaligned.stuck.is_empty() {
+            self.unaligned.stuck.clear();
+            self.unaligned.keyed.start_scan();
+        }
+        self.aligned.panes.retag(tags);
         self.emitter.breaker = Breaker::default();
+        self.resume_after(old.assigners.timing.settings());
+        old
+    }
+
+    /// Goes on with state that was kept under `before`, after a restart or a switch. The schedule must be up to date.
+    /// What has to be done for each key is left to the sweep.
+    pub(super) fn resume_after(&mut self, before: Settings) {
+        let timing = self.logic.assigners.timing;
+        if before.emit != timing.mode() {
+            // Every open window is due again, so it no longer matters which of them have fired.
+            self.clock = self.logic.assigners.clock_after(before.emit, self.clock);
+            self.aligned.fired.clear();
+            self.aligned.late_updates.clear();
+            self.refresh = Refresh::default();
+            if timing.emit.every().is_some() {
+                self.refresh.untracked = true;
+                self.unaligned.keyed.start_scan();
+            } else {
+                forget_changes(&mut self.aligned.panes);
+            }
+        }
+        if timing.ttl.unwrap_or(Duration::MAX) < before.ttl.unwrap_or(Duration::MAX) {
+            self.unaligned.keyed.start_scan();
+        }
         self.emitter.set_aside.retry_all();
-        std::mem::replace(&mut self.logic, logic)
+    }
+
+    /// Its clock once it has finished the advance that is under way, if one is.
+    pub(super) fn clock_at_goal(&self) -> Clock {
+        let at = |goal| self.clock.at(goal, self.logic.assigners.timing).expired_until(self.goal_horizon);
+        self.goal.map_or(self.clock, at)
     }
 
     pub(super) fn feed(&mut self, batches: &[Arc<Batch>]) {
@@ -150,8 +201,8 @@ impl Shard {
         while self.emitter.output.stall.is_none() && self.emitter.output.rows() < OUTPUT_ROWS {
             if self.refresh.is_under_way() {
                 self.refresh()?;
-            } else if let Some(goal) = self.goal {
-                self.advance(goal)?;
+            } else if self.goal.is_some() {
+                self.advance()?;
             } else if let Some(mut job) = self.jobs.pop_front() {
                 if self.take_rows(&mut job)? {
                     self.jobs.push_front(job);
@@ -189,10 +240,10 @@ impl Shard {
         Ok(())
     }
 
-    /// Does one part of the way to `watermark`.
-    fn advance(&mut self, watermark: Timestamp) -> Result<()> {
+    /// Does one part of the way to its goal.
+    fn advance(&mut self) -> Result<()> {
+        let goal = self.clock_at_goal();
         let Self { groups, logic, aligned, unaligned, emitter, .. } = self;
-        let goal = self.clock.at(watermark, logic.assigners.timing);
         let scope = self.refresh.scope(logic.assigners.timing.emit);
         let end = self.seen.latest_time.max(Timestamp(self.clock.watermark.0.saturating_add(1)));
         let worked = aligned.refire(logic, self.clock, emitter)?
@@ -207,7 +258,8 @@ impl Shard {
         if !worked {
             aligned.schedule.expire(goal.horizon, &mut aligned.panes);
             aligned.fired.clear();
-            (self.clock, self.goal) = (goal, None);
+            self.clock = goal;
+            self.goal = None;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
@@ -11,9 +12,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::assigner::{SwapPoint, TimeExtent};
-use super::clock::{Clock, EmitMode};
+use super::clock::{Clock, EmitMode, Settings};
 use super::logic::WindowLogic;
-use super::notes::forget_changes;
 use super::schedule::{FiringSchedule, ScheduledFiring};
 use super::shard::Shard;
 use crate::batch::Batch;
@@ -32,6 +32,8 @@ pub(crate) struct WindowProgress {
     /// The watermark that it was advancing to, and the key groups that were ahead of `clock` on the way there.
     goal: Option<Timestamp>,
     fired: Vec<(KeyGroup, ScheduledFiring)>,
+    goal_horizon: Option<Timestamp>,
+    output_watermark: Option<Timestamp>,
     seen: TimeExtent,
     #[serde(rename = "handovers")]
     swap_points: BTreeMap<AssignerId, SwapPoint>,
@@ -43,6 +45,7 @@ pub(crate) struct WindowProgress {
     /// Some changes that no row shows may not be noted as such, since they came under another `emit`.
     untracked: bool,
     emit: Option<EmitMode>,
+    ttl: Option<Duration>,
     pub(crate) remains: Remains,
 }
 
@@ -52,6 +55,8 @@ impl Default for WindowProgress {
         Self {
             clock: Clock::START,
             goal: None,
+            goal_horizon: None,
+            output_watermark: None,
             fired,
             seen: TimeExtent::NOTHING,
             swap_points,
@@ -60,6 +65,7 @@ impl Default for WindowProgress {
             unswept: false,
             untracked: false,
             emit: None,
+            ttl: None,
             remains: Remains::default(),
         }
     }
@@ -77,9 +83,10 @@ impl WindowProgress {
         self.swap_points.retain(|id, _| retired.contains(id));
         for id in retired {
             let watermark = self.goal.unwrap_or(self.clock.watermark);
+            let horizon = self.clock.at(watermark, logic[0].assigners.timing).horizon;
             self.swap_points.entry(id).or_insert_with(|| SwapPoint {
                 watermark,
-                horizon: self.clock.at(watermark, logic[0].assigners.timing).horizon,
+                horizon: self.goal_horizon.map_or(horizon, |begun| begun.max(horizon)),
                 seen: std::mem::replace(&mut self.seen, TimeExtent::NOTHING),
             });
         }
@@ -92,6 +99,9 @@ impl WindowProgress {
 
 pub(crate) struct WindowStep {
     shards: Vec<Shard>,
+    /// Its output watermark before the last switch or restart. Other settings may call for a lower one, but a
+    /// watermark never falls.
+    least_watermark: Timestamp,
 }
 
 impl WindowStep {
@@ -106,34 +116,25 @@ impl WindowStep {
     ) -> Result<Self> {
         progress.note_swap(&mut logic);
         let (workers, assigners) = (logic.len(), &logic[0].assigners);
-        if progress.emit.is_some_and(|last| last != assigners.timing.mode()) {
-            progress.clock = progress.clock.for_another_emit(assigners.timing, assigners.keeps_for());
-            progress.fired.clear();
-            // The sweep notes the keys that have windows of their own.
-            progress.untracked = assigners.timing.emit.every().is_some();
-            progress.unswept |= progress.untracked;
-        }
+        let before = Settings { emit: progress.emit.unwrap_or(assigners.timing.mode()), ttl: progress.ttl };
+        let clock = assigners.clock_after(before.emit, progress.clock);
         let open = |(worker, logic): (usize, WindowLogic)| {
-            let timing = logic.assigners.timing;
-            let groups = KeyGroup::owned_by(worker, workers);
-            let mut shard = Shard::open(id, groups, logic, progress.clock, snapshot)?;
+            let mut shard = Shard::open(id, KeyGroup::owned_by(worker, workers), logic, clock, snapshot)?;
+            shard.goal = progress.goal;
+            shard.goal_horizon = progress.goal_horizon.unwrap_or(Timestamp::MIN);
+            shard.seen = progress.seen;
             shard.refresh.untracked = progress.untracked;
-            if timing.emit.every().is_none() {
-                forget_changes(&mut shard.aligned.panes);
-            }
-            (shard.goal, shard.seen) = (progress.goal, progress.seen);
-            shard
-                .aligned
-                .fired
-                .extend(progress.fired.iter().filter(|(group, _)| group.owner(workers) == worker).cloned());
+            let fired = progress.fired.iter().filter(|(group, _)| group.owner(workers) == worker);
+            shard.aligned.fired.extend(fired.cloned());
             shard.unaligned.opened = if worker == 0 { progress.sessions } else { 0 };
             if progress.unswept || swapped {
                 shard.unaligned.keyed.start_scan();
             }
-            shard.emitter.set_aside.retry_all();
+            shard.resume_after(before);
             Ok(shard)
         };
-        Ok(Self { shards: logic.into_iter().enumerate().map(open).collect::<Result<_>>()? })
+        let shards = logic.into_iter().enumerate().map(open).collect::<Result<_>>()?;
+        Ok(Self { shards, least_watermark: progress.output_watermark.unwrap_or(Timestamp::MIN) })
     }
 
     /// Works out all of a switch that can fail, and returns the rest.
@@ -150,14 +151,17 @@ impl WindowStep {
 
     /// Returns the old instances, for another thread to drop.
     pub(crate) fn switch(&mut self, switch: Switch) -> Vec<WindowLogic> {
-        let switch_shard = |((shard, logic), schedule): ((&mut Shard, WindowLogic), _)| {
-            if shard.logic.aggregates.tags() != logic.aggregates.tags() || !shard.unaligned.stuck.is_empty() {
-                shard.unaligned.stuck.clear();
-                shard.unaligned.keyed.start_scan();
-            }
-            shard.switch(logic, schedule)
+        self.least_watermark = self.watermark();
+        let shards = self.shards.iter_mut().zip(switch.logic).zip(switch.schedules);
+        shards.map(|((shard, logic), schedule)| shard.switch(logic, schedule)).collect()
+    }
+
+    /// No row with this time or an earlier one will be replaced or withdrawn, unless a switch reopens its window.
+    pub(crate) fn final_until(&self) -> Timestamp {
+        let of_shard = |shard: &Shard| {
+            shard.logic.assigners.final_until(shard.clock).min(shard.emitter.set_aside.final_until())
         };
-        self.shards.iter_mut().zip(switch.logic).zip(switch.schedules).map(switch_shard).collect()
+        self.shards.iter().map(of_shard).min().unwrap_or(Timestamp::MIN)
     }
 
     pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
@@ -211,13 +215,13 @@ impl WindowStep {
 
     pub(crate) fn progress(&self) -> WindowProgress {
         let shards = || self.shards.iter();
-        let clock = shards().map(|shard| shard.clock).min().unwrap_or(Clock::START);
+        let clock = shards().map(|shard| shard.clock).reduce(Clock::least).unwrap_or(Clock::START);
         let goal = shards()
-            .filter_map(|shard| shard.goal.or((shard.clock > clock).then_some(shard.clock.watermark)))
+            .filter_map(|shard| shard.goal.or((shard.clock != clock).then_some(shard.clock.watermark)))
             .max();
         let fired = shards().flat_map(|shard| {
             shard.groups.clone().map(|group| KeyGroup(group as u8)).filter_map(move |group| {
-                let ahead = (shard.clock > clock).then(|| ScheduledFiring::through(shard.clock.closed));
+                let ahead = (shard.clock != clock).then(|| ScheduledFiring::through(shard.clock.closed));
                 Some((group, shard.aligned.fired.get(&group).cloned().max(ahead)?))
             })
         });
@@ -225,6 +229,8 @@ impl WindowStep {
             clock,
             goal,
             fired: fired.collect(),
+            goal_horizon: goal.and(shards().map(|shard| shard.clock_at_goal().horizon).max()),
+            output_watermark: Some(self.watermark()),
             seen: shards().fold(TimeExtent::NOTHING, |seen, shard| seen.and(shard.seen)),
             swap_points: shards()
                 .next()
@@ -235,6 +241,7 @@ impl WindowStep {
             unswept: self.sweeps() || shards().any(|shard| !shard.unaligned.stuck.is_empty()),
             untracked: shards().any(|shard| shard.refresh.untracked),
             emit: shards().next().map(|shard| shard.logic.assigners.timing.mode()),
+            ttl: shards().find_map(|shard| shard.logic.assigners.timing.ttl),
             remains: Remains::of(&self.figures()),
         }
     }
@@ -280,7 +287,7 @@ impl Stateful for WindowStep {
             .iter()
             .map(|shard| shard.logic.assigners.output_watermark(shard.clock))
             .min()
-            .unwrap_or(Timestamp::MIN)
+            .map_or(self.least_watermark, |watermark| watermark.max(self.least_watermark))
     }
 
     fn next_close(&self) -> Option<Timestamp> {

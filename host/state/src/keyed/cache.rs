@@ -189,6 +189,11 @@ impl<R: Record> Keyed<R> {
         &self.entries[slot.0 as usize].record
     }
 
+    /// When the key in a slot will be looked at next.
+    pub fn wake(&self, slot: Slot) -> Option<Timestamp> {
+        self.entries[slot.0 as usize].wake
+    }
+
     /// Notes that a record changed, and when it must be looked at next. `None` says that it is empty.
     #[inline]
     pub fn settle(&mut self, slot: Slot, wake: Option<Timestamp>) {

@@ -119,13 +119,18 @@ impl UnalignedWindows {
         for &(slot, bounds, time, counter) in filled {
             let (key, record) = self.keyed.get(slot);
             let owner = Owner { key, counter };
-            record.windows[record.place_of(bounds)].show(owner, time, &mut logic.assigners, &mut firing);
+            let index = record.place_of(bounds);
+            record.windows[index].fire(owner, time, &mut logic.assigners, &mut firing);
         }
         for &(slot, ..) in filled {
-            let KeyWindows { windows, counter } = self.keyed.get(slot).1;
+            let (key, KeyWindows { windows, counter }) = self.keyed.get(slot);
             let full = windows.partition_point(|window| window.bounds.end.0 <= counter.records);
             if full > 0 {
-                windows.drain(..full);
+                // Windows that filled under `emit = "complete"` may not have been shown yet.
+                for window in windows.drain(..full).filter(|window| window.changed) {
+                    let owner = Owner { key, counter: *counter };
+                    window.show(owner, counter.latest, &mut logic.assigners, &mut firing);
+                }
                 self.opened -= full as i64;
                 self.settle(slot, &logic.assigners);
             }
@@ -294,7 +299,7 @@ impl UnalignedWindows {
         emitter.emit_all(logic, &firing)
     }
 
-    /// Brings the windows of a few more keys to the running versions. Returns those keys.
+    /// Brings the windows of a few more keys to the running versions and settings. Returns those keys.
     pub(in crate::window) fn sweep(&mut self, logic: &mut WindowLogic) -> Result<Keys> {
         let (slots, tags) = (self.keyed.scan_next(KEYS_PER_SWEEP)?, logic.aggregates.tags());
         let mut stale = Vec::new();
@@ -312,6 +317,12 @@ impl UnalignedWindows {
             let (key, record) = self.keyed.get(slot);
             self.stuck.extend(is_unmigrated(record, &tags).then(|| key.to_vec()));
             self.settle(slot, &logic.assigners);
+        }
+        // A shorter `ttl` brings a key's timer forward.
+        for &slot in &slots {
+            if self.keyed.peek(slot).wake(logic.assigners.timing) < self.keyed.wake(slot) {
+                self.settle(slot, &logic.assigners);
+            }
         }
         let bytes: Blobs = slots.iter().map(|&slot| self.keyed.key(slot)).collect();
         slots.into_iter().for_each(|slot| self.keyed.release(slot));
