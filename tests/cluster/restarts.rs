@@ -1,7 +1,6 @@
 //! Where a member's state comes from: its own disk, the changelog, or a single machine.
 
 use std::fs;
-use std::process::Command;
 
 use mullion_harness::{Signal, millis};
 
@@ -41,11 +40,7 @@ fn a_restarted_member_keeps_its_tasks_and_reads_only_what_its_disk_lacks() {
     };
 
     send(&mut team, &events[..6000]);
-    let copy = |team: &Team| {
-        let folders = ["b", "older"].map(|name| team.scratch.path(name));
-        assert!(Command::new("cp").arg("-a").args(folders).status().unwrap().success());
-    };
-    let nothing = restart(&mut team, copy);
+    let nothing = restart(&mut team, |team| team.scratch.copy_folder("b", "older"));
     send(&mut team, &events[6000..]);
     let tail = restart(&mut team, |team| {
         fs::remove_dir_all(team.scratch.path("b")).unwrap();

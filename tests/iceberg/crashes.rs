@@ -1,7 +1,6 @@
 //! Every row once, whatever becomes of the process and its state.
 
 use std::fs;
-use std::process::Command;
 
 use mullion_harness::{Signal, events};
 use serde_json::json;
@@ -13,12 +12,6 @@ fn crash_with_a_row_waiting() -> Lake {
     let lake = Lake::with("commit_every = '1h'");
     lake.crash_with_waiting(events(&[("waiting", 0, 1.0)]));
     lake
-}
-
-pub fn copy_state(lake: &Lake, from: &str, to: &str) {
-    let _ = fs::remove_dir_all(lake.scratch.path(to));
-    let (from, to) = (lake.scratch.path(from), lake.scratch.path(to));
-    assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
 }
 
 #[test]
@@ -54,10 +47,10 @@ fn appended_rows_come_once_however_often_the_run_is_killed() {
 #[test]
 fn rows_that_waited_at_a_crash_are_delivered_once() {
     let lake = crash_with_a_row_waiting();
-    copy_state(&lake, "state", "at-the-crash");
+    lake.scratch.copy_folder("state", "at-the-crash");
     lake.live().args(STATE).run().succeeded();
     // As after a second crash, between the commit and the checkpoint that records it.
-    copy_state(&lake, "at-the-crash", "state");
+    lake.scratch.copy_folder("at-the-crash", "state");
     lake.live().args(STATE).run().exited(0, &["a commit in doubt has happened"]);
     assert_eq!(lake.columns(&["key"]), json!([["waiting"]]));
     lake.assert_tidy();
@@ -66,7 +59,7 @@ fn rows_that_waited_at_a_crash_are_delivered_once() {
 #[test]
 fn a_state_that_cannot_learn_what_the_table_has_stops() {
     let lake = crash_with_a_row_waiting();
-    copy_state(&lake, "state", "stale");
+    lake.scratch.copy_folder("state", "stale");
     lake.live().args(STATE).spawn().feed(events(&[("later", 0, 1.0)])).finish().succeeded();
     lake.live().args(["--state", "stale"]).run().exited(1, &["cannot learn whether it has", "help:"]);
     assert_eq!(lake.columns(&["key"]), json!([["later"], ["waiting"]]));
@@ -91,10 +84,10 @@ fn output_is_written_after_the_state_is_deleted_imported_or_restored() {
     };
     write(&["1 first"]);
     lake.mullion(&["state", "export", "state", "backup"]).run().succeeded();
-    copy_state(&lake, "state", "copy");
+    lake.scratch.copy_folder("state", "copy");
     write(&["2 more", "3 more"]);
 
-    copy_state(&lake, "copy", "state");
+    lake.scratch.copy_folder("copy", "state");
     write(&["4 restored"]);
     fs::remove_dir_all(lake.scratch.path("state")).unwrap();
     write(&["5 deleted"]);

@@ -5,7 +5,6 @@ use std::fs;
 use mullion_harness::{Signal, in_repository, wait_until};
 use serde_json::{Value, json};
 
-use crate::crashes::copy_state;
 use crate::health_tables::{HOUR, START, TABLES, assert_tables, health_lake, sample, samples_at, title};
 use crate::rig::{Lake, STATE, peer};
 
@@ -102,10 +101,10 @@ fn the_tables_are_right_after_late_samples_kills_compaction_and_a_rewrite() {
     wait_until("a commit to be ready", || versions(&health.lake) > before);
     let _ = run.end_with(Signal::KILL);
     health.lake.lock_catalog(false);
-    copy_state(&health.lake, "state", "at-the-kill");
+    health.lake.scratch.copy_folder("state", "at-the-kill");
     health.send("");
     health.assert_closed_periods();
-    copy_state(&health.lake, "at-the-kill", "state");
+    health.lake.scratch.copy_folder("at-the-kill", "state");
 
     // It is Monday 3 November, 08:00 UTC. These are late for Sunday and for the week.
     health.give_each_sink("upkeep = { compact_at = 2, keep_snapshots = 2 }");

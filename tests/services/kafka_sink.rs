@@ -1,7 +1,5 @@
 //! Writing a topic exactly once.
 
-use std::process::Command;
-
 use mullion_harness::{Scratch, Signal, final_table};
 use serde_json::json;
 
@@ -115,14 +113,7 @@ fn an_older_copy_of_the_state_folder_is_not_taken_for_the_latest() {
     let mut job = Job::new(1);
     let output = job.kafka_sink("source", 1);
     job.run();
-    assert!(
-        Command::new("cp")
-            .arg("-r")
-            .args(["state", "copy"].map(|name| job.scratch.path(name)))
-            .status()
-            .unwrap()
-            .success()
-    );
+    job.scratch.copy_folder("state", "copy");
     job.input.send(0, &ticks(0..2));
     job.run();
     job.start_on("copy").wait().exited(1, &["an older copy", "import"]);

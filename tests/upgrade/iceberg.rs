@@ -45,10 +45,7 @@ fn a_commit_that_the_release_made_and_never_recorded_is_not_made_again() {
     let lake = Lake::with("commit_every = '1h'");
     let old = || lake.live().args(STATE).run_by(&released());
     kill_with_rows_waiting(&lake, old().spawn(), &[("waiting", 0, 1.0)]);
-    let [state, at_the_kill] = ["state", "at-the-kill"].map(|name| lake.scratch.path(name));
-    assert!(
-        std::process::Command::new("cp").arg("-a").args([state, at_the_kill]).status().unwrap().success()
-    );
+    lake.scratch.copy_folder("state", "at-the-kill");
     old().run().succeeded();
     lake.live().args(["--state", "at-the-kill"]).run().exited(0, &["a commit in doubt has happened"]);
     assert_eq!(lake.columns(&["key"]), json!([["waiting"]]));

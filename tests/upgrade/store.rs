@@ -58,8 +58,7 @@ fn table_files_and_their_export_hold_every_key() {
     old.command(["swap", "firsts", "--set", "within=2h"]).run_by(&released()).run().succeeded();
     assert_eq!(old.end_with(Signal::KILL).code, None);
 
-    let [state, copy] = ["state", "copy"].map(|name| scratch.path(name));
-    assert!(std::process::Command::new("cp").arg("-a").args([state, copy]).status().unwrap().success());
+    scratch.copy_folder("state", "copy");
     scratch.mullion(["state", "export", "copy", "backup"]).run_by(&released()).run().succeeded();
     scratch.mullion(["state", "import", "backup", "imported"]).run().succeeded();
 

@@ -33,6 +33,16 @@ impl Scratch {
         path
     }
 
+    /// Copies a folder with all that is in it, in place of any earlier copy.
+    #[track_caller]
+    pub fn copy_folder(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) {
+        let (from, to) = (self.path(from), self.path(to));
+        if to.exists() {
+            fs::remove_dir_all(&to).expect("the earlier copy can be removed");
+        }
+        copy_tree(&from, &to).unwrap_or_else(|error| panic!("{}: {error}", from.display()));
+    }
+
     /// The text of a file that exists.
     #[track_caller]
     pub fn read(&self, name: impl AsRef<Path>) -> String {
@@ -61,6 +71,20 @@ impl Scratch {
     pub fn mullion(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Mullion {
         Mullion::new(self.0.path()).args(args)
     }
+}
+
+fn copy_tree(from: &Path, to: &Path) -> std::io::Result<()> {
+    fs::create_dir(to)?;
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let copy = to.join(entry.file_name());
+        if entry.file_type()?.is_dir() {
+            copy_tree(&entry.path(), &copy)?;
+        } else {
+            fs::copy(entry.path(), copy)?;
+        }
+    }
+    Ok(())
 }
 
 impl Drop for Scratch {
