@@ -25,8 +25,9 @@ def parse_arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     option = parser.add_argument
-    option("suites", nargs="*", metavar="SUITE", help="default: all but soak")
+    option("suites", nargs="*", metavar="SUITE", help="default: all but released and soak")
     option("--mullion", type=Path, metavar="PATH", help="the binary to measure (default: build it)")
+    option("--released", type=Path, metavar="PATH", help="the binary to compare it with (default: build it)")
     option("--scale", type=float, default=1.0, help="the share of the events and keys to use, such as 0.01")
     option("--cache", type=Path, metavar="DIR", default=TARGET / "bench", help="default: target/bench")
     option(
@@ -48,8 +49,9 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--scale must be from 0.001 to 1")
     if arguments.write and arguments.scale != 1:
         parser.error("--write takes only full-size results: leave out --scale")
-    if arguments.mullion and not (arguments.mullion.is_file() and os.access(arguments.mullion, os.X_OK)):
-        parser.error(f"--mullion {arguments.mullion} is not a program")
+    for flag, program in (("--mullion", arguments.mullion), ("--released", arguments.released)):
+        if program and not (program.is_file() and os.access(program, os.X_OK)):
+            parser.error(f"{flag} {program} is not a program")
     return arguments
 
 
@@ -69,7 +71,9 @@ def main() -> int:
         subprocess.run([ROOT / "scripts/mullion", "--version"], check=True, stdout=sys.stderr)
     mullion = arguments.mullion or TARGET / "release/mullion"
     arguments.cache.mkdir(parents=True, exist_ok=True)
-    rig = Rig(mullion.resolve(), Cache(arguments.cache.resolve()), arguments.scale, arguments.from_kafka)
+    released = arguments.released.resolve() if arguments.released else None
+    cache = Cache(arguments.cache.resolve())
+    rig = Rig(mullion.resolve(), cache, arguments.scale, arguments.from_kafka, released)
 
     if not arguments.prepare:
         shrunk = (

@@ -1,7 +1,11 @@
 """A daemon that holds one open window for each of very many users."""
 
 import random
+import time
+from collections import deque
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 
 from bench import daemon
@@ -10,6 +14,37 @@ from bench.events import HOUR, START, Events, crowd_user, view
 from bench.rig import Rig
 
 SAMPLED_USERS = 200
+TICK_SECONDS = 0.005
+EVENTS_PER_TICK = 50
+
+
+@dataclass
+class Traffic:
+    """A steady stream, which also watches how long its records wait."""
+
+    mullion: Daemon
+    events: Events
+    send: Callable[[str], None]
+    # The records that the daemon had processed when the traffic began.
+    processed_before: int = 0
+    sent: int = 0
+    longest_wait: float = 0
+
+    def __post_init__(self) -> None:
+        # When each tick that is not yet processed was sent, and the number of records up to its end.
+        self._waiting: deque[tuple[float, int]] = deque()
+
+    def tick(self) -> Json:
+        started = time.perf_counter()
+        self.send(more_views(self.events, self.events.count + self.sent, EVENTS_PER_TICK))
+        self.sent += EVENTS_PER_TICK
+        self._waiting.append((started, self.processed_before + self.sent))
+        time.sleep(max(0, started + TICK_SECONDS - time.perf_counter()))
+        status = self.mullion.status()
+        self.longest_wait = max(self.longest_wait, time.perf_counter() - self._waiting[0][0])
+        while self._waiting and self._waiting[0][1] <= status["records_processed"]:
+            self._waiting.popleft()
+        return status
 
 
 def started(rig: Rig, pipeline: Path, scratch: Path) -> AbstractContextManager[Daemon]:

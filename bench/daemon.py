@@ -36,9 +36,18 @@ class Daemon:
             time.sleep(0.005)
 
     def get(self, path: str) -> Json:
+        return self._request(self.connection, "GET", path, None)
+
+    def post(self, path: str, body: Json) -> Json:
+        """It has a connection of its own, so another thread may go on asking for the status."""
+        with closing(HTTPConnection(self._address)) as connection:
+            return self._request(connection, "POST", path, json.dumps(body))
+
+    def _request(self, connection: HTTPConnection, method: str, path: str, body: str | None) -> Json:
+        headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
         try:
-            self.connection.request("GET", path, headers={"Authorization": f"Bearer {self._token}"})
-            response = self.connection.getresponse()
+            connection.request(method, path, body, headers)
+            response = connection.getresponse()
             answer: Json = json.load(response)
         except OSError:
             self.process.require_running(grace=1)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -41,6 +42,8 @@ class Rig:
     scale: float
     # The names of the pipelines that are also run from Kafka.
     from_kafka: list[str]
+    # The binary to compare with, unless it is to be built.
+    released: Path | None
     _runs: dict[Workload, Run] = field(default_factory=dict)
 
     def scaled(self, events: Events) -> Events:
@@ -78,25 +81,22 @@ class Rig:
     def run(self, workload: Workload) -> Run:
         """Mullion's run of a workload, whose rows are exact. Suites that ask for the same one share it."""
         if workload not in self._runs:
-            self._runs[workload] = self.timed(workload.pipeline, workload.events, self._checker(workload))
+            self._runs[workload] = self.timed(
+                workload.pipeline, workload.events, partial(self.check, workload)
+            )
         return self._runs[workload]
 
-    def _checker(self, workload: Workload) -> Callable[[Path], None]:
-        def check(output: Path) -> None:
-            agreement.of_mullion(self.cache, workload, output).require("Mullion")
+    def check(self, workload: Workload, output: Path) -> None:
+        agreement.of_mullion(self.cache, workload, output).require("Mullion")
 
-        return check
+    def once(self, variant: Variant, is_checked: bool) -> Run:
+        workload, workers, every = variant
+        check = partial(self.check, workload) if is_checked else None
+        return self.timed(workload.pipeline, workload.events, check, workers, every, repeats=1)
 
     def in_turns(self, *variants: Variant) -> list[Run]:
-        """Each variant's median run. They take turns, so that a slow spell does not fall on one alone."""
-
-        def once(variant: Variant, is_checked: bool) -> Run:
-            workload, workers, every = variant
-            check = self._checker(workload) if is_checked else None
-            return self.timed(workload.pipeline, workload.events, check, workers, every, repeats=1)
-
-        turns = [[once(variant, turn == 0) for variant in variants] for turn in range(TURNS)]
-        return [median(runs) for runs in zip(*turns, strict=True)]
+        """Each variant's median run."""
+        return [median(runs) for runs in take_turns([partial(self.once, variant) for variant in variants])]
 
     def timed(
         self,
@@ -129,6 +129,20 @@ class Rig:
         with self.scratch() as scratch, open(events.files(self.cache)[0]) as file:
             (scratch / "one.jsonl").write_text(file.readline())
             process.run(self.command(pipeline, "--input", scratch / "one.jsonl", "--output", scratch / "out"))
+
+
+def take_turns(ways: Sequence[Callable[[bool], Run]], turns: int = TURNS) -> list[list[Run]]:
+    """Each way's runs. They take turns, so that a slow spell does not fall on one alone.
+
+    A way is told whether to check its rows, which it does in its first run.
+    """
+    runs: list[list[Run]] = [[] for _ in ways]
+    for turn in range(turns):
+        order = list(zip(ways, runs, strict=True))
+        # Every other turn goes backwards, so that none always runs in the wake of the same other.
+        for way, its_runs in reversed(order) if turn % 2 else order:
+            its_runs.append(way(turn == 0))
+    return runs
 
 
 def median(runs: Sequence[Run]) -> Run:

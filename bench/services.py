@@ -2,8 +2,9 @@
 
 import os
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import cycle
 from pathlib import Path
 
 from confluent_kafka import Producer
@@ -44,3 +45,14 @@ def producer(brokers: str, linger_ms: int) -> Producer:
     """It is idempotent, which keeps the order, and also keeps it from flooding a slow broker with small requests."""
     batching = {"linger.ms": linger_ms, "batch.size": 256 << 10, "queue.buffering.max.messages": 1_000_000}
     return Producer({"bootstrap.servers": brokers, "enable.idempotence": True, **batching, **ERRORS_ONLY})
+
+
+def spread(brokers: str, topics: list[str], lines: Iterable[bytes]) -> None:
+    """Sends the lines to all partitions of some topics in turn."""
+    sender = producer(brokers, linger_ms=50)
+    places = cycle([(topic, partition) for topic in topics for partition in range(PARTITIONS)])
+    for number, (line, (topic, partition)) in enumerate(zip(lines, places)):
+        sender.produce(topic, line[:-1], partition=partition)
+        if number % 50_000 == 0:
+            sender.flush()
+    sender.flush()

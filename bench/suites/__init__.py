@@ -5,6 +5,8 @@ from typing import Protocol
 from bench.report import Table
 from bench.rig import Rig
 from bench.suites import (
+    apply,
+    backlog,
     checkpoints,
     cluster,
     flink,
@@ -15,7 +17,9 @@ from bench.suites import (
     length,
     linearity,
     overlap,
+    released,
     sandbox,
+    shapes,
     soak,
     startup,
     state,
@@ -34,6 +38,7 @@ class Suite(Protocol):
 
 SUITES: dict[str, Suite] = {
     "flink": flink,
+    "released": released,
     "sandbox": sandbox,
     "checkpoints": checkpoints,
     "workers": workers,
@@ -41,13 +46,16 @@ SUITES: dict[str, Suite] = {
     "keys": keys,
     "overlap": overlap,
     "linearity": linearity,
+    "shapes": shapes,
     "startup": startup,
     "kafka": kafka,
+    "backlog": backlog,
     "latency": latency,
     "state": state,
     "swap": swap,
+    "apply": apply,
     "iceberg": iceberg,
     "cluster": cluster,
     "soak": soak,
 }
-BY_DEFAULT = [name for name in SUITES if name != "soak"]
+BY_DEFAULT = [name for name in SUITES if name not in ("released", "soak")]

@@ -2,11 +2,10 @@
 
 import json
 import time
-from collections import deque
-from dataclasses import dataclass
 
 from bench import crowd
-from bench.daemon import Daemon, Json, in_background
+from bench.crowd import EVENTS_PER_TICK, Traffic
+from bench.daemon import Json, in_background
 from bench.events import Events, crowd_of
 from bench.report import Table, duration, judged, say
 from bench.rig import ROOT, Rig, require_clean
@@ -15,34 +14,6 @@ from bench.workloads import PIPELINES
 PIPELINE = PIPELINES / "swap.toml"
 NEW_VERSION = ROOT / "operators/prebuilt/shop-user-features-v2.wasm"
 CROWDS = (crowd_of(10_000), crowd_of(10_000_000))
-TICK_SECONDS = 0.005
-EVENTS_PER_TICK = 50
-
-
-@dataclass
-class Traffic:
-    """A steady stream, which also watches how long its records wait."""
-
-    mullion: Daemon
-    events: Events
-    sent: int = 0
-    longest_wait: float = 0
-
-    def __post_init__(self) -> None:
-        # When each tick that is not yet processed was sent, and the number of records up to its end.
-        self._waiting: deque[tuple[float, int]] = deque()
-
-    def tick(self) -> Json:
-        started = time.perf_counter()
-        self.mullion.send(crowd.more_views(self.events, self.events.count + self.sent, EVENTS_PER_TICK))
-        self.sent += EVENTS_PER_TICK
-        self._waiting.append((started, self.sent))
-        time.sleep(max(0, started + TICK_SECONDS - time.perf_counter()))
-        status = self.mullion.status()
-        self.longest_wait = max(self.longest_wait, time.perf_counter() - self._waiting[0][0])
-        while self._waiting and self._waiting[0][1] <= status["records_processed"]:
-            self._waiting.popleft()
-        return status
 
 
 def prepare(rig: Rig) -> None:
@@ -64,7 +35,7 @@ def swap(rig: Rig, events: Events) -> dict[str, str]:
 
         # The longest pause counts from the process's start, so a new process has only those of the swap.
         with crowd.started(rig, PIPELINE, scratch) as mullion:
-            traffic = Traffic(mullion, events)
+            traffic = Traffic(mullion, events, mullion.send)
             while traffic.tick()["records_processed"] < 200 * EVENTS_PER_TICK:
                 traffic.longest_wait = 0
 
