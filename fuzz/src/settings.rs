@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use mullion_connectors::decode::MessageDecoder;
 use mullion_connectors::fuzzing::redis_keys;
-use mullion_model::pipeline::{Environment, Input, Overrides, Pipeline, parse_duration, parse_size};
+use mullion_model::pipeline::{Environment, Overrides, Pipeline, parse_duration, parse_size};
 use mullion_model::{Column, DataType, Field, Rows};
 
 const FILES: [&str; 2] = ["pipeline.toml", "other.toml"];
@@ -35,10 +35,14 @@ pub fn pipeline(input: &[u8]) {
         _ = (parse_duration(text), parse_size(text));
     }
     for overrides in
-        [Overrides::default(), Overrides { input: Some(Input::Stdin), output: Some("out".into()) }]
+        [Overrides::default(), Overrides { inputs: vec!["-".into()], output: Some("out".into()) }]
     {
         let pipeline = Pipeline::load(Path::new(FILES[0]), &overrides, &folder);
-        if let Err(error) = pipeline.and_then(|pipeline| MessageDecoder::new(&pipeline.sources[0])) {
+        let check = |pipeline: Pipeline| {
+            assert_eq!(pipeline.differences(&pipeline), [""; 0]);
+            pipeline.sources.iter().try_for_each(|source| MessageDecoder::new(source).map(drop))
+        };
+        if let Err(error) = pipeline.and_then(check) {
             assert!(!error.to_string().is_empty());
         }
     }

@@ -66,7 +66,7 @@ fn settings_in(schema: &Value, found: &mut BTreeSet<String>) {
 fn the_parser_takes_every_setting_in_the_form_that_it_describes() {
     let (scratch, mut texts) = (Scratch::new(), String::new());
     scratch.write("events.csv", "");
-    for name in ["file.toml", "kafka.toml", "cluster.toml"] {
+    for name in ["file.toml", "kafka.toml", "cluster.toml", "sources.toml"] {
         let text =
             fs::read_to_string(in_repository("tests/dashboard/every-setting").join(name)).expect("it exists");
         scratch.write(name, &text);
@@ -101,6 +101,9 @@ fn it_refuses_the_mistakes_that_the_parser_refuses() {
         ("field = \"ts\"", "field = \"ts\"\ndelay = \"10 seconds\""),
         ("field = \"ts\"", "delay = \"10s\""),
         ("key = [", "keys = ["),
+        ("key = [", "input = []\nkey = ["),
+        ("key = [", "input = [\"source\", \"source\"]\nkey = ["),
+        ("[source]", "[sources.other]\ntype = \"ftp\"\n[source]"),
         ("key = [", "parallelism = 0\nkey = ["),
         ("key = [", "limits = { memory = \"1G\" }\nkey = ["),
         ("key = [", "emit = \"always\"\nkey = ["),

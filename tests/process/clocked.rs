@@ -32,7 +32,7 @@ pub struct Clocked {
 impl Clocked {
     /// Starts with the clock at `now`, in milliseconds.
     pub fn start(scratch: &Scratch, workers: usize, now: i64) -> Self {
-        let overrides = Overrides { input: None, output: Some(scratch.path("out")) };
+        let overrides = Overrides { inputs: Vec::new(), output: Some(scratch.path("out")) };
         let pipeline = Pipeline::load(&scratch.path("pipeline.toml"), &overrides, &Disk).unwrap();
         let now = Arc::new(AtomicI64::new(now));
         let shown = now.clone();

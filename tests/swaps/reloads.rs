@@ -109,6 +109,7 @@ fn the_file_does_not_bring_in_what_was_only_tried_or_was_rolled_back() {
 fn sighup_names_each_change_that_it_cannot_apply_and_applies_the_rest() {
     let (scratch, mut daemon) = start(&format!("{SUMS}{}", SUMS.replace("sums", "gone")));
     let changed = SUMS.replace("10s", "20s").replace("\"value\"", "\"value\", prefix = \"p_\"");
+    // This run has --output, so a sink of the file is no part of it.
     let sink = "[sinks.all]\ninput = \"sums\"\ntype = \"stdout\"\n";
     let new = SUMS.replace("sums", "new");
     scratch.write(
@@ -123,7 +124,6 @@ fn sighup_names_each_change_that_it_cannot_apply_and_applies_the_rest() {
     assert_eq!(
         Vec::from_iter(named),
         [
-            "sinks.all",
             "source.watermark",
             "steps.gone",
             "steps.new",

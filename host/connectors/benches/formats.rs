@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mullion_model::json::RowEncoder;
-use mullion_model::pipeline::{Environment, Input, Overrides, Pipeline};
+use mullion_model::pipeline::{Environment, Overrides, Pipeline};
 use mullion_model::service::Link;
 use mullion_model::source::Read;
 
@@ -45,7 +45,7 @@ fn main() -> Result<()> {
         return Ok(());
     };
     let limit = rest.first().map_or(Ok(16_384), |size| size.parse())?;
-    let overrides = Overrides { input: Some(Input::File(input.into())), ..Overrides::default() };
+    let overrides = Overrides { inputs: vec![input.into()], ..Overrides::default() };
     let pipeline = Pipeline::load(pipeline.as_ref(), &overrides, &Disk)?;
     let mut source = mullion_connectors::source(&pipeline, &pipeline.sources[0])?;
     source.open(None, Link::default())?;

@@ -1,16 +1,17 @@
 //! Reads a pipeline from disk, gives it the sinks that it implies, and keeps those off the files that it reads.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{
-    Code, Environment, Input, Output, Overrides, Pipeline, SinkSpec, Step, Stream,
+    Code, Environment, Input, Output, Overrides, Pipeline, SinkSpec, SourceSpec, Step, Stream,
 };
 
 /// The most that a pipeline file or a `{ file = "…" }` may hold.
@@ -27,36 +28,40 @@ pub struct PipelineFile {
 impl PipelineFile {
     /// Reads the pipeline as it is to run.
     pub fn load(&self) -> Result<Pipeline, Diagnostic> {
+        self.load_with(|pipeline| self.state_folder(pipeline))
+    }
+
+    /// Reads it again for a run that has this state folder, which no edit to the file can change.
+    #[allow(dead_code, reason = "for `apply`")]
+    pub fn load_for(&self, state_folder: Option<&Path>) -> Result<Pipeline, Diagnostic> {
+        self.load_with(|_| state_folder.map(Path::to_owned))
+    }
+
+    fn load_with(&self, state_folder: impl Fn(&Pipeline) -> Option<PathBuf>) -> Result<Pipeline, Diagnostic> {
         let disk = Disk::default();
         let mut pipeline = Pipeline::load(&self.path, &self.overrides, &disk)?;
         if pipeline.sinks.is_empty() {
-            pipeline.sinks = last_streams(&pipeline.steps)
+            pipeline.sinks = pipeline
+                .last_streams()
                 .map(|rows| SinkSpec::implied("stdout", rows, Output::Stdout))
                 .collect();
         }
         if pipeline.cluster.is_some() {
             #[cfg(feature = "kafka")]
             mullion_cluster::keep_leftovers(&mut pipeline);
-        } else if let Some(folder) = self.state_folder(&pipeline) {
+        } else if let Some(folder) = state_folder(&pipeline) {
             keep_leftovers(&mut pipeline, &folder, &disk)?;
         }
         refuse_overwriting(&pipeline, &disk)?;
+        refuse_sharing_a_pipe(&pipeline)?;
         Ok(pipeline)
     }
 
     /// Where the pipeline keeps its state, unless the run is a trial. One that reads Kafka always does.
     pub fn state_folder(&self, pipeline: &Pipeline) -> Option<PathBuf> {
-        let reads_kafka = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
-        self.state.clone().or_else(|| reads_kafka.then(|| Path::new(".mullion").join(&pipeline.name)))
+        let usual = || Path::new(".mullion").join(&pipeline.name);
+        self.state.clone().or_else(|| pipeline.reads_kafka().then(usual))
     }
-}
-
-/// The streams that no step reads.
-fn last_streams(steps: &[Step]) -> impl Iterator<Item = Stream> {
-    let streams = [Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())]
-        .into_iter()
-        .chain(steps.iter().map(|step| Stream::Step(step.name.clone())));
-    streams.filter(|stream| steps.iter().all(|step| step.inputs[0].value != *stream))
 }
 
 /// Sends the late records and dead letters that no sink takes to files in the state folder.
@@ -90,11 +95,7 @@ fn refuse_overwriting(pipeline: &Pipeline, disk: &Disk) -> Result<(), Diagnostic
         Code::BuiltIn(_) => None,
     }));
     let mut read: Vec<_> = paths.iter().filter_map(|path| inode(fs::metadata(path))).collect();
-    read.extend(match &pipeline.sources[0].input.value {
-        Input::File(path) => inode(fs::metadata(path)),
-        Input::Stdin => inode(metadata(io::stdin().as_fd())),
-        Input::Kafka { .. } => None,
-    });
+    read.extend(pipeline.sources.iter().filter_map(input_of).filter_map(inode));
     for sink in &pipeline.sinks {
         let (name, written) = match &sink.output.value {
             // The sink will make missing folders, after which `new/../in.jsonl` leads somewhere.
@@ -110,6 +111,32 @@ fn refuse_overwriting(pipeline: &Pipeline, disk: &Disk) -> Result<(), Diagnostic
         }
     }
     Ok(())
+}
+
+/// Two readers of one pipe would each get a part of its bytes, cut anywhere.
+fn refuse_sharing_a_pipe(pipeline: &Pipeline) -> Result<(), Diagnostic> {
+    let mut readers = HashMap::new();
+    for source in &pipeline.sources {
+        let Some(Ok(input)) = input_of(source) else { continue };
+        if (input.file_type().is_fifo() || input.file_type().is_socket())
+            && let Some(other) = readers.insert((input.dev(), input.ino()), &source.name)
+        {
+            let message = format!("the sources `{other}` and `{}` cannot both read one pipe", source.name);
+            return Err(Diagnostic::new(message)
+                .at(&source.input.place)
+                .help("read it with one source, which several steps can name as their `input`"));
+        }
+    }
+    Ok(())
+}
+
+/// What a source reads, where that is on this machine.
+fn input_of(source: &SourceSpec) -> Option<io::Result<Metadata>> {
+    match &source.input.value {
+        Input::File(path) => Some(fs::metadata(path)),
+        Input::Stdin => Some(metadata(io::stdin().as_fd())),
+        Input::Kafka { .. } => None,
+    }
 }
 
 fn metadata(descriptor: BorrowedFd<'_>) -> io::Result<Metadata> {

@@ -18,12 +18,11 @@ mod unpack;
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use mullion_model::Diagnostic;
-use mullion_model::pipeline::{Format, SinkSpec, SourceSpec};
+use mullion_model::pipeline::{Format, STDIN_PARTITION, SinkSpec, SourceSpec, partition_of_file};
 use mullion_model::source::Source;
 
 use crate::decode::Fields;
@@ -35,7 +34,7 @@ use stream::StreamSource;
 
 /// JSON Lines from standard input.
 pub fn from_stdin(spec: &SourceSpec) -> Result<Box<dyn Source>, Diagnostic> {
-    Ok(Box::new(StreamSource::new("stdin".into(), expected(spec)?, || Ok(io::stdin()))))
+    Ok(Box::new(StreamSource::new(STDIN_PARTITION.into(), expected(spec)?, || Ok(io::stdin()))))
 }
 
 /// Whatever is at `path`. The start of every file is checked now.
@@ -58,7 +57,7 @@ pub fn from_path(path: &Path, spec: &SourceSpec, sinks: &[SinkSpec]) -> Result<B
     folder::check_sinks_stay_out(path, &files, sinks)?;
     let partition = |file: &PathBuf| {
         let within = file.strip_prefix(path).ok().filter(|_| found.is_dir());
-        Partition::new(within.map_or_else(|| file_name(file), printable), file, &expected(file))
+        Partition::new(within.map_or_else(|| file_name(file), partition_of_file), file, &expected(file))
             .map_err(placed)
     };
     let partitions = files.iter().map(partition).collect::<Result<_, _>>()?;
@@ -80,11 +79,7 @@ fn format_by_extension(path: &Path) -> Format {
 }
 
 fn file_name(path: &Path) -> String {
-    printable(path.file_name().map_or(path, Path::new))
-}
-
-fn printable(path: &Path) -> String {
-    path.to_str().map_or_else(|| path.as_os_str().as_bytes().escape_ascii().to_string(), str::to_owned)
+    partition_of_file(path.file_name().map_or(path, Path::new))
 }
 
 fn unreadable(path: &Path, error: &io::Error) -> Diagnostic {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use mullion_engine::Plan;
 use mullion_model::Shape;
-use mullion_model::pipeline::{Pipeline, Stream};
+use mullion_model::pipeline::{DEFAULT_SOURCE, Pipeline, Stream};
 
 use crate::pipeline_file::PipelineFile;
 use crate::{sandbox, terminal};
@@ -21,7 +21,9 @@ pub struct Check {
 impl Check {
     pub fn execute(self) -> Result<()> {
         let pipeline = PipelineFile { path: self.pipeline, ..PipelineFile::default() }.load()?;
-        mullion_connectors::source(&pipeline, &pipeline.sources[0])?;
+        for source in &pipeline.sources {
+            mullion_connectors::source(&pipeline, source)?;
+        }
         let plan = Plan::new(&pipeline, &sandbox::open()?)?;
         for sink in &pipeline.sinks {
             mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
@@ -43,11 +45,17 @@ impl Check {
 }
 
 fn describe(pipeline: &Pipeline, plan: &Plan) -> Result<String, fmt::Error> {
-    let mut text = String::from("source\n");
-    list_columns(&mut text, &plan.shape(&Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())))?;
+    let mut text = String::new();
+    for source in &pipeline.sources {
+        let gap = if text.is_empty() { "" } else { "\n" };
+        let kind = if source.name == DEFAULT_SOURCE { "" } else { " (source)" };
+        writeln!(text, "{gap}{}{kind}", source.name)?;
+        list_columns(&mut text, &plan.shape(&source.stream()))?;
+    }
     for step in &pipeline.steps {
         let operators: Vec<&str> = step.operators().iter().map(|(_, spec)| spec.name.as_str()).collect();
-        writeln!(text, "\n{} (from {}, by {})", step.name, step.inputs[0].value, operators.join(", "))?;
+        let by = if operators.is_empty() { String::new() } else { format!(", by {}", operators.join(", ")) };
+        writeln!(text, "\n{} (from {}{by})", step.name, step.input_names().join(" and "))?;
         list_columns(&mut text, &plan.shape(&Stream::Step(step.name.clone())))?;
     }
     Ok(text)

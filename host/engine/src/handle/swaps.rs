@@ -67,7 +67,7 @@ impl Handle {
     /// Applies the entries of the pipeline file that have changed since it was last read. A refusal shows in `status`.
     pub fn reload(&self, file: &Pipeline) -> Result<(), RequestError> {
         let _changing = self.0.changing.lock();
-        for setting in self.0.board.program().pipeline.outline.differences(&file.outline) {
+        for setting in self.0.board.program().pipeline.differences(file) {
             tracing::warn!(setting, "this change to the pipeline file is no swap, and needs a restart");
         }
         loop {

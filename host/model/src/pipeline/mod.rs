@@ -1,5 +1,6 @@
 //! The pipeline file, parsed. Paths are resolved and `${VAR}` and `extends` are applied.
 
+mod differences;
 pub mod iceberg;
 mod parse;
 mod quantity;
@@ -10,7 +11,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use parse::{BuiltInOperator, Environment, Outline, Overrides, json_schema};
+pub use parse::{BuiltInOperator, Environment, Overrides, json_schema};
 pub use quantity::{parse_duration, parse_size};
 pub use step::{Code, Emit, OnError, OperatorSpec, ProcessStep, Step, StepKind, TimeBase, WindowStep};
 
@@ -19,13 +20,19 @@ use crate::{DataType, Field, Place, Places, Schema, Shape, Timestamp};
 /// The name of the source that `[source]` declares.
 pub const DEFAULT_SOURCE: &str = "source";
 
-/// A value, and where the file says it.
-#[derive(Clone, Debug, Default, PartialEq)]
+/// A value, and where the file says it. Two are equal where their values are.
+#[derive(Clone, Debug, Default)]
 pub struct Placed<T> {
     /// The value.
     pub value: T,
     /// Where it stands.
     pub place: Place,
+}
+
+impl<T: PartialEq> PartialEq for Placed<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.value == other.value
+    }
 }
 
 /// A whole pipeline.
@@ -41,8 +48,6 @@ pub struct Pipeline {
     pub sinks: Vec<SinkSpec>,
     /// Present where several machines share the work.
     pub cluster: Option<ClusterSpec>,
-    /// Tells what has changed in the file that a swap cannot apply.
-    pub outline: Outline,
 }
 
 impl Pipeline {
@@ -51,14 +56,21 @@ impl Pipeline {
         self.sources.iter().find(|source| source.name == name)
     }
 
-    /// Whether any source is of Kafka.
+    /// The streams of the sources and steps that no step reads.
+    pub fn last_streams(&self) -> impl Iterator<Item = Stream> {
+        let of_steps = self.steps.iter().map(|step| Stream::Step(step.name.clone()));
+        let streams = self.sources.iter().map(SourceSpec::stream).chain(of_steps);
+        streams.filter(|stream| !self.steps.iter().any(|step| step.reads(stream)))
+    }
+
+    /// Whether any source reads Kafka.
     pub fn reads_kafka(&self) -> bool {
         self.sources.iter().any(|source| matches!(source.input.value, Input::Kafka { .. }))
     }
 }
 
 /// `[cluster]`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct ClusterSpec {
     /// Into how many parts each keyed step's state is split.
     pub partitions: usize,
@@ -124,6 +136,30 @@ impl SourceSpec {
         Stream::Source(self.name.clone())
     }
 
+    /// Its table in the file, for messages: `source` or `sources.NAME`.
+    pub fn table(&self) -> String {
+        Self::table_of(&self.name)
+    }
+
+    fn table_of(name: &str) -> String {
+        if name == DEFAULT_SOURCE { name.into() } else { format!("sources.{name}") }
+    }
+
+    /// Whether a stored position of this name, such as `events/3` or `0.jsonl`, is in what it reads. For a folder,
+    /// it looks whether the file is there.
+    pub fn reads_partition(&self, name: &str) -> bool {
+        match &self.input.value {
+            Input::File(folder) if folder.is_dir() => folder.join(name).is_file(),
+            Input::File(path) => {
+                path.file_name().is_some_and(|file| partition_of_file(file.as_ref()) == name)
+            }
+            Input::Stdin => name == STDIN_PARTITION,
+            Input::Kafka { topics, .. } => name.rsplit_once('/').is_some_and(|(topic, number)| {
+                number.parse::<u32>().is_ok() && topics.iter().any(|own| own.topic == topic)
+            }),
+        }
+    }
+
     /// Whether it reads topics with no `end`.
     pub fn is_endless(&self) -> bool {
         matches!(self.input.value, Input::Kafka { end: None, .. })
@@ -139,6 +175,15 @@ impl SourceSpec {
         let schema = self.fields.iter().map(|field| Field::new(&field.name, field.data_type)).collect();
         self.relayed.clone().unwrap_or(Shape { schema, ..Shape::default() })
     }
+}
+
+/// The name of standard input's one partition.
+pub const STDIN_PARTITION: &str = "stdin";
+
+/// The name of the partition of a file, by its path within the input. One that is not UTF-8 is escaped.
+pub fn partition_of_file(path: &Path) -> String {
+    path.to_str()
+        .map_or_else(|| path.as_os_str().as_encoded_bytes().escape_ascii().to_string(), str::to_owned)
 }
 
 /// What a source reads.
@@ -223,7 +268,7 @@ pub enum DecimalMark {
 }
 
 /// A schema registry, and how to reach it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RegistrySpec {
     /// With commas between several. Each may hold a user and a password.
     pub url: Placed<Secret>,
@@ -234,7 +279,7 @@ pub struct RegistrySpec {
 }
 
 /// How a client proves who it is.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Login {
     /// HTTP's basic authentication.
     Password {
@@ -247,8 +292,8 @@ pub enum Login {
     Token(Secret),
 }
 
-/// An entry of `[source.fields]`.
-#[derive(Clone, Debug)]
+/// An entry of a source's `fields`.
+#[derive(Clone, Debug, PartialEq)]
 pub struct SourceField {
     /// The column's name.
     pub name: String,
@@ -298,8 +343,8 @@ pub enum TimeUnit {
     Nanos,
 }
 
-/// `[source.watermark]`, with the defaults of the source's type filled in.
-#[derive(Clone, Debug)]
+/// A source's `watermark`, with the defaults of the source's type filled in.
+#[derive(Clone, Debug, PartialEq)]
 pub struct WatermarkSpec {
     /// The source field that holds event time: a timestamp that is not optional.
     pub field: String,
@@ -338,6 +383,11 @@ impl SinkSpec {
     pub fn file_in(folder: &Path, owner: &str, input: Stream) -> Self {
         let path = folder.join(format!("{input}.jsonl"));
         Self::implied(owner, input, Output::File(path))
+    }
+
+    /// Whether no file declares it.
+    pub fn is_implied(&self) -> bool {
+        self.name.contains('.')
     }
 
     /// Whether this is the name of a sink that `--output` implies.

@@ -6,7 +6,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use mullion_model::pipeline::{Input, SourceSpec};
+use mullion_model::pipeline::{DEFAULT_SOURCE, Input, SourceSpec};
 use mullion_model::service::Link;
 use mullion_model::source::{Backlog, Chunk, Decoded, Gap, Positions, Read, Source};
 use mullion_model::{DeadLetter, Diagnostic, Timestamp};
@@ -15,12 +15,36 @@ use parking_lot::Mutex;
 /// A stream has no end at which to fail, so it gets a warning after this many records.
 const WARN_AFTER: usize = 100;
 
-/// What has come of decoding so far.
+/// What has come of decoding each source that was read to an end, by its table in the file.
 #[derive(Clone, Default)]
-pub struct Decoding(Arc<Mutex<Tally>>);
+pub struct Decoding(Arc<Mutex<BTreeMap<String, Arc<Mutex<Tally>>>>>);
+
+impl Decoding {
+    /// The same source, watched.
+    pub fn watch(&self, source: Box<dyn Source>, spec: &SourceSpec) -> Box<dyn Source> {
+        let can_resume = !spec.is_endless() && !matches!(spec.input.value, Input::Stdin);
+        let tally = Arc::new(Mutex::new(Tally { table: spec.table(), ..Tally::default() }));
+        Box::new(Watched { source, can_resume, tally, decoding: self.clone(), chunks: 0 })
+    }
+
+    /// Fails where a source had records and none was good.
+    pub fn verdict(&self) -> Result<()> {
+        for tally in self.0.lock().values() {
+            if let Tally { any_good: false, first: Some((_, cause)), table, .. } = &*tally.lock() {
+                let which = if table == DEFAULT_SOURCE { String::new() } else { format!(" in [{table}]") };
+                bail!(
+                    "no record could be decoded{which}\n  {cause}\n  help: compare the input with its format and [{table}.fields]"
+                );
+            }
+        }
+        Ok(())
+    }
+}
 
 #[derive(Default)]
 struct Tally {
+    /// The source's table in the file.
+    table: String,
     /// A record was decoded, or may have been by the run that this one resumes.
     any_good: bool,
     bad: usize,
@@ -28,35 +52,18 @@ struct Tally {
     first: Option<(u64, String)>,
 }
 
-impl Decoding {
-    /// The same source, watched.
-    pub fn watch(source: Box<dyn Source>, spec: &SourceSpec) -> (Box<dyn Source>, Self) {
-        let (decoding, is_file) = (Self::default(), matches!(spec.input.value, Input::File(_)));
-        (Box::new(Watched { source, is_file, decoding: decoding.clone(), chunks: 0 }), decoding)
-    }
-
-    /// Fails where there were records and none was good.
-    pub fn verdict(&self) -> Result<()> {
-        match &*self.0.lock() {
-            Tally { any_good: false, first: Some((_, cause)), .. } => bail!(
-                "no record could be decoded\n  {cause}\n  help: compare the input with its format and [source.fields]"
-            ),
-            _ => Ok(()),
-        }
-    }
-
-    fn count(&self, chunk: u64, decoded: &Decoded) {
-        let mut tally = self.0.lock();
-        tally.any_good |= decoded.rows.len > 0;
-        let (false, Some(letter)) = (tally.any_good, decoded.dead.first()) else { return };
+impl Tally {
+    fn count(&mut self, chunk: u64, decoded: &Decoded) {
+        self.any_good |= decoded.rows.len > 0;
+        let (false, Some(letter)) = (self.any_good, decoded.dead.first()) else { return };
         // Workers finish chunks in any order.
-        if tally.first.as_ref().is_none_or(|(first, _)| chunk < *first) {
-            tally.first = Some((chunk, cause(letter)));
+        if self.first.as_ref().is_none_or(|(first, _)| chunk < *first) {
+            self.first = Some((chunk, cause(letter)));
         }
-        if tally.bad < WARN_AFTER && tally.bad + decoded.dead.len() >= WARN_AFTER {
-            tracing::warn!(cause = cause(letter), "no record has been decoded so far");
+        if self.bad < WARN_AFTER && self.bad + decoded.dead.len() >= WARN_AFTER {
+            tracing::warn!(source = self.table, cause = cause(letter), "no record has been decoded so far");
         }
-        tally.bad += decoded.dead.len();
+        self.bad += decoded.dead.len();
     }
 }
 
@@ -69,7 +76,9 @@ fn cause(letter: &DeadLetter) -> String {
 
 struct Watched {
     source: Box<dyn Source>,
-    is_file: bool,
+    /// It has an end, and a run can go on where an earlier one stopped.
+    can_resume: bool,
+    tally: Arc<Mutex<Tally>>,
     decoding: Decoding,
     chunks: u64,
 }
@@ -85,9 +94,8 @@ impl Source for Watched {
     }
 
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()> {
-        // A file's good records may all lie before the place where the last run stopped.
-        self.decoding.0.lock().any_good =
-            self.is_file && resume.is_some_and(|positions| !positions.is_empty());
+        // Its good records may all lie before the place where the last run stopped.
+        self.tally.lock().any_good = self.can_resume && resume.is_some_and(|positions| !positions.is_empty());
         self.source.open(resume, link)
     }
 
@@ -98,14 +106,20 @@ impl Source for Watched {
     fn read(&mut self, partition: usize, limit: usize) -> Result<Read> {
         Ok(match self.source.read(partition, limit)? {
             Read::Chunk(Chunk { position, decode }) => {
-                let (decoding, chunk) = (self.decoding.clone(), self.chunks);
+                let tally = self.tally.clone();
+                let chunk = self.chunks;
                 self.chunks += 1;
                 let decode = move || {
                     let decoded = decode();
-                    decoding.count(chunk, &decoded);
+                    tally.lock().count(chunk, &decoded);
                     decoded
                 };
                 Read::Chunk(Chunk { position, decode: Box::new(decode) })
+            }
+            Read::Ended => {
+                let table = self.tally.lock().table.clone();
+                self.decoding.0.lock().insert(table, self.tally.clone());
+                Read::Ended
             }
             other => other,
         })
@@ -120,7 +134,9 @@ impl Source for Watched {
     }
 
     fn reconfigure(&mut self, spec: &SourceSpec) -> Result<(), Diagnostic> {
-        self.source.reconfigure(spec)
+        self.source.reconfigure(spec)?;
+        self.tally.lock().table = spec.table();
+        Ok(())
     }
 
     fn start_positions(&self) -> Positions {

@@ -1,5 +1,6 @@
 //! `mullion run`.
 
+mod connectors;
 mod decoding;
 mod descriptors;
 mod progress;
@@ -7,21 +8,22 @@ mod signals;
 mod summary;
 mod trial;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
+use mullion_engine::change_plan::Connectors;
 use mullion_engine::{Destination, Engine, NamedSink, Options, Outcome};
 use mullion_model::key::KeyGroup;
-use mullion_model::pipeline::{Input, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
+use mullion_model::pipeline::{DEFAULT_SOURCE, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
 use mullion_model::{Diagnostic, zone};
 
 use crate::admin::{Address, Server};
 use crate::pipeline_file::PipelineFile;
 use crate::running::Running;
 use crate::{allocator, sandbox};
-use decoding::Decoding;
+pub(super) use connectors::BuiltInConnectors;
 use progress::Progress;
 pub(super) use signals::Signals;
 
@@ -32,9 +34,9 @@ pub struct Run {
     /// The pipeline's TOML file
     pipeline: PathBuf,
 
-    /// Read this instead of the source. `-` is JSON Lines on stdin
-    #[arg(long, value_name = "FILE|DIR|-")]
-    input: Option<PathBuf>,
+    /// Read a file or a folder instead of the source NAME. `-` is JSON Lines on stdin. May be repeated
+    #[arg(long, value_name = "[NAME=]PATH")]
+    input: Vec<PathBuf>,
 
     /// Write all rows, late records and dead letters to files here instead of the sinks
     #[arg(long, value_name = "DIR")]
@@ -91,10 +93,8 @@ impl Run {
             _ => folder,
         });
         let options = Options { can_pause: address.is_some(), ..self.options(state)? };
-        let (source, decoding) = Decoding::watch(
-            mullion_connectors::source(&pipeline, &pipeline.sources[0])?,
-            &pipeline.sources[0],
-        );
+        let connectors = BuiltInConnectors::default();
+        let source = connectors.source(&pipeline, &pipeline.sources[0])?;
 
         let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
 
@@ -107,8 +107,11 @@ impl Run {
         if let Some(folder) = &state {
             trial::check_against(&engine.earlier_sinks()?, self.output.is_some(), folder)?;
         }
-        let sinks =
-            pipeline.sinks.iter().map(|spec| sink(&pipeline, spec, &engine)).collect::<Result<_, _>>()?;
+        let sinks = pipeline
+            .sinks
+            .iter()
+            .map(|spec| sink(&connectors, &pipeline, spec, &engine))
+            .collect::<Result<_, _>>()?;
         let handle = engine.handle();
         signals.deliver_to(Running::Alone(handle.clone()));
         server.iter().for_each(|server| server.attach(Running::Alone(handle.clone())));
@@ -120,7 +123,7 @@ impl Run {
         drop(progress);
         let finished = matches!(outcome?, Outcome::Finished);
         summary::show(&handle.status(), finished, started.elapsed());
-        if finished { decoding.verdict() } else { Ok(()) }
+        if finished { connectors.decoding.verdict() } else { Ok(()) }
     }
 
     #[cfg(feature = "kafka")]
@@ -147,18 +150,14 @@ impl Run {
     }
 
     fn pipeline_file(&self) -> PipelineFile {
-        let input = self
-            .input
-            .clone()
-            .map(|path| if path.as_os_str() == "-" { Input::Stdin } else { Input::File(path) });
-        let overrides = Overrides { input, output: self.output.clone() };
+        let inputs = self.input.iter().map(|argument| keep_whole(argument)).collect();
+        let overrides = Overrides { inputs, output: self.output.clone() };
         PipelineFile { path: self.pipeline.clone(), overrides, state: self.state.clone() }
     }
 
     /// A run over files listens only when it is told to.
     fn admin_address(&self, pipeline: &Pipeline) -> Result<Option<Address>, Diagnostic> {
-        let reads_kafka = matches!(pipeline.sources[0].input.value, Input::Kafka { .. });
-        self.admin.clone().map(Ok).or_else(|| reads_kafka.then(Address::usual)).transpose()
+        self.admin.clone().map(Ok).or_else(|| pipeline.reads_kafka().then(Address::usual)).transpose()
     }
 
     fn options(&self, state: Option<PathBuf>) -> Result<Options, Diagnostic> {
@@ -181,10 +180,20 @@ impl Run {
     }
 }
 
-fn sink(pipeline: &Pipeline, spec: &SinkSpec, engine: &Engine) -> Result<NamedSink, Diagnostic> {
+/// `--input source=web` means the path `source=web` where that exists, as a partitioned table's folder may.
+fn keep_whole(argument: &Path) -> PathBuf {
+    let names_the_source = argument.to_string_lossy().starts_with(&format!("{DEFAULT_SOURCE}="));
+    if names_the_source && argument.exists() { Path::new(".").join(argument) } else { argument.into() }
+}
+
+fn sink(
+    connectors: &BuiltInConnectors,
+    pipeline: &Pipeline,
+    spec: &SinkSpec,
+    engine: &Engine,
+) -> Result<NamedSink, Diagnostic> {
     let input = spec.input.value.clone();
-    let sink = mullion_connectors::sink(&pipeline.name, spec, &engine.shape(&input))?;
-    let destination = Destination::Sink(progress::clear_of_bar(sink, &spec.output.value));
+    let destination = Destination::Sink(connectors.sink(pipeline, spec, &engine.shape(&input))?);
     Ok(NamedSink { name: spec.name.clone(), input, destination })
 }
 

@@ -27,6 +27,8 @@ pub(super) enum Form {
     Choice(fn() -> Vec<&'static str>),
     Either(&'static Form, &'static Form),
     OneOrMany(&'static Form),
+    /// The same, where a list is not empty and has no item twice.
+    OneOrMore(&'static Form),
     /// A table whose keys the user chooses.
     Named(&'static Form),
     /// A table that is passed on as it is.
@@ -49,11 +51,16 @@ fn names<T>(choices: &[(&'static str, T)]) -> Vec<&'static str> {
     choices.iter().map(|(name, _)| *name).collect()
 }
 
-/// A file that extends another may leave out any of these, and any part of the source.
+/// A file that extends another may leave out any of these, and any part of a source.
 pub(super) const FILE: &[Setting] = &[
     may("name", Text, "Names the state folder and the consumer group."),
-    may("extends", Text, "A pipeline file whose source, steps and sinks this one replaces or adds to."),
-    may("source", Typed(ANY_SOURCE, SOURCES), "Where records come from."),
+    may("extends", Text, "A pipeline file whose sources, steps and sinks this one replaces or adds to."),
+    may("source", Typed(ANY_SOURCE, SOURCES), "Where records come from: the source named `source`."),
+    may(
+        "sources",
+        Named(&Typed(ANY_SOURCE, SOURCES)),
+        "Several sources. They share one set of names with the steps.",
+    ),
     may(
         "steps",
         Named(&Table(&[ANY_STEP, KEYED_STEP, WINDOW_STEP])),
@@ -93,7 +100,7 @@ pub(super) const ANY_SOURCE: &[Setting] = &[
     may("explode", Text, "A list, each of whose elements becomes one record."),
     may("decimal", Choice(|| names(&source::DECIMAL_MARKS)), "The decimal mark of numbers that are text."),
     may("fields", Named(&Either(&DATA_TYPE, &Table(&[FIELD]))), "The columns to decode. Others are skipped."),
-    may("watermark", Table(&[WATERMARK]), "How event time advances."),
+    may("watermark", Table(&[WATERMARK]), "How event time advances. Without it, records have none."),
 ];
 
 pub(super) const FILE_SOURCE: &[Setting] = &[
@@ -102,13 +109,13 @@ pub(super) const FILE_SOURCE: &[Setting] = &[
 ];
 
 const BROKERS: Setting = must("brokers", Text, "HOST:PORT, with commas between several.");
-const TOPIC: Setting = must("topic", Text, "The topic's name.");
 const KAFKA_PROPERTIES: Setting = may("properties", Properties, "Passed to librdkafka.");
 
 pub(super) const KAFKA_SOURCE: &[Setting] = &[
     BROKERS,
-    TOPIC,
+    must("topic", OneOrMore(&Text), "A topic's name, or a list of them."),
     may("start", Text, "Where to begin with no state: earliest, latest or a time."),
+    may("end", Text, "Where to stop: latest or a time. The source is then a finite input."),
     KAFKA_PROPERTIES,
     may("registry", Either(&Text, &Table(&[REGISTRY])), "The schema registry of an Avro topic."),
 ];
@@ -151,7 +158,11 @@ pub(super) const WATERMARK: &[Setting] = &[
 ];
 
 pub(super) const ANY_STEP: &[Setting] = &[
-    may("input", Text, "The step whose rows it takes. By default the source."),
+    may(
+        "input",
+        OneOrMore(&Text),
+        "A source or a step, or a list of them for their union. By default the only source.",
+    ),
     may("transform", Operator(Kind::Transform), "Turns each row into none, one or many."),
     may("limits", Table(&[LIMITS]), "What each of its operators may use."),
     may("on_error", Choice(|| names(&steps::ON_ERROR)), "What an operator's fault leads to."),
@@ -197,13 +208,13 @@ pub(super) const SINKS: &[(&str, &[Setting])] = &[
 ];
 
 pub(super) const ANY_SINK: &[Setting] = &[
-    must("input", Text, "What it takes: source, STEP, STEP.late or dead-letters."),
+    must("input", Text, "What it takes: SOURCE, STEP, STEP.late or dead-letters."),
     must("type", Choice(|| names(SINKS)), "Where the rows go."),
 ];
 
 const FILE_SINK: &[Setting] = &[must("path", Text, "A JSON Lines file.")];
 
-const KAFKA_SINK: &[Setting] = &[BROKERS, TOPIC, KAFKA_PROPERTIES];
+const KAFKA_SINK: &[Setting] = &[BROKERS, must("topic", Text, "The topic's name."), KAFKA_PROPERTIES];
 
 const REDIS_SINK: &[Setting] = &[
     must("url", Text, "The server."),

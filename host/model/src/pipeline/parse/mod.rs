@@ -9,11 +9,11 @@ mod iceberg;
 mod known;
 mod node;
 mod operator;
-mod outline;
 mod redact;
 mod schema;
 mod sinks;
 mod source;
+mod sources;
 mod steps;
 #[cfg(test)]
 mod tests;
@@ -23,10 +23,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use node::{Node, Table};
-pub use outline::Outline;
 pub use schema::{BuiltInOperator, json_schema};
 
-use super::{Input, Pipeline};
+use super::Pipeline;
 use crate::Diagnostic;
 
 type Result<T> = std::result::Result<T, Diagnostic>;
@@ -46,8 +45,8 @@ pub trait Environment {
 /// What the command line puts in place of parts of the file.
 #[derive(Clone, Debug, Default)]
 pub struct Overrides {
-    /// Replaces what the source reads.
-    pub input: Option<Input>,
+    /// Each replaces what one source reads. It is `NAME=PATH` or only a path, and the path `-` is standard input.
+    pub inputs: Vec<PathBuf>,
     /// A folder whose files replace all sinks.
     pub output: Option<PathBuf>,
 }
@@ -59,51 +58,52 @@ impl Pipeline {
             Diagnostic::new(format!("cannot read the pipeline file {}: {error}", path.display()))
                 .help("give the path of a pipeline's TOML file")
         })?;
-        let root = extended(path, &text, environment, &mut Vec::new())?;
+        let Merged { root, sources } = extended(path, &text, environment, &mut Vec::new())?;
         let name = root.require("name", "name = \"my-pipeline\"")?;
         let name = name.safe_name(name.text()?)?;
-        let source = source::parse(root.require("source", "[source]")?, overrides.input.as_ref())?;
-        let steps = steps::parse(&root.table_or_empty("steps")?)?;
+        let sources = sources::parse(&sources, &overrides.inputs)?;
+        let steps = steps::parse(&root.table_or_empty("steps")?, &sources)?;
         // With --input or --output, a run is a trial on one machine.
         let cluster = root.optional("cluster", |node| cluster::parse(&node.table()?))?;
-        let cluster = cluster.filter(|_| overrides.input.is_none() && overrides.output.is_none());
-        let mut pipeline = Self {
-            name,
-            sources: vec![source],
-            steps,
-            sinks: Vec::new(),
-            cluster,
-            outline: Outline::of(&root)?,
-        };
+        let cluster = cluster.filter(|_| overrides.inputs.is_empty() && overrides.output.is_none());
+        let mut pipeline = Self { name, sources, steps, sinks: Vec::new(), cluster };
         let sinks = root.table_or_empty("sinks")?;
         pipeline.sinks = match &overrides.output {
             Some(folder) => sinks::replace(&sinks, &pipeline, folder)?,
-            None => sinks::parse(&sinks, &pipeline.steps, environment)?,
+            None => sinks::parse(&sinks, &pipeline, environment)?,
         };
         Ok(pipeline)
     }
 }
 
-/// A file's top table, laid over that of the file which it extends. `chain` holds the files that led here.
+/// A file, with what it inherits.
+struct Merged<'a> {
+    root: Table<'a>,
+    /// `[source]` and `[sources.NAME]`, by name.
+    sources: Table<'a>,
+}
+
+/// A file, laid over the file which it extends. `chain` holds the files that led here.
 fn extended<'a>(
     path: &Path,
     text: &str,
     environment: &'a dyn Environment,
     chain: &mut Vec<PathBuf>,
-) -> Result<Table<'a>> {
+) -> Result<Merged<'a>> {
     let file = document::parse(path, text, environment)?;
     file.allow(known::FILE)?;
-    let Some(extends) = file.get("extends") else { return Ok(file) };
+    let sources = sources::gather(&file)?;
+    let Some(extends) = file.get("extends") else { return Ok(Merged { root: file, sources }) };
     let base_path = extends.path()?;
     chain.push(environment.canonical(path));
     if chain.contains(&environment.canonical(&base_path)) {
         let message = format!("`extends` leads in a circle back to {}", base_path.display());
         return Err(extends.error(message).help("remove `extends` from one of the files"));
     }
-    let mut base = extended(&base_path, &extends.file_text()?, environment, chain)?;
+    let Merged { root: mut base, sources: inherited } =
+        extended(&base_path, &extends.file_text()?, environment, chain)?;
     for (key, node) in file.entries() {
         let merged = match (key.value.as_str(), base.get(&key.value)) {
-            ("source", Some(old)) => Node::from(source::overlay(&old.table()?, node.table()?)),
             ("steps" | "sinks", Some(old)) => {
                 let mut merged = old.table()?;
                 node.table()?.entries().for_each(|(key, node)| merged.set(key, node));
@@ -113,5 +113,5 @@ fn extended<'a>(
         };
         base.set(key, &merged);
     }
-    Ok(base)
+    Ok(Merged { root: base, sources: sources::overlay(inherited, &sources)? })
 }

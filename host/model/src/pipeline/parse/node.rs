@@ -2,6 +2,7 @@
 //!
 //! A message quotes a value only as the redacted line shows it, never with its variables replaced.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
@@ -125,6 +126,24 @@ impl<'a> Node<'a> {
     /// Its items where it is a list, and otherwise itself.
     pub fn one_or_many(&self) -> &[Self] {
         if let Value::List(items) = &self.value { items } else { std::slice::from_ref(self) }
+    }
+
+    /// Like [`Self::one_or_many`], where the items are strings, at least one, and no two alike.
+    pub fn distinct_texts(&self, example: &str) -> Result<&[Self]> {
+        let items = self.one_or_many();
+        if items.is_empty() {
+            return Err(self
+                .error(format!("`{}` is an empty list", self.key))
+                .help(format!("write it like {example}")));
+        }
+        let mut seen = BTreeSet::new();
+        for item in items {
+            if !seen.insert(item.text()?) {
+                let message = format!("`{}` is in `{}` twice", item.written(), self.key);
+                return Err(item.error(message).help("name it once"));
+            }
+        }
+        Ok(items)
     }
 
     pub fn table(&self) -> Result<Table<'a>> {

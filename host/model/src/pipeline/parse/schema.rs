@@ -53,6 +53,11 @@ impl Writer<'_> {
                 let item = self.form(item);
                 json!({ "if": { "type": "array" }, "then": { "items": item }, "else": item })
             }
+            Form::OneOrMore(item) => {
+                let item = self.form(item);
+                let list = json!({ "items": item, "minItems": 1, "uniqueItems": true });
+                json!({ "if": { "type": "array" }, "then": list, "else": item })
+            }
             Form::Named(item) => json!({ "type": "object", "additionalProperties": self.form(item) }),
             Form::Properties => json!({ "type": "object" }),
             Form::Table(groups) => self.table(groups),

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use super::node::{Node, Table};
+use super::node::{Node, Table, Value};
 use super::{Environment, Result, iceberg, known, source};
 use crate::Diagnostic;
-use crate::pipeline::{Output, Pipeline, Placed, Secret, SinkSpec, Step, Stream};
+use crate::pipeline::{Output, Pipeline, Placed, Secret, SinkSpec, SourceSpec, Step, Stream};
 
 #[derive(Clone, Copy)]
 enum Type {
@@ -26,11 +26,12 @@ const TYPES: [(&str, Type); 5] = [
 
 pub(super) fn parse(
     table: &Table<'_>,
-    steps: &[Step],
+    pipeline: &Pipeline,
     environment: &dyn Environment,
 ) -> Result<Vec<SinkSpec>> {
-    let mut streams = vec![Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()), Stream::DeadLetters];
-    streams.extend(steps.iter().flat_map(Step::streams));
+    let mut streams = Vec::from_iter(pipeline.sources.iter().map(SourceSpec::stream));
+    streams.push(Stream::DeadLetters);
+    streams.extend(pipeline.steps.iter().flat_map(Step::streams));
     let names: Vec<String> = streams.iter().map(Stream::to_string).collect();
     let inputs: Vec<_> = names.iter().map(String::as_str).zip(streams).collect();
     let sinks = table.entries().map(|(_, node)| sink(node, &inputs)).collect::<Result<Vec<_>>>()?;
@@ -50,9 +51,8 @@ pub(super) fn parse(
 /// A file in `folder` for each stream. Of the sinks that these replace, only the keys are checked.
 pub(super) fn replace(table: &Table<'_>, pipeline: &Pipeline, folder: &Path) -> Result<Vec<SinkSpec>> {
     table.entries().try_for_each(|(_, node)| allow(&node.table()?, None))?;
-    let source = pipeline.steps.is_empty().then_some(Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()));
-    let streams =
-        source.into_iter().chain(pipeline.steps.iter().flat_map(Step::streams)).chain([Stream::DeadLetters]);
+    let unread = pipeline.last_streams().filter(|stream| matches!(stream, Stream::Source(_)));
+    let streams = unread.chain(pipeline.steps.iter().flat_map(Step::streams)).chain([Stream::DeadLetters]);
     Ok(streams.map(|stream| SinkSpec::file_in(folder, "output", stream)).collect())
 }
 
@@ -68,6 +68,11 @@ fn sink(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<SinkSpec> {
     // A wrong type explains unknown settings, and a misspelt `type` explains a missing one.
     allow(&table, table.optional("type", |node| node.choice("sink type", known::SINKS))?)?;
     let input = table.require("input", "input = \"STEP\", with the step whose rows it takes")?;
+    if let Value::List(_) = input.value {
+        return Err(input
+            .error("a sink has one input")
+            .help("give the list to a step as its `input`, and read that step"));
+    }
     Ok(SinkSpec { name, input: input.placed(input.choice("input", inputs)?), output: output(&table)? })
 }
 

@@ -1,4 +1,4 @@
-//! `[source]`, with its fields and its watermark.
+//! One source, with its fields and its watermark.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,8 +7,8 @@ use super::Result;
 use super::known::{self, Setting};
 use super::node::{Key, Node, Table, Value};
 use crate::pipeline::{
-    DecimalMark, Format, Input, KafkaStart, KafkaTopic, Login, Placed, RegistrySpec, Secret, SourceField,
-    SourceSpec, TimeUnit, WatermarkSpec,
+    DecimalMark, Format, Input, KafkaEnd, KafkaStart, KafkaTopic, Login, Placed, RegistrySpec, Secret,
+    SourceField, SourceSpec, TimeUnit, WatermarkSpec,
 };
 use crate::time::{Pattern, parse_iso};
 use crate::zone::Zone;
@@ -27,6 +27,7 @@ pub(super) const UNITS: [(&str, TimeUnit); 5] = [
     ("us", TimeUnit::Micros),
     ("ns", TimeUnit::Nanos),
 ];
+const TOPIC_EXAMPLE: &str = "topic = \"events\"";
 const KAFKA_IDLE: Duration = Duration::from_secs(60);
 const KAFKA_MAX_AHEAD: Duration = Duration::from_secs(3600);
 
@@ -50,21 +51,26 @@ pub(super) fn parse(node: &Node<'_>, replacement: Option<&Input>) -> Result<Sour
         Some(input) => (Placed { value: input.clone(), place: Place::default() }, None),
         None => input(table)?,
     };
-    let fields =
-        table.require("fields", "[source.fields], with a line such as time = \"timestamp\"")?.table()?;
+    let header = SourceSpec::table_of(&node.key);
+    let example = format!("[{header}.fields], with a line such as time = \"timestamp\"");
+    let fields = table.require("fields", &example)?.table()?;
     let fields = fields.entries().map(|(key, node)| field(key, node)).collect::<Result<Vec<_>>>()?;
-    let time =
-        table.require("watermark", "[source.watermark], with the `field` that holds event time")?.table()?;
-    let mut watermark = watermark(&time, &fields, &input.value)?;
-    if let Some(advance) = time.get("advance_when_idle")
-        && watermark.advance_when_idle
-        && watermark.idle.is_none()
-    {
-        if replacement.is_none() {
-            return Err(advance.error("without `idle`, no partition is ever idle").help("add idle = \"1m\""));
+    let watermark = table.optional("watermark", |node| {
+        let time = node.table()?;
+        let mut watermark = watermark(&time, &fields, &input.value)?;
+        if let Some(advance) = time.get("advance_when_idle")
+            && watermark.advance_when_idle
+            && watermark.idle.is_none()
+        {
+            if replacement.is_none() {
+                return Err(advance
+                    .error("without `idle`, no partition is ever idle")
+                    .help("add idle = \"1m\""));
+            }
+            watermark.advance_when_idle = false;
         }
-        watermark.advance_when_idle = false;
-    }
+        Ok(watermark)
+    })?;
     Ok(SourceSpec {
         name: node.key.clone(),
         place: node.place.clone(),
@@ -75,7 +81,7 @@ pub(super) fn parse(node: &Node<'_>, replacement: Option<&Input>) -> Result<Sour
         input,
         format,
         fields,
-        watermark: Some(watermark),
+        watermark,
         relayed: None,
     })
 }
@@ -140,16 +146,28 @@ fn input(table: &Table<'_>) -> Result<(Placed<Input>, Option<Format>)> {
         return Ok((path.placed(Input::File(path.path()?)), format));
     }
     let start = table.optional("start", start)?.unwrap_or(KafkaStart::Earliest);
-    Ok((kind.placed(Input::Kafka { topics: vec![topic(table)?], start, end: None }), format))
+    let end = table.optional("end", |node| end(node, start))?;
+    Ok((kind.placed(Input::Kafka { topics: topics(table)?, start, end }), format))
 }
 
-/// The settings that a Kafka source and a Kafka sink share.
+/// A source's `topic`, which is one or a list. Each has its own place.
+fn topics(table: &Table<'_>) -> Result<Vec<KafkaTopic>> {
+    let items = table.require("topic", TOPIC_EXAMPLE)?.distinct_texts("[\"events-eu\", \"events-us\"]")?;
+    items.iter().map(|item| topic_named(table, item)).collect()
+}
+
+/// A sink's `topic`.
 pub(super) fn topic(table: &Table<'_>) -> Result<KafkaTopic> {
+    topic_named(table, table.require("topic", TOPIC_EXAMPLE)?)
+}
+
+fn topic_named(table: &Table<'_>, name: &Node<'_>) -> Result<KafkaTopic> {
     let brokers = table.require("brokers", "brokers = \"localhost:9092\"")?.text()?;
-    let topic = table.require("topic", "topic = \"events\"")?.text()?;
     let mut properties = BTreeMap::new();
     flatten("", &table.table_or_empty("properties")?, &mut properties)?;
-    Ok(KafkaTopic { brokers, topic, properties, places: table.places() })
+    let mut places = table.places();
+    places.insert("topic".into(), name.place.clone());
+    Ok(KafkaTopic { brokers, topic: name.text()?, properties, places })
 }
 
 /// TOML reads `sasl.username = …` as nested tables, which librdkafka knows by their dotted name.
@@ -187,6 +205,21 @@ fn start(node: &Node<'_>) -> Result<KafkaStart> {
             .map(KafkaStart::At)
             .ok_or_else(|| node.must_be("\"earliest\", \"latest\" or a time", "\"2024-01-01T00:00:00Z\"")),
     }
+}
+
+fn end(node: &Node<'_>, start: KafkaStart) -> Result<KafkaEnd> {
+    let text = node.text()?;
+    if text == "latest" {
+        return Ok(KafkaEnd::Latest);
+    }
+    let time =
+        parse_iso(&text).ok_or_else(|| node.must_be("\"latest\" or a time", "\"2024-02-01T00:00:00Z\""))?;
+    if matches!(start, KafkaStart::At(start) if time <= start) {
+        return Err(node
+            .error("`end` is not after `start`, so there is nothing to read")
+            .help("give a later time"));
+    }
+    Ok(KafkaEnd::At(time))
 }
 
 fn field(key: &Key, node: &Node<'_>) -> Result<SourceField> {
@@ -251,7 +284,7 @@ fn watermark(table: &Table<'_>, fields: &[SourceField], input: &Input) -> Result
     let node = table.require("field", "field = \"time\"")?;
     let choices: Vec<_> = fields.iter().map(|field| (field.name.as_str(), field)).collect();
     if choices.is_empty() {
-        return Err(node.error("the source has no fields").help("declare this one under [source.fields]"));
+        return Err(node.error("the source has no fields").help("declare this one among its `fields`"));
     }
     let field = node.choice("column", &choices)?;
     if field.data_type != DataType::Timestamp || field.optional {

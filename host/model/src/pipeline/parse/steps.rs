@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use super::known::{ANY_STEP, KEYED_STEP, LIMITS, WINDOW_STEP};
+use super::known::{ANY_STEP, KEYED_STEP, LIMITS, Setting, WINDOW_STEP};
 use super::node::{Node, Table, Value};
 use super::{Result, operator};
 use crate::Diagnostic;
 use crate::key::KeyGroup;
 use crate::operator::Limits;
-use crate::pipeline::{Emit, OnError, Placed, ProcessStep, Step, StepKind, Stream, TimeBase, WindowStep};
+use crate::pipeline::{
+    DEFAULT_SOURCE, Emit, OnError, Placed, ProcessStep, SourceSpec, Step, StepKind, Stream, TimeBase,
+    WindowStep,
+};
 
 pub(super) const TIME: [(&str, TimeBase); 2] =
     [("event", TimeBase::Event), ("processing", TimeBase::Processing)];
@@ -16,32 +19,46 @@ const DEFAULT_EMIT_EVERY: Duration = Duration::from_secs(1);
 pub(super) const ON_ERROR: [(&str, OnError); 2] =
     [("dead-letter", OnError::DeadLetter), ("pause", OnError::Pause)];
 
-pub(super) fn parse(steps: &Table<'_>) -> Result<Vec<Step>> {
-    let mut inputs = vec![("source", Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()))];
-    inputs.extend(steps.entries().map(|(key, _)| (key.value.as_str(), Stream::Step(key.value.clone()))));
-    in_order(steps.entries().map(|(_, node)| step(node, &inputs)).collect::<Result<_>>()?)
+pub(super) fn parse(steps: &Table<'_>, sources: &[SourceSpec]) -> Result<Vec<Step>> {
+    let mut streams = Vec::from_iter(sources.iter().map(|source| (source.name.as_str(), source.stream())));
+    for (key, node) in steps.entries() {
+        check_name(node, sources)?;
+        streams.push((key.value.as_str(), Stream::Step(key.value.clone())));
+    }
+    in_order(steps.entries().map(|(_, node)| step(node, sources, &streams)).collect::<Result<_>>()?)
 }
 
-fn step(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Step> {
+fn check_name(node: &Node<'_>, sources: &[SourceSpec]) -> Result<()> {
     let name = node.safe_name(node.key.clone())?;
-    if [Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()), Stream::DeadLetters]
-        .iter()
-        .any(|stream| stream.to_string().eq_ignore_ascii_case(&name))
-    {
+    let is_taken_by = |other: &str| other.eq_ignore_ascii_case(&name);
+    if is_taken_by(DEFAULT_SOURCE) || is_taken_by(&Stream::DeadLetters.to_string()) {
         return Err(node.error(format!("the name `{name}` is reserved")).help("give the step another"));
     }
+    match sources.iter().find(|source| is_taken_by(&source.name)) {
+        Some(source) => Err(node
+            .error(format!("step `{name}` has the name of the source `{}`", source.name))
+            .help("sources and steps share one set of names; give one of the two another")),
+        None => Ok(()),
+    }
+}
+
+fn step(node: &Node<'_>, sources: &[SourceSpec], streams: &[(&str, Stream)]) -> Result<Step> {
     let table = node.table()?;
     table.allow(&[ANY_STEP, KEYED_STEP, WINDOW_STEP].concat())?;
+    let inputs = match table.get("input") {
+        Some(list) => {
+            let items = list.distinct_texts("[\"orders\", \"refunds\"]")?;
+            items.iter().map(|item| input(item, streams)).collect::<Result<_>>()?
+        }
+        None => vec![only_source(node, sources)?],
+    };
+    let is_union = table.get("input").is_some_and(|input| matches!(input.value, Value::List(_)));
     Ok(Step {
-        name,
+        name: node.key.clone(),
         place: node.place.clone(),
-        inputs: vec![
-            table
-                .optional("input", |node| input(node, inputs))?
-                .unwrap_or_else(|| node.placed(Stream::Source(crate::pipeline::DEFAULT_SOURCE.into()))),
-        ],
-        is_union: false,
-        kind: kind(&table)?,
+        inputs,
+        is_union,
+        kind: kind(&table, is_union)?,
         limits: limits(&table.table_or_empty("limits")?)?,
         on_error: table.optional("on_error", |node| node.choice("on_error", &ON_ERROR))?.unwrap_or_default(),
         time: table.optional("time", |node| node.choice("time", &TIME))?.unwrap_or_default(),
@@ -57,16 +74,36 @@ fn parallelism(node: &Node<'_>) -> Result<usize> {
     }
 }
 
+/// What a step reads that has no `input`.
+fn only_source(step: &Node<'_>, sources: &[SourceSpec]) -> Result<Placed<Stream>> {
+    if let [only] = sources {
+        return Ok(step.placed(only.stream()));
+    }
+    let names = Vec::from_iter(sources.iter().map(|source| source.name.as_str()));
+    Err(step
+        .error(format!("step `{}` has no `input`, and there are several sources", step.key))
+        .help(format!("add input = \"NAME\", with a step or one of `{}`", names.join("`, `"))))
+}
+
 fn input(node: &Node<'_>, inputs: &[(&str, Stream)]) -> Result<Placed<Stream>> {
     let name = node.text()?;
     if name == Stream::DeadLetters.to_string() || name.ends_with(".late") {
         let error = node.error("only a sink can read late records and dead letters");
-        return Err(error.help("name \"source\" or another step"));
+        return Err(error.help("name a source or another step"));
     }
     Ok(node.placed(node.choice("input", inputs)?))
 }
 
-fn kind(table: &Table<'_>) -> Result<StepKind> {
+fn kind(table: &Table<'_>, is_union: bool) -> Result<StepKind> {
+    let is_set = |setting: &Setting| table.get(setting.name).is_some();
+    if is_union && table.get("transform").is_none() && !KEYED_STEP.iter().chain(WINDOW_STEP).any(is_set) {
+        return match table.entries().find(|(key, _)| key.value != "input") {
+            Some((_, other)) => Err(other
+                .error(format!("a union with no operator takes no `{}`", other.key))
+                .help("remove it, or give it to the steps that read this one")),
+            None => Ok(StepKind::Union),
+        };
+    }
     if let Some(transform) = table.get("transform") {
         if let Some(other) = KEYED_STEP.iter().chain(WINDOW_STEP).find_map(|setting| table.get(setting.name))
         {
@@ -151,7 +188,7 @@ fn limits(table: &Table<'_>) -> Result<Limits> {
     })
 }
 
-/// Puts each step after its input, and otherwise keeps the file's order.
+/// Puts each step after its inputs, and otherwise keeps the file's order.
 fn in_order(mut waiting: Vec<Step>) -> Result<Vec<Step>> {
     let mut ordered = Vec::new();
     while !waiting.is_empty() {
@@ -161,22 +198,27 @@ fn in_order(mut waiting: Vec<Step>) -> Result<Vec<Step>> {
     Ok(ordered)
 }
 
-fn input_among<'a>(step: &Step, steps: &'a [Step]) -> Option<&'a Step> {
-    steps.iter().find(|other| matches!(&step.inputs[0].value, Stream::Step(name) if *name == other.name))
+/// The first of a step's inputs that one of `steps` gives, with that step.
+fn input_among<'a>(step: &'a Step, steps: &'a [Step]) -> Option<(&'a Placed<Stream>, &'a Step)> {
+    step.inputs.iter().find_map(|input| {
+        let Stream::Step(name) = &input.value else { return None };
+        Some((input, steps.iter().find(|other| other.name == *name)?))
+    })
 }
 
 fn upstream<'a>(from: &'a Step, steps: &'a [Step]) -> impl Iterator<Item = &'a Step> {
-    std::iter::successors(Some(from), |step| input_among(step, steps))
+    std::iter::successors(Some(from), |step| input_among(step, steps).map(|(_, maker)| maker))
 }
 
-/// Describes a circle among steps that all read one another.
+/// Describes a circle among steps that each read one of the others.
 fn circle(steps: &[Step]) -> Diagnostic {
     // After as many hops as there are steps, the walk has left any tail that leads into the circle.
     let first = upstream(&steps[0], steps).nth(steps.len()).unwrap_or(&steps[0]);
     let others = upstream(first, steps).skip(1).take_while(|step| step.name != first.name);
     let names: Vec<&str> =
         [first].into_iter().chain(others).chain([first]).map(|step| step.name.as_str()).collect();
+    let place = input_among(first, steps).map_or(&first.place, |(input, _)| &input.place);
     Diagnostic::new(format!("steps read each other in a circle: {}", names.join(" reads ")))
-        .at(&first.inputs[0].place)
-        .help("let one of them read \"source\"")
+        .at(place)
+        .help("rows flow one way: let one of them read a source or an earlier step instead")
 }

@@ -1,3 +1,6 @@
+mod differences;
+mod sources;
+
 use std::path::Component;
 use std::time::Duration;
 
@@ -5,7 +8,7 @@ use serde_json::json;
 
 use super::*;
 use crate::operator::Limits;
-use crate::pipeline::{Code, Format, KafkaStart, OnError, Output, StepKind, TimeUnit};
+use crate::pipeline::{Code, Format, Input, KafkaStart, OnError, Output, StepKind, TimeUnit};
 use crate::{DataType, Timestamp};
 
 const FILE: &str = "type = \"file\"\npath = \"in.csv\"\nformat = \"csv\"";
@@ -267,7 +270,7 @@ fn files_that_extend_each_other_are_refused() {
 #[test]
 fn replaced_parts_need_no_variables_and_bring_the_defaults_of_files() {
     let text = BASE.replace(FILE, &KAFKA.replace("b:1", "${UNSET}")) + "[sinks.a]\nurl = \"${UNSET}\"";
-    let overrides = Overrides { input: Some(Input::Stdin), output: Some("out".into()) };
+    let overrides = Overrides { inputs: vec!["-".into()], output: Some("out".into()) };
     let pipeline = Given(&[("dir/p.toml", &text)]).load(&overrides).unwrap();
     let watermark = pipeline.sources[0].watermark.as_ref().unwrap();
     assert_eq!((watermark.idle, watermark.max_ahead), (None, None));
