@@ -29,7 +29,7 @@ pub const TARGETS: &[(&str, Target)] = &[
     ("position", stored::position),
     ("record", stored::record),
     ("redis-key", settings::redis_key),
-    ("relay", stored::relay),
+    ("hop", stored::hop),
     ("reply", guests::reply),
     ("run", stored::run),
     ("value", values::value),

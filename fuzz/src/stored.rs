@@ -1,6 +1,6 @@
 //! What a run reads back: from its state folder, from an export, and from a cluster's topics.
 
-use mullion_cluster::fuzzing::{read_changelog, read_control, read_relayed};
+use mullion_cluster::fuzzing::{read_changelog, read_control, read_hop};
 use mullion_connectors::fuzzing::{file_position, kafka_position, kafka_receipt, kafka_token};
 use mullion_engine::Lineup;
 use mullion_engine::fuzzing::{read_process_record, read_window_record};
@@ -69,9 +69,9 @@ pub fn export(input: &[u8]) {
     _ = read_export(input);
 }
 
-pub fn relay(input: &[u8]) {
-    let Ok((first, written)) = read_relayed(input) else { return };
-    let (second, _) = read_relayed(&written).expect("what was written can be read");
+pub fn hop(input: &[u8]) {
+    let Ok((first, written)) = read_hop(input) else { return };
+    let (second, _) = read_hop(&written).expect("what was written can be read");
     assert_eq!([first.times.len(), first.watermarks.len()], [first.rows.len; 2]);
     assert!((0..first.rows.len).all(|row| json::to_value(&first.rows, row).is_object()));
     assert_eq!((first.rows, first.times, first.watermarks), (second.rows, second.times, second.watermarks));

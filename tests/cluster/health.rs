@@ -3,18 +3,18 @@
 use mullion_harness::{in_repository, millis};
 use serde_json::{Value, json};
 
+use crate::faults::{send_during_faults, send_to_all};
 use crate::iceberg::health_tables::{
     HOUR, START, TABLES, assert_tables, health_lake, sample, samples_at, title,
 };
 use crate::iceberg::rig::peer;
-use crate::ordeal::{endure, send_to_all};
 use crate::team::{CLUSTER, Team};
 
 /// Months after the samples.
 const CLOSING_HOUR: i64 = 3000;
 
 #[test]
-fn the_tables_are_right_whatever_befalls_the_members() {
+fn the_tables_are_right_through_kills_freezes_and_a_swap() {
     let (mut team, mut lake) = (Team::new(3), health_lake());
     std::fs::copy(in_repository("examples/health/zones.csv"), lake.scratch.path("zones.csv")).unwrap();
     let example = std::fs::read_to_string(in_repository("examples/health/pipeline.toml")).unwrap();
@@ -27,7 +27,7 @@ fn the_tables_are_right_whatever_befalls_the_members() {
 
     let samples: String = (0..360).step_by(2).map(samples_at).collect();
     let swap = ["swap", "daily_checked", "--set", "rules.steps.outlier_above=40000"];
-    endure(&mut team, &Vec::from_iter(samples.lines()), &swap);
+    send_during_faults(&mut team, &Vec::from_iter(samples.lines()), &swap);
     send_to_all(&team, sample("closing", "steps", CLOSING_HOUR, 1.0).trim());
 
     // Each of four users and two kinds of sample has a row for the period of the last sample.

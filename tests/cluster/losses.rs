@@ -36,7 +36,7 @@ fn aggregate(team: &mut Team, events: &[Event]) {
 }
 
 /// With no compression, so that a test finds its text in the broker's files.
-fn legible_windows(broker: &Strict) -> (Team, Topic) {
+fn uncompressed_windows(broker: &Strict) -> (Team, Topic) {
     let mut input = broker.cluster().topic(1);
     input
         .cluster
@@ -143,7 +143,7 @@ fn a_changed_byte_in_a_repartition_topic_stops_a_member_until_the_gap_is_accepte
 #[test]
 fn a_changed_byte_in_a_changelog_or_the_control_topic_stops_a_member() {
     let broker = Strict::shared();
-    let (mut team, _) = legible_windows(&broker);
+    let (mut team, _) = uncompressed_windows(&broker);
     aggregate(&mut team, &[Event::new("legible", 0, 1)]);
     let (changelog, control) = (team.made("source.by.key.changelog"), team.made("control"));
     let partition = broker.damage(&changelog, "legible");

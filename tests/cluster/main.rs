@@ -14,15 +14,15 @@ pub mod iceberg {
 #[path = "../services/rig/mod.rs"]
 pub mod services;
 
-mod decrees;
+mod faults;
 mod health;
 mod hops;
 mod losses;
-mod ordeal;
 mod owners;
 mod refusals;
 mod restarts;
 mod restrictions;
+mod revisions;
 mod shop;
 mod swaps;
 mod team;

@@ -6,14 +6,14 @@ use std::fmt::Write;
 use mullion_harness::{Table, assert_same_table, final_table, in_repository, same};
 use serde_json::{Value, json};
 
-use crate::ordeal::{endure, send_to_all};
+use crate::faults::{send_during_faults, send_to_all};
 use crate::services::Hashes;
 use crate::team::{CLUSTER, Team};
 
 const STEPS: [&str; 2] = ["user_features", "session_features"];
 
 #[test]
-fn every_row_comes_once_whatever_befalls_the_members() {
+fn every_row_comes_once_through_kills_freezes_and_a_swap() {
     let (mut team, redis, example) =
         (Team::new(3), Hashes::shared(), in_repository("examples/shop/pipeline.toml"));
     let events = team.scratch.mullion(["generate", "shop", "--count", "4000"]).run().stdout;
@@ -35,7 +35,11 @@ fn every_row_comes_once_whatever_befalls_the_members() {
     }
     team.scratch.write("pipeline.toml", text);
 
-    endure(&mut team, &Vec::from_iter(events.lines()), &["swap", "user_features", "shop-user-features-v2"]);
+    send_during_faults(
+        &mut team,
+        &Vec::from_iter(events.lines()),
+        &["swap", "user_features", "shop-user-features-v2"],
+    );
     let closing =
         json!({ "event_time": "2024-01-02T12:00:00", "event_type": "view", "user_id": "0", "price": 1 });
     send_to_all(&team, &closing.to_string());

@@ -5,9 +5,9 @@ use mullion_model::Diagnostic;
 use mullion_model::pipeline::KafkaTopic;
 use sha2::{Digest, Sha256};
 
-use crate::topology::Stage;
-
-/// Kafka allows 249 bytes, and the rest is for what follows.
+/// The largest message of an internal topic: a record of the largest size, as JSON with room to spare.
+pub(crate) const MESSAGE_BYTES: &str = "104857600";
+/// Kafka allows 249 bytes, in a name. This leaves room for a digest and a suffix.
 const LONGEST_STEM: usize = 200;
 
 /// Makes clients with the source's `brokers` and `properties`.
@@ -31,7 +31,7 @@ impl Brokers {
         &self.source
     }
 
-    /// The way to another topic.
+    /// The endpoint of another topic on the same brokers.
     pub(crate) fn endpoint(&self, topic: &str) -> Endpoint {
         self.source.with_topic(topic)
     }
@@ -45,22 +45,22 @@ impl Brokers {
         self.topic("members")
     }
 
-    pub(crate) fn changelog(&self, stage: &Stage) -> String {
-        format!("{}.changelog", shortened(self.topic(&stage.name)))
+    pub(crate) fn changelog(&self, stage: &str) -> String {
+        format!("{}.changelog", shortened(self.topic(stage)))
     }
 
-    pub(crate) fn repartition(&self, stage: &Stage) -> String {
-        format!("{}.repartition", shortened(self.topic(&stage.name)))
+    pub(crate) fn repartition(&self, stage: &str) -> String {
+        format!("{}.repartition", shortened(self.topic(stage)))
     }
 }
 
 /// What the names of a pipeline's own topics start with.
 pub(crate) fn prefix_of(pipeline: &str) -> String {
-    format!("mullion-{}", legal(pipeline))
+    format!("mullion-{}", legal_name(pipeline))
 }
 
 /// A user's name as one part of a topic's. Names that differ stay different, and none has a dot.
-pub(crate) fn legal(name: &str) -> String {
+pub(crate) fn legal_name(name: &str) -> String {
     let is_legal = |character: char| character.is_ascii_alphanumeric() || matches!(character, '_' | '-');
     if name.chars().all(is_legal) && (1..=80).contains(&name.len()) {
         return name.into();
@@ -86,10 +86,10 @@ mod tests {
 
     #[test]
     fn any_name_becomes_a_legal_one_of_its_own() {
-        assert_eq!(legal("user_id"), "user_id");
+        assert_eq!(legal_name("user_id"), "user_id");
         // The first twelve digits of `printf a.b | sha256sum`.
-        assert_eq!(legal("a.b"), "ab-2e7336dc8eba");
-        assert_ne!(legal("사용자"), legal("기기"));
-        assert!(legal(&"x".repeat(1000)).len() < 60);
+        assert_eq!(legal_name("a.b"), "ab-2e7336dc8eba");
+        assert_ne!(legal_name("사용자"), legal_name("기기"));
+        assert!(legal_name(&"x".repeat(1000)).len() < 60);
     }
 }

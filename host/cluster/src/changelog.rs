@@ -1,9 +1,12 @@
 //! A task's state in its partition of a compacted topic: one message for each entry of its store.
 //!
-//! A key is the byte 0 and the entry's address. A value is the number of further parts, as 4 bytes big-endian, and the
-//! entry's first part. Each further part comes before it, under the byte 1, its number likewise, and the address.
-//! Each owner first writes a stamp, whose key is the byte 2 and the state's format version, likewise.
-//! This is part of the stored format.
+//! A large entry is split into parts. Numbers are 4 bytes big-endian. This is part of the stored format.
+//!
+//! | message | key | value |
+//! |---|---|---|
+//! | an entry | the byte 0, the address | the number of further parts, the first part |
+//! | a further part, written before its entry | the byte 1, the part's number, the address | the part |
+//! | a stamp, which each new owner writes first | the byte 2, the state's format version | `stamp` |
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,9 +26,9 @@ const MOST_PARTS: u32 = u32::MAX / PART_BYTES as u32;
 /// How far a local store has followed the changelog. The store keeps it, with each checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Bookmark {
-    /// The offset from which on it lacks messages.
+    /// The first offset that the store has not applied.
     pub(crate) next: i64,
-    /// When it last lacked none.
+    /// When the store was last up to date.
     pub(crate) time: Timestamp,
     /// The entries that have further parts, and how many.
     split: BTreeMap<Vec<u8>, u32>,
@@ -61,7 +64,7 @@ impl Bookmark {
 }
 
 /// Commits a stamp, and returns the offset after it. All that earlier owners have committed comes before it.
-pub(crate) fn stamp(transactions: &mut Transactions, topic: &str, partition: usize) -> Result<i64> {
+pub(crate) fn write_stamp(transactions: &mut Transactions, topic: &str, partition: usize) -> Result<i64> {
     let key = [&[2][..], &FORMAT_VERSION.to_be_bytes()].concat();
     transactions
         .send(BaseRecord::to(topic).partition(partition as i32).key(&key[..]).payload(&b"stamp"[..]))?;
@@ -86,8 +89,8 @@ impl Changelog for Writer {
     }
 
     fn commit(&mut self) -> Result<Vec<u8>> {
-        let consignments = std::mem::take(&mut *self.outbox.lock());
-        consignments.into_iter().try_for_each(|consignment| self.transactions.consign(consignment))?;
+        let pending = std::mem::take(&mut *self.outbox.lock());
+        pending.into_iter().try_for_each(|write| self.transactions.write(write))?;
         self.bookmark.time = Timestamp::now();
         self.bookmark.next = self.transactions.commit()?;
         Ok(postcard::to_stdvec(&self.bookmark)?)
@@ -150,7 +153,7 @@ impl Reader {
                         let rest = parts.range(..further).map(|(_, part)| &part[..]);
                         apply(address, Some(&Vec::from_iter([first].into_iter().chain(rest)).concat()))
                     }
-                    // Compaction has taken parts, so a later message has this entry anew.
+                    // Compaction has removed some parts, which means that a later message replaces this entry.
                     _ => {
                         self.incomplete.insert(address.into());
                         Ok(())

@@ -10,13 +10,12 @@ use mullion_model::sink::Lineage;
 use mullion_sandbox::Sandbox;
 use mullion_state::{Header, Store};
 
-use crate::control::Control;
-use crate::member::Member;
+use crate::control::{Control, bootstrap};
+use crate::member::{DISTRIBUTED, Member};
 use crate::restore::Takeover;
+use crate::task::takeover;
 use crate::topology::TaskId;
 
-/// This file in a single machine's state folder says that a cluster has taken over.
-pub(crate) const DISTRIBUTED: &str = "distributed";
 /// The most that brokers allow by default. A task's whole state goes in one transaction.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
@@ -46,10 +45,11 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
         counts.flat_map(|(stage, count)| (0..count).map(move |partition| TaskId { stage, partition })),
     );
     for (&task, number) in tasks.iter().zip(1..) {
-        // A lineage of its own, and the same one each time. The number stays, since pages are named after it.
+        // Each task gets a lineage of its own, the same on a second attempt. The checkpoint's number stays, since
+        // pages are named after it.
         let own = Header { lineage: Lineage(header.lineage.0.wrapping_add(number)), ..header };
         let transaction_timeout = &TransactionTimeout::new(TRANSACTION_TIMEOUT);
-        let takeover = Takeover { transaction_timeout, ..member.takeover(task, member.link())? };
+        let takeover = Takeover { transaction_timeout, ..takeover(&member, task, member.link())? };
         let store = takeover.restore()?.store;
         match store.snapshot().header()? {
             Some(found) => ensure!(
@@ -67,7 +67,7 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
             }
         }
     }
-    Control::of(member.clone(), pipeline)?.found(&Lineup::stored_in(&whole)?)?;
+    bootstrap(&Control::of(member.clone(), pipeline)?, &Lineup::stored_in(&whole)?)?;
     std::fs::write(folder.join(DISTRIBUTED), "")?;
     Ok(tasks.len())
 }

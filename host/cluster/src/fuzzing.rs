@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::changelog::{Bookmark, Reader};
 pub use crate::control::fuzzing::read_control;
-pub use crate::relay::fuzzing::read_relayed;
+pub use crate::hop::fuzzing::read_hop;
 
 /// Restores from a changelog's messages, and then removes each entry again.
 pub fn read_changelog(messages: &[(&[u8], Option<&[u8]>)]) -> Result<()> {

@@ -1,22 +1,25 @@
 //! One pipeline on several machines. Kafka does the distributed part: its consumer group assigns the work, its
 //! transactions commit it, and its compacted topics hold the state.
 //!
-//! The [`topology`] cuts the pipeline into stages wherever rows must be regrouped. A [`task`] is one partition of a
-//! stage, and is an ordinary engine. Its checkpoint is one transaction that holds its [`changelog`], the rows that it
-//! [`relay`]s to later stages, and its Kafka [`outputs`]. A [`member`] runs the tasks that the group gives it,
-//! and its [`control`] agrees with the others on what those run.
+//! The [`topology`] cuts the pipeline into stages wherever rows must be regrouped by key, and a [`hop`] takes them from
+//! one stage to the next. A [`task`] is one partition of a stage, and is an ordinary engine. Its checkpoint is one
+//! [`transaction`] that holds its [`changelog`], the rows for its hops, and its Kafka [`outputs`]. A [`member`] runs the
+//! tasks that its [`membership`] of the consumer groups gives it, and [`control`] agrees with the other members on what
+//! those tasks run.
 
 mod brokers;
 mod changelog;
+mod consumer;
 mod control;
 mod distribute;
 #[doc(hidden)]
 pub mod fuzzing;
+mod hop;
 mod member;
 mod membership;
 mod outputs;
-mod relay;
 mod restore;
+mod supported;
 mod task;
 mod tasks;
 mod topics;

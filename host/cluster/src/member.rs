@@ -12,35 +12,25 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use mullion_connectors::kafka::access::{CoordinatorLog, Inspector, Right, TransactionTimeout};
-use mullion_engine::{Lineup, Options, Plan};
+use mullion_engine::{Options, Plan};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{KafkaTopic, Output, Pipeline};
 use mullion_model::retry::Retry;
-use mullion_model::service::{Abandoned, Link};
+use mullion_model::service::Link;
 use mullion_sandbox::Sandbox;
 
 use crate::brokers::Brokers;
-use crate::distribute::DISTRIBUTED;
-use crate::membership::Membership;
 use crate::restore::discard;
 use crate::tasks::Tasks;
 use crate::topics::TopicSpec;
 use crate::topology::Topology;
 
-const POLL: Duration = Duration::from_millis(100);
-const SURVEY_EVERY: Duration = Duration::from_secs(2);
+/// This file in a single machine's state folder says that a cluster has taken over.
+pub(crate) const DISTRIBUTED: &str = "distributed";
+const MAINTAIN_EVERY: Duration = Duration::from_secs(2);
 /// A task that has left may soon come back, and then needs only its changelog's tail.
 const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// What the group has settled about the pipeline.
-#[derive(Clone)]
-pub(crate) struct Admitted {
-    /// The source's partitions when the cluster first ran. `start` holds for these, and others are read whole.
-    pub(crate) first_source_partitions: usize,
-    /// Gives the operators that a task is to start with, unless the group has moved on to another pipeline.
-    pub(crate) lineup: Arc<dyn Fn() -> Result<Lineup> + Send + Sync>,
-}
 
 struct Shared {
     id: String,
@@ -75,6 +65,7 @@ impl Member {
         Self::in_any_folder(pipeline, sandbox, options)
     }
 
+    /// The same, also in the state folder of a single machine.
     pub(crate) fn in_any_folder(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
         let plan = Plan::new(pipeline, &sandbox)?;
         let topology = Topology::new(pipeline, &plan)?;
@@ -84,8 +75,8 @@ impl Member {
         mullion_connectors::source(pipeline, &pipeline.sources[0])?;
         let brokers = Brokers::new(&pipeline.name, &topology.source, topology.settings.replication)?;
         let folder = options.state.as_deref().context("a member needs a state folder")?.join("cluster");
-        let (id, _lock) =
-            claim(&folder).with_context(|| format!("cannot open the state folder {}", folder.display()))?;
+        let (id, _lock) = lock_folder(&folder)
+            .with_context(|| format!("cannot open the state folder {}", folder.display()))?;
         let (tasks, link, is_stopping, source_partitions) = Default::default();
         let stores = folder.join("stores");
         Ok(Self(Arc::new(Shared {
@@ -114,47 +105,14 @@ impl Member {
         &self.0.topology
     }
 
-    /// Has every task take a last checkpoint, and [`Member::run`] return.
+    /// Ends every wait, upon which each task takes a last checkpoint.
     pub(crate) fn stop(&self) {
         self.0.is_stopping.store(true, Ordering::Relaxed);
         self.0.link.give_up_after(Duration::ZERO);
     }
 
-    /// Joins the groups, and runs the tasks that it is given until it is stopped or one fails.
-    pub(crate) fn run(&self, admitted: Admitted) -> Result<()> {
-        match self.check_brokers().and_then(|()| self.make_topics()) {
-            Err(error) if error.is::<Abandoned>() => return Ok(()),
-            other => other?,
-        }
-        let memberships = Membership::join_all(self, &admitted)?;
-        tracing::info!(member = self.id(), "joined the cluster");
-        let member = self.clone();
-        std::thread::Builder::new().name("upkeep".into()).spawn(move || member.keep_up())?;
-        let followed = std::thread::scope(|scope| {
-            let follow = |mut membership| scope.spawn(move || (self.follow(&mut membership), membership));
-            let threads = Vec::from_iter(memberships.into_iter().map(follow));
-            Result::<Vec<_>, _>::from_iter(threads.into_iter().map(|thread| thread.join()))
-        });
-        self.tasks().stop(|_| true);
-        let (outcomes, memberships): (Vec<_>, Vec<_>) =
-            followed.ok().context("a group's thread failed")?.into_iter().unzip();
-        // Closing them waits for the brokers, and a static member has nothing to tell them.
-        std::thread::Builder::new().spawn(move || drop(memberships))?;
-        outcomes.into_iter().collect()
-    }
-
-    /// Follows one group. Whatever ends that stops the member.
-    fn follow(&self, membership: &mut Membership) -> Result<()> {
-        let mut outcome = Ok(());
-        while outcome.is_ok() && !self.is_stopping() {
-            outcome = membership.follow(POLL).and_then(|()| self.tasks().failure().map_or(Ok(()), Err));
-        }
-        self.stop();
-        outcome
-    }
-
     /// Refuses brokers on which no task could ever commit.
-    fn check_brokers(&self) -> Result<()> {
+    pub(crate) fn check_brokers(&self) -> Result<()> {
         let source = self.brokers().source();
         let mut retry = Retry::new(source.title(), self.link().clone()).starting(true);
         let inspector = retry.until(|| Inspector::new(source))?;
@@ -177,15 +135,16 @@ impl Member {
     }
 
     /// Makes tasks for the source's new partitions, and removes the stores of tasks that are long gone.
-    fn keep_up(&self) {
+    pub(crate) fn maintain(&self) {
         let Ok(inspector) = Inspector::new(self.brokers().source()) else { return };
         let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
-        let (mut unused_since, mut provided_for) = (BTreeMap::new(), self.task_counts()[0]);
-        while self.link().pause(SURVEY_EVERY).is_ok() {
+        let mut unused_since = BTreeMap::new();
+        let mut source_tasks = self.task_counts()[0];
+        while self.link().pause(MAINTAIN_EVERY).is_ok() {
             let described = retry.note(inspector.describe(&self.brokers().source().topic));
-            if let Some((_, partitions)) = described.ok().flatten().filter(|found| found.1 > provided_for) {
+            if let Some((_, partitions)) = described.ok().flatten().filter(|found| found.1 > source_tasks) {
                 match self.make_topics() {
-                    Ok(()) => provided_for = partitions,
+                    Ok(()) => source_tasks = partitions,
                     Err(error) => {
                         tracing::warn!(reason = ?format!("{error:#}"), "the source's new partitions have no tasks yet")
                     }
@@ -247,7 +206,7 @@ impl Member {
 }
 
 /// Locks the folder, and reads or makes the member's id.
-fn claim(folder: &Path) -> Result<(String, File)> {
+fn lock_folder(folder: &Path) -> Result<(String, File)> {
     fs::create_dir_all(folder)?;
     let mut file = File::options().create(true).read(true).append(true).open(folder.join("member"))?;
     match file.try_lock() {

@@ -9,20 +9,21 @@ use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Diagnostic, Rows, Shape};
 
-use crate::brokers::{legal, prefix_of};
-use crate::topics::MESSAGE_BYTES;
-use crate::transaction::{Consignment, Outbox};
+use crate::brokers::{MESSAGE_BYTES, legal_name, prefix_of};
+use crate::transaction::{Outbox, PendingWrite};
 
-/// Owns the sinks that [`keep_leftovers`] implies.
+/// The first part of the name of each sink that [`keep_leftovers`] adds.
 const OWNER: &str = "cluster";
 
 /// Sends the late records and dead letters that no sink takes to topics of the pipeline's own.
 pub fn keep_leftovers(pipeline: &mut Pipeline) {
-    let Input::Kafka { topics, .. } = &pipeline.sources[0].input.value else { return };
+    let Some(Input::Kafka { topics, .. }) = pipeline.sources.first().map(|source| &source.input.value) else {
+        return;
+    };
     for stream in pipeline.steps.iter().flat_map(Step::streams).chain([Stream::DeadLetters]) {
         let purpose = match &stream {
             _ if pipeline.sinks.iter().any(|sink| sink.input.value == stream) => continue,
-            Stream::Late(step) => format!("{}.late", legal(step)),
+            Stream::Late(step) => format!("{}.late", legal_name(step)),
             Stream::DeadLetters => stream.to_string(),
             Stream::Source(_) | Stream::Step(_) => continue,
         };
@@ -83,8 +84,9 @@ impl Sink for TopicSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         if self.messages.bytes() > 0 {
-            let (destination, parcel) = (self.messages.destination().clone(), self.messages.take()?);
-            self.outbox.lock().push(Consignment::Rows { destination, parcel });
+            let destination = self.messages.destination().clone();
+            let rows = self.messages.take()?;
+            self.outbox.lock().push(PendingWrite::Rows { destination, rows });
         }
         Ok(Vec::new())
     }

@@ -5,17 +5,18 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use mullion_connectors::kafka::access::{Consumer, Endpoint, Inspector, Listened, TransactionTimeout};
+use mullion_connectors::kafka::access::{Endpoint, Inspector, Listened, TransactionTimeout};
 use mullion_model::Timestamp;
-use mullion_model::retry::{Fault, Retry};
+use mullion_model::retry::Retry;
 use mullion_model::service::Link;
 use mullion_state::{Damaged, Store};
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
-use rdkafka::{Message as _, Offset, TopicPartitionList};
+use rdkafka::{Message as _, Offset};
 
 use crate::brokers::Brokers;
-use crate::changelog::{Bookmark, Reader, Writer, stamp};
+use crate::changelog::{Bookmark, Reader, Writer, write_stamp};
+use crate::consumer::{consumer_of, is_damage, is_gone};
 use crate::topics::TOMBSTONE_LIFE;
 use crate::topology::Stage;
 use crate::transaction::{Outbox, Transactions};
@@ -30,10 +31,10 @@ pub(crate) struct Takeover<'a> {
     /// The folder of all local stores.
     pub(crate) stores: &'a Path,
     pub(crate) cache_bytes: u64,
-    /// All that the task writes.
+    /// All the topics that the task writes.
     pub(crate) topics: Vec<Endpoint>,
     pub(crate) transaction_timeout: &'a TransactionTimeout,
-    /// The member is starting, and so does not wait for what the brokers refuse.
+    /// The member is starting, so a refusal by the brokers is an error and is not waited out.
     pub(crate) is_starting: bool,
     pub(crate) link: &'a Link,
 }
@@ -47,42 +48,9 @@ pub(crate) struct Restored {
     pub(crate) bytes: u64,
 }
 
-/// A consumer of one partition, which sees only what was committed and never skips what is gone.
-pub(crate) fn consumer_of(
-    endpoint: &Endpoint,
-    group: &str,
-    partition: usize,
-    from: Offset,
-    more: &[(&str, &str)],
-) -> Result<Consumer, Fault> {
-    let defaults = [
-        ("queued.max.messages.kbytes", "8192"),
-        ("fetch.wait.max.ms", "100"),
-        ("fetch.queue.backoff.ms", "10"),
-        ("fetch.error.backoff.ms", "100"),
-    ];
-    let fixed = [
-        ("group.id", group),
-        ("enable.auto.commit", "false"),
-        ("enable.auto.offset.store", "false"),
-        ("enable.partition.eof", "true"),
-        ("auto.offset.reset", "error"),
-        ("isolation.level", "read_committed"),
-        ("check.crcs", "true"),
-        // The greatest, since it must exceed both the topic's largest message and the user's `fetch.max.bytes`.
-        ("receive.message.max.bytes", "2147483647"),
-    ];
-    let consumer: Consumer = endpoint.client(&defaults, &[&fixed, more].concat())?;
-    let mut list = TopicPartitionList::new();
-    (list.add_partition_offset(&endpoint.topic, partition as i32, from))
-        .and_then(|()| consumer.assign(&list))
-        .map_err(|error| consumer.explain(&error))?;
-    Ok(consumer)
-}
-
 impl Takeover<'_> {
     pub(crate) fn restore(&self) -> Result<Restored> {
-        let (topic, partition) = (self.brokers.changelog(self.stage), self.partition);
+        let (topic, partition) = (self.brokers.changelog(&self.stage.name), self.partition);
         let endpoint = self.brokers.endpoint(&topic);
         let mut retry = Retry::new(endpoint.title(), self.link.clone()).starting(self.is_starting);
         let inspector = retry.until(|| Inspector::new(&endpoint))?;
@@ -91,7 +59,7 @@ impl Takeover<'_> {
         let mut transactions = retry.until(|| {
             Transactions::start(&endpoint, &id, &self.topics, self.transaction_timeout, self.link)
         })?;
-        let end = stamp(&mut transactions, &topic, partition)?;
+        let end = write_stamp(&mut transactions, &topic, partition)?;
 
         // A store of an earlier topic with this name is in another folder.
         let folder = self.stores.join(format!(
@@ -175,23 +143,11 @@ impl Takeover<'_> {
     }
 }
 
-/// Removes a local store. It is renamed first, since what a crash leaves of one could pass for all of it.
+/// Removes a local store. It is renamed first, so that a crash cannot leave a part that looks like a whole store.
 pub(crate) fn discard(store: &Path) -> Result<()> {
     let mut doomed = store.as_os_str().to_owned();
     doomed.push(".discarded");
     drop(fs::remove_dir_all(&doomed));
     (fs::rename(store, &doomed).and_then(|()| fs::remove_dir_all(&doomed)))
         .with_context(|| format!("cannot remove {}", store.display()))
-}
-
-/// Whether a batch is not as it was written. librdkafka would go on after it.
-pub(crate) fn is_damage(error: &KafkaError) -> bool {
-    use rdkafka::error::RDKafkaErrorCode::{BadCompression, BadMessage, InvalidMessage, NotImplemented};
-    matches!(error.rdkafka_error_code(), Some(BadCompression | BadMessage | InvalidMessage | NotImplemented))
-}
-
-/// Whether the brokers no longer have the offset that was asked for.
-pub(crate) fn is_gone(error: &KafkaError) -> bool {
-    use rdkafka::error::RDKafkaErrorCode::{AutoOffsetReset, LogTruncation, OffsetOutOfRange};
-    matches!(error.rdkafka_error_code(), Some(AutoOffsetReset | OffsetOutOfRange | LogTruncation))
 }

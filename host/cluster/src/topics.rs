@@ -12,13 +12,11 @@ use mullion_model::service::Link;
 use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 
-use crate::brokers::Brokers;
+use crate::brokers::{Brokers, MESSAGE_BYTES};
 use crate::outputs::is_leftover;
 use crate::topology::Topology;
 
-/// The most in one message of an internal topic: a record of the largest size, as JSON with room to spare.
-pub(crate) const MESSAGE_BYTES: &str = "104857600";
-/// What a new topic asks for, in turn, until the brokers' policy takes one. The last is Kafka's default.
+/// The message limits that a new topic tries in turn, until the brokers' policy allows one. The last is Kafka's default.
 const MESSAGE_LIMITS: [Setting; 5] = [
     ("max.message.bytes", MESSAGE_BYTES),
     ("max.message.bytes", "20971520"),
@@ -29,7 +27,7 @@ const MESSAGE_LIMITS: [Setting; 5] = [
 /// How long a changelog remembers a removal.
 pub(crate) const TOMBSTONE_LIFE: Duration = Duration::from_secs(86_400);
 const ADMIN_TIMEOUT: Duration = Duration::from_secs(15);
-const NEW_TOPIC_LOOKS: usize = 5;
+const NEW_TOPIC_ATTEMPTS: usize = 5;
 const NEW_TOPIC_PAUSE: Duration = Duration::from_millis(100);
 
 /// A name and a value.
@@ -51,7 +49,7 @@ pub(crate) struct TopicSpec {
 }
 
 impl TopicSpec {
-    /// One that keeps the last value of each key. Only closed segments are compacted, so they close often.
+    /// A topic that keeps the last value of each key. Only closed segments are compacted, so they close often.
     pub(crate) fn compacted(name: String, partitions: usize) -> Self {
         let required = &[("cleanup.policy", "compact"), ("delete.retention.ms", "86400000")];
         let advised = &[("segment.bytes", "134217728"), ("segment.ms", "3600000")];
@@ -59,7 +57,7 @@ impl TopicSpec {
         Self { name, partitions: Some(partitions), grows: false, required, advised, rights }
     }
 
-    /// One whose reader deletes what it is done with.
+    /// A topic whose reader deletes what it is done with.
     fn trimmed(name: String, partitions: usize) -> Self {
         let required = &[("cleanup.policy", "delete"), ("retention.ms", "-1"), ("retention.bytes", "-1")];
         let advised = &[("segment.bytes", "134217728")];
@@ -67,7 +65,7 @@ impl TopicSpec {
         Self { name, partitions: Some(partitions), grows: false, required, advised, rights }
     }
 
-    /// The most of its settings that a policy allows. A required one that is left out may be the default anyway.
+    /// As many of its settings as a policy allows. A required one that is left out may be the default anyway.
     fn allowed_settings(
         &self,
         allows: impl Fn(&[Setting]) -> Result<bool, Fault>,
@@ -82,15 +80,16 @@ impl TopicSpec {
         Ok(allowed)
     }
 
-    /// All that the tasks need.
+    /// All the topics that the tasks need.
     pub(crate) fn of_tasks(topology: &Topology, brokers: &Brokers, source_partitions: usize) -> Vec<Self> {
         let mut topics = Vec::new();
         for (stage, count) in topology.stages.iter().zip(topology.task_counts(source_partitions)) {
             topics.push(Self {
                 grows: stage.hop.is_none(),
-                ..Self::compacted(brokers.changelog(stage), count)
+                ..Self::compacted(brokers.changelog(&stage.name), count)
             });
-            topics.extend(stage.hop.is_some().then(|| Self::trimmed(brokers.repartition(stage), count)));
+            topics
+                .extend(stage.hop.is_some().then(|| Self::trimmed(brokers.repartition(&stage.name), count)));
             for sink in stage.pipeline.sinks.iter().filter(|sink| is_leftover(sink)) {
                 let is_listed = stage.hop.is_some() && sink.input.value == Stream::DeadLetters;
                 if let (Output::Kafka(topic), false) = (&sink.output.value, is_listed) {
@@ -111,7 +110,7 @@ impl TopicSpec {
 
 pub(crate) type Admin = AdminClient<Listener>;
 
-pub(crate) fn patient() -> AdminOptions {
+pub(crate) fn admin_options() -> AdminOptions {
     AdminOptions::new().request_timeout(Some(ADMIN_TIMEOUT)).operation_timeout(Some(ADMIN_TIMEOUT / 2))
 }
 
@@ -128,7 +127,7 @@ impl Brokers {
         let inspector = Inspector::new(self.source()).map_err(|fault| fault.stop(&self.source().title()))?;
         for topic in topics {
             let mut retry = Retry::new(self.endpoint(&topic.name).title(), link.clone());
-            let differences = retry.until(|| self.settle(topic, &inspector))?;
+            let differences = retry.until(|| self.reconcile(topic, &inspector))?;
             if !differences.is_empty() {
                 bail!(
                     Diagnostic::new(format!(
@@ -145,8 +144,8 @@ impl Brokers {
         Ok(())
     }
 
-    /// Returns what is wrong with the topic.
-    fn settle(&self, topic: &TopicSpec, inspector: &Inspector) -> Result<Vec<String>, Fault> {
+    /// Creates or grows the topic, and returns how it still differs from its spec.
+    fn reconcile(&self, topic: &TopicSpec, inspector: &Inspector) -> Result<Vec<String>, Fault> {
         let name = &topic.name;
         let count = match inspector.describe(name) {
             Ok((_, count)) => count,
@@ -154,7 +153,7 @@ impl Brokers {
             Err(_) => {
                 self.create(topic, inspector)?;
                 // A broker hears of a new topic a moment after the controller has made it.
-                let described = (0..NEW_TOPIC_LOOKS).find_map(|_| {
+                let described = (0..NEW_TOPIC_ATTEMPTS).find_map(|_| {
                     inspector.describe(name).inspect_err(|_| std::thread::sleep(NEW_TOPIC_PAUSE)).ok()
                 });
                 described.map_or_else(|| inspector.describe(name), Ok)?.1
@@ -231,7 +230,8 @@ impl Brokers {
 
     fn grow(&self, topic: &str, partitions: usize) -> Result<(), Fault> {
         let admin: Admin = self.source().client(&[], &[])?;
-        let grown = block_on(admin.create_partitions([&NewPartitions::new(topic, partitions)], &patient()));
+        let grown =
+            block_on(admin.create_partitions([&NewPartitions::new(topic, partitions)], &admin_options()));
         // Another member may have been quicker, which the next attempt finds out.
         let error = match grown.map(|mut results| results.pop()) {
             Ok(Some(Err((_, code)))) => KafkaError::AdminOp(code),

@@ -2,10 +2,11 @@
 
 use mullion_engine::Plan;
 use mullion_model::key::{KeyGroup, KeyHash};
-use mullion_model::pipeline::{ClusterSpec, Input, KafkaTopic, Output, Pipeline, SinkSpec, Step, Stream};
+use mullion_model::pipeline::{ClusterSpec, KafkaTopic, Output, Pipeline, SinkSpec, Step, Stream};
 use mullion_model::{Diagnostic, Shape};
 
-use crate::brokers::legal;
+use crate::brokers::legal_name;
+use crate::supported;
 
 /// One partition of a stage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,10 +17,10 @@ pub(crate) struct TaskId {
     pub(crate) partition: usize,
 }
 
-/// The way into a stage, through its repartition topic.
+/// How rows reach a stage, through its repartition topic.
 #[derive(Clone, Debug)]
 pub(crate) struct Hop {
-    /// The stage that sends the rows, and what it calls them.
+    /// The stage that sends the rows, and their stream there.
     pub(crate) from: usize,
     pub(crate) stream: Stream,
     /// The columns that pick a row's partition.
@@ -61,7 +62,7 @@ impl Stage {
 /// A pipeline's stages.
 #[derive(Clone, Debug)]
 pub struct Topology {
-    /// The one that reads the source, and then each after the one that feeds it.
+    /// The first reads the source. Each other comes after the stage that sends to it.
     pub stages: Vec<Stage>,
     pub(crate) source: KafkaTopic,
     pub(crate) settings: ClusterSpec,
@@ -70,18 +71,11 @@ pub struct Topology {
 impl Topology {
     /// Checks that the pipeline can run as a cluster, and connects to nothing.
     pub fn new(pipeline: &Pipeline, plan: &Plan) -> Result<Self, Diagnostic> {
-        let (Some(settings), Input::Kafka { topics, .. }) =
-            (&pipeline.cluster, &pipeline.sources[0].input.value)
-        else {
-            return Err(Diagnostic::new("a cluster needs a `[cluster]` table and a Kafka source")
-                .at(&pipeline.sources[0].input.place));
-        };
+        let (settings, source) = supported::check(pipeline)?;
         let empty = Pipeline { steps: Vec::new(), sinks: Vec::new(), ..pipeline.clone() };
         let first = Stage { name: "source".into(), pipeline: empty, hop: None };
-        let mut topology =
-            Self { stages: vec![first], source: topics[0].clone(), settings: settings.clone() };
+        let mut topology = Self { stages: vec![first], source: source.clone(), settings: settings.clone() };
         pipeline.steps.iter().for_each(|step| topology.place_step(step, plan));
-        pipeline.sinks.iter().try_for_each(|sink| topology.check_sink(sink))?;
         let (dead_letters, others): (Vec<_>, Vec<_>) =
             pipeline.sinks.iter().partition(|sink| sink.input.value == Stream::DeadLetters);
         others.into_iter().for_each(|sink| topology.place_sink(sink, plan));
@@ -123,7 +117,7 @@ impl Topology {
             .map_or(0..0, |hop| KeyGroup::owned_by(task.partition, hop.partitions))
     }
 
-    fn home_of(&self, stream: &Stream) -> usize {
+    fn stage_producing(&self, stream: &Stream) -> usize {
         match stream {
             Stream::Step(step) | Stream::Late(step) => self.stage_of(step).unwrap_or(0),
             Stream::Source(_) | Stream::DeadLetters => 0,
@@ -132,10 +126,10 @@ impl Topology {
 
     fn place_step(&mut self, step: &Step, plan: &Plan) {
         let (input, shape) = (&step.inputs[0].value, plan.shape(&step.inputs[0].value));
-        let mut stage = self.home_of(input);
+        let mut stage = self.stage_producing(input);
         if let Some(key) = key_of(step).filter(|key| stage == 0 || !self.keeps_key(input, key)) {
-            let columns = key.iter().map(|column| format!(".{}", legal(column)));
-            let name = format!("{}.by{}", legal(&input.to_string()), String::from_iter(columns));
+            let columns = key.iter().map(|column| format!(".{}", legal_name(column)));
+            let name = format!("{}.by{}", legal_name(&input.to_string()), String::from_iter(columns));
             let partitions = if key.is_empty() { 1 } else { self.settings.partitions };
             stage = self.stage_named(name, input, key, partitions, shape);
         }
@@ -144,11 +138,11 @@ impl Topology {
         self.stages[stage].pipeline.steps.push(step);
     }
 
-    /// Whether the rows of a stream are already with the owner of `key`. A transform may write anything there.
+    /// Whether the rows of a stream are already with the owner of `key`. A transform may have changed the key's columns.
     fn keeps_key(&self, stream: &Stream, key: &[String]) -> bool {
-        let steps = &self.stages[self.home_of(stream)].pipeline.steps;
-        let maker = steps.iter().find(|step| matches!(stream, Stream::Step(name) if *name == step.name));
-        maker.and_then(key_of).is_some_and(|own| own == key)
+        let steps = &self.stages[self.stage_producing(stream)].pipeline.steps;
+        let producer = steps.iter().find(|step| matches!(stream, Stream::Step(name) if *name == step.name));
+        producer.and_then(key_of).is_some_and(|own| own == key)
     }
 
     /// Finds or makes the stage behind a hop.
@@ -164,40 +158,19 @@ impl Topology {
             let mut pipeline =
                 Pipeline { steps: Vec::new(), sinks: Vec::new(), ..self.stages[0].pipeline.clone() };
             pipeline.sources[0].relayed = Some(shape);
-            let hop = Hop { from: self.home_of(stream), stream: stream.clone(), key, partitions };
+            let hop = Hop { from: self.stage_producing(stream), stream: stream.clone(), key, partitions };
             self.stages.push(Stage { name, pipeline, hop: Some(hop) });
             self.stages.len() - 1
         })
     }
 
-    fn check_sink(&self, sink: &SinkSpec) -> Result<(), Diagnostic> {
-        let mut place = &sink.output.place;
-        let (problem, help) = match &sink.output.value {
-            Output::File(_) => {
-                ("writes a file, which cannot follow its rows to another machine", "write to Kafka instead")
-            }
-            Output::Kafka(topic) if topic.brokers != self.source.brokers => {
-                place = topic.places.get("brokers").unwrap_or(place);
-                (
-                    "has other `brokers` than the source, and so cannot share its transactions",
-                    "write to the source's brokers",
-                )
-            }
-            Output::Iceberg(_) if sink.input.value == Stream::DeadLetters => {
-                ("would have every task write one Iceberg table", "send dead letters to Kafka instead")
-            }
-            _ => return Ok(()),
-        };
-        Err(Diagnostic::new(format!("in a cluster, sink `{}` {problem}", sink.name)).at(place).help(help))
-    }
-
     /// An Iceberg table has one writer, to which all its rows go.
     fn place_sink(&mut self, sink: &SinkSpec, plan: &Plan) {
         let (mut sink, stream) = (sink.clone(), &sink.input.value);
-        let mut stage = self.home_of(stream);
+        let mut stage = self.stage_producing(stream);
         if matches!(sink.output.value, Output::Iceberg(_)) {
             stage = self.stage_named(
-                format!("sink.{}", legal(&sink.name)),
+                format!("sink.{}", legal_name(&sink.name)),
                 stream,
                 Vec::new(),
                 1,

@@ -1,6 +1,6 @@
 //! A task's one producer. Starting it fences every earlier owner of the task.
 //!
-//! Any fault is met as a crash would be: the task starts again, and learns from its changelog how far it had come.
+//! Any fault is handled like a crash: the task starts again, and learns from its changelog how far it had come.
 
 use std::sync::Arc;
 
@@ -11,26 +11,33 @@ use mullion_connectors::kafka::access::{
 use mullion_model::retry::Fault;
 use mullion_model::service::Link;
 use parking_lot::Mutex;
+use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::BaseRecord;
 
-use crate::relay::Relayed;
-use crate::topics::MESSAGE_BYTES;
+use crate::brokers::MESSAGE_BYTES;
 
 /// The transaction was fenced, timed out or cut off. Whether it took effect shows in the changelog.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct Lost(pub(crate) String);
+pub(crate) struct TransactionLost(pub(crate) String);
 
 /// What a sink has prepared for the next transaction.
-pub(crate) enum Consignment {
+pub(crate) enum PendingWrite {
     /// Messages for the partitions of a repartition topic.
-    Relayed { topic: String, messages: Vec<Relayed> },
+    Hop { topic: String, messages: Vec<HopMessage> },
     /// The rows of a Kafka sink.
-    Rows { destination: Destination, parcel: Parcel },
+    Rows { destination: Destination, rows: Parcel },
+}
+
+/// An encoded message for a repartition topic.
+pub(crate) struct HopMessage {
+    pub(crate) partition: usize,
+    pub(crate) value: Vec<u8>,
+    pub(crate) headers: OwnedHeaders,
 }
 
 /// Where a task's sinks leave what they have prepared.
-pub(crate) type Outbox = Arc<Mutex<Vec<Consignment>>>;
+pub(crate) type Outbox = Arc<Mutex<Vec<PendingWrite>>>;
 
 pub(crate) struct Transactions {
     producer: TransactionalProducer,
@@ -62,13 +69,21 @@ impl Transactions {
         self.producer.send(record).map_err(failure)
     }
 
-    pub(crate) fn consign(&mut self, consignment: Consignment) -> Result<()> {
-        match consignment {
-            Consignment::Relayed { topic, messages } => {
-                messages.iter().try_for_each(|message| self.send(message.record(&topic)))
+    pub(crate) fn write(&mut self, write: PendingWrite) -> Result<()> {
+        match write {
+            PendingWrite::Hop { topic, messages } => {
+                for HopMessage { partition, value, headers } in messages {
+                    self.send(
+                        BaseRecord::to(&topic)
+                            .partition(partition as i32)
+                            .payload(&value[..])
+                            .headers(headers),
+                    )?;
+                }
+                Ok(())
             }
-            Consignment::Rows { destination, parcel } => {
-                self.producer.send_parcel(&destination, &parcel).map_err(failure)
+            PendingWrite::Rows { destination, rows } => {
+                self.producer.send_parcel(&destination, &rows).map_err(failure)
             }
         }
     }
@@ -82,7 +97,7 @@ impl Transactions {
 
 fn failure(fault: Fault) -> anyhow::Error {
     match fault {
-        Fault::Passing(reason) | Fault::Refused(reason) => Lost(reason).into(),
+        Fault::Passing(reason) | Fault::Refused(reason) => TransactionLost(reason).into(),
         Fault::Lasting(reason) => anyhow!(reason),
     }
 }

@@ -1,7 +1,7 @@
 //! Requests that any member takes for the whole cluster.
 //!
-//! A change is worked out on the lineup, checked by every task of its step, decreed, and then awaited. Up to the
-//! decree nothing has changed, and from then on every task follows it, whenever and wherever it runs.
+//! A change is worked out on the deployment, and checked by every task of its step. It is then committed as the
+//! next revision. Before that nothing has changed, and afterwards every task follows it, whenever and wherever it runs.
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,11 @@ use mullion_engine::{Change, Changed};
 use mullion_model::Diagnostic;
 use mullion_model::retry::Fault;
 
-use super::asking::{Answer, Answers, Question};
-use super::ledger::{Claim, Decree, Parcel, Standing};
-use super::{Control, nonce};
+use super::messages::{Query, Response};
+use super::requests::{self, Responses};
+use super::revisions::{Claim, CurrentRevision, PipelineRevision, StoredDeployment};
+use super::state::Control;
+use super::status::all_tasks;
 use crate::topology::TaskId;
 
 impl Control {
@@ -23,15 +25,16 @@ impl Control {
         let _changing = self.0.changing.lock();
         // Where another member's change comes first, this one is worked out again: it builds on that, or conflicts.
         loop {
-            let base = self.admitted_under()?;
-            let changed = base.lineup.change(&self.0.pipeline, self.0.member.sandbox(), change, expected)?;
+            let base = self.current_revision()?;
+            let changed =
+                base.deployment.change(&self.0.pipeline, self.0.member.sandbox(), change, expected)?;
             if changed.report.effect == Effect::Shadowing && self.status().state == RunState::Paused {
                 let paused = Diagnostic::new("a paused pipeline has no rows to compare");
                 return Err(RequestError::Refused(paused.help("swap without --shadow")));
             }
-            let claim = Claim { number: base.number + 1, nonce: nonce() };
+            let claim = Claim::new(base.number + 1);
             let outcome = self.attempt(&base, claim, changed);
-            self.0.book.tidy_up(claim);
+            self.0.control_topic.delete_garbage(claim);
             if let Some(report) = outcome? {
                 return Ok(report);
             }
@@ -40,89 +43,98 @@ impl Control {
 
     /// A key's open windows, from the task that holds it.
     pub fn open_windows(&self, step: &str, key: &[String]) -> Result<OpenWindows, RequestError> {
-        let (hash, topology) = (self.admitted_under()?.lineup.key_hash(step, key)?, self.0.member.topology());
+        let (hash, topology) =
+            (self.current_revision()?.deployment.key_hash(step, key)?, self.0.member.topology());
         let task = topology.stage_of(step).map(|stage| topology.name_of(topology.task_for(stage, hash)));
-        let question = Question::Peek { step: step.into(), key: key.into() };
-        let Answers { mut given, gap } = self.ask(task.into_iter().collect(), question, || false);
-        let answer = given.pop().ok_or_else(|| unavailable(gap.unwrap_or_default()))?;
-        let windows = answer.read().map_err(RequestError::Refused)?;
-        Ok(OpenWindows { member: Some(answer.member), task: Some(answer.task), ..windows })
+        let query = Query::Peek { step: step.into(), key: key.into() };
+        let Responses { mut received, missing } =
+            requests::send(self, task.into_iter().collect(), query, || false);
+        let response = received.pop().ok_or_else(|| unavailable(missing.unwrap_or_default()))?;
+        let windows = response.read().map_err(RequestError::Refused)?;
+        Ok(OpenWindows { member: Some(response.member), task: Some(response.task), ..windows })
     }
 
     /// Returns `None` where another claim has won.
     fn attempt(
         &self,
-        base: &Standing,
+        base: &CurrentRevision,
         claim: Claim,
         changed: Changed,
     ) -> Result<Option<SwapReport>, RequestError> {
-        let (Changed { step, trial, next, mut report }, book) = (changed, &self.0.book);
-        let (known, mut records) = (&base.decree.lineup, Vec::new());
+        let Changed { step, trial, next, mut report } = changed;
+        let topic = &self.0.control_topic;
+        let known = &base.revision.deployment;
+        let mut records = Vec::new();
         let failed = |error: anyhow::Error| unavailable(format!("{error:#}"));
-        let trial = Parcel::pack(&trial, claim, &[known], &mut records).map_err(failed)?;
-        let lineup = Parcel::pack(&next, claim, &[known, &trial], &mut records).map_err(failed)?;
+        let trial = StoredDeployment::pack(&trial, claim, &[known], &mut records).map_err(failed)?;
+        let deployment =
+            StoredDeployment::pack(&next, claim, &[known, &trial], &mut records).map_err(failed)?;
         let unchanged = |reason: String| unavailable(format!("{reason}, so nothing has changed"));
-        book.write(&records).map_err(|fault| unchanged(self.describe(fault)))?;
+        topic.write(&records).map_err(|fault| unchanged(self.describe(fault)))?;
 
         let tasks = self.tasks_of(&step, base);
         // Dropping a shadow cannot fail, and is wanted most when the cluster is in trouble.
         if report.effect != Effect::ShadowDropped {
-            let checks = self.ask(tasks.clone(), Question::Check(trial), || book.has_reached(claim.number));
-            if book.has_reached(claim.number) {
+            let checks =
+                requests::send(self, tasks.clone(), Query::Check(trial), || topic.has_reached(claim.number));
+            if topic.has_reached(claim.number) {
                 return Ok(None);
             }
-            for answer in &checks.given {
-                absorb(&mut report, answer).map_err(RequestError::Refused)?;
+            for response in &checks.received {
+                add_to_report(&mut report, response).map_err(RequestError::Refused)?;
             }
-            checks.gap.map_or(Ok(()), |gap| Err(unchanged(gap)))?;
+            checks.missing.map_or(Ok(()), |missing| Err(unchanged(missing)))?;
         }
 
         let doubt = |fault| {
             unavailable(format!("it is not known whether this took effect: {}", self.describe(fault)))
         };
-        if !book.enact(claim, &Decree { lineup, ..Decree::clone(&base.decree) }).map_err(doubt)? {
+        let revision = PipelineRevision { deployment, ..PipelineRevision::clone(&base.revision) };
+        if !topic.commit(claim, &revision).map_err(doubt)? {
             return Ok(None);
         }
         if report.effect != Effect::Checked {
-            let followers = self.ask(tasks, Question::Follow(claim.number), || false);
-            for answer in &followers.given {
-                absorb(&mut report, answer).map_err(|refusal| {
+            let followers = requests::send(self, tasks, Query::Follow(claim.number), || false);
+            for response in &followers.received {
+                add_to_report(&mut report, response).map_err(|refusal| {
                     let help = "the other tasks have it; `mullion rollback` or another swap brings them together again";
                     RequestError::Refused(refusal.help(help))
                 })?;
             }
-            report
-                .warnings
-                .extend(followers.gap.map(|gap| format!("{gap}; every task takes this as soon as it can")));
+            report.warnings.extend(
+                followers
+                    .missing
+                    .map(|missing| format!("{missing}; every task takes this as soon as it can")),
+            );
         }
         Ok(Some(report))
     }
 
-    fn admitted_under(&self) -> Result<Standing, RequestError> {
-        let standing = self.0.book.standing().map_err(|error| unavailable(format!("{error:#}")))?;
-        match standing.filter(|_| self.is_admitted()) {
+    fn current_revision(&self) -> Result<CurrentRevision, RequestError> {
+        let current = self.0.control_topic.current().map_err(|error| unavailable(format!("{error:#}")))?;
+        match current.filter(|_| self.is_admitted()) {
             _ if self.0.member.is_stopping() => Err(RequestError::Ended),
-            standing => {
-                standing.ok_or_else(|| unavailable("this member has not joined the cluster yet".into()))
+            current => {
+                current.ok_or_else(|| unavailable("this member has not joined the cluster yet".into()))
             }
         }
     }
 
-    fn tasks_of(&self, step: &str, standing: &Standing) -> BTreeSet<String> {
+    fn tasks_of(&self, step: &str, current: &CurrentRevision) -> BTreeSet<String> {
         let topology = self.0.member.topology();
         let is_its = |task: &TaskId| topology.stage_of(step) == Some(task.stage);
-        self.all_tasks(standing).into_iter().filter(is_its).map(|task| topology.name_of(task)).collect()
+        all_tasks(self, current).into_iter().filter(is_its).map(|task| topology.name_of(task)).collect()
     }
 
     fn describe(&self, fault: Fault) -> String {
-        fault.stop(&self.0.book.endpoint.title()).to_string()
+        fault.stop(&self.0.control_topic.endpoint.title()).to_string()
     }
 }
 
-/// Adds what only a task knows.
-fn absorb(report: &mut SwapReport, answer: &Answer) -> Result<(), Diagnostic> {
-    let Followed { warnings, pause_seconds } = answer.read().map_err(|refusal| Diagnostic {
-        message: format!("{}\n  in task `{}`, on {}", refusal.message, answer.task, answer.member),
+/// Adds what only a task knows: its warnings, and how long it paused.
+fn add_to_report(report: &mut SwapReport, response: &Response) -> Result<(), Diagnostic> {
+    let Followed { warnings, pause_seconds } = response.read().map_err(|refusal| Diagnostic {
+        message: format!("{}\n  in task `{}`, on {}", refusal.message, response.task, response.member),
         ..refusal
     })?;
     report.pause_seconds = report.pause_seconds.max(pause_seconds);

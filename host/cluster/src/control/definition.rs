@@ -12,14 +12,14 @@ use mullion_model::Diagnostic;
 use mullion_model::operator::Limits;
 use mullion_model::pipeline::iceberg::{Columns, IcebergTable};
 use mullion_model::pipeline::{
-    Code, Input, KafkaStart, OperatorSpec, Output, Pipeline, Placed, SinkSpec, SourceField, SourceSpec, Step,
-    StepKind, WatermarkSpec,
+    Code, DEFAULT_SOURCE, Input, KafkaStart, OperatorSpec, Output, Pipeline, Placed, SinkSpec, SourceField,
+    SourceSpec, Step, StepKind, WatermarkSpec,
 };
 use mullion_sandbox::read_component;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
-use super::ledger::sha256_of;
 use crate::outputs::is_leftover;
 use crate::topology::Topology;
 
@@ -49,7 +49,7 @@ impl Definition {
         Ok(definition)
     }
 
-    /// The fixed settings that are other in `other`, or only in one of the two. A table stands for all that is in it.
+    /// The fixed settings that differ in `other`, or that only one of the two has. A table stands for all that is in it.
     pub(super) fn differing_settings(&self, other: &Self) -> Vec<String> {
         let names = self.settings.keys().chain(other.settings.keys());
         let names =
@@ -60,12 +60,13 @@ impl Definition {
         outermost.map(|&name| name.clone()).collect()
     }
 
-    /// The entries of `pipeline`, which this defines, that are neither as `agreed` nor what has been swapped in since.
+    /// The operator entries of `pipeline` that are neither as `agreed` nor what has been swapped in since. `self` is
+    /// the definition of `pipeline`.
     pub(super) fn differing_entries(
         &self,
         pipeline: &Pipeline,
         agreed: &Self,
-        lineup: &Lineup,
+        deployment: &Lineup,
     ) -> Vec<String> {
         let mut names = Vec::new();
         for step in &pipeline.steps {
@@ -74,7 +75,7 @@ impl Definition {
                 continue;
             };
             for (slot, (_, spec)) in step.operators().into_iter().enumerate() {
-                if own.get(slot) != agreed.get(slot) && !lineup.runs(&step.name, slot, spec) {
+                if own.get(slot) != agreed.get(slot) && !deployment.runs(&step.name, slot, spec) {
                     names.push(format!("steps.{}.{}", step.name, spec.name));
                 }
             }
@@ -101,10 +102,11 @@ impl Definition {
             encoding: _,
             registry: _,
             relayed: _,
-            name: _,
+            name,
             place: _,
         } = source;
         let Input::Kafka { topics, start, end: _ } = &input.value else { return };
+        let table = if name == DEFAULT_SOURCE { name.clone() } else { format!("sources.{name}") };
         let start = match start {
             KafkaStart::At(time) => json!(time.0),
             other => word(other),
@@ -112,13 +114,13 @@ impl Definition {
         let (format, decimal) = (format.map(word), decimal.map(word));
         let order = Vec::from_iter(fields.iter().map(|field| &field.name));
         self.add(
-            "source",
+            &table,
             json!({ "topic": topics[0].topic, "start": start, "format": format, "explode": explode }),
         );
-        self.add("source", json!({ "decimal": decimal, "fields": order }));
+        self.add(&table, json!({ "decimal": decimal, "fields": order }));
         for SourceField { name, data_type, from, optional, format, zone, unit } in fields {
             let field = json!([data_type.to_string(), from, optional, format, zone, word(unit)]);
-            self.settings.insert(format!("source.fields.{name}"), digest(field));
+            self.settings.insert(format!("{table}.fields.{name}"), digest(field));
         }
         let Some(WatermarkSpec { field, delay, idle, advance_when_idle, max_ahead }) = watermark else {
             return;
@@ -127,7 +129,7 @@ impl Definition {
             "field": field, "delay": millis(*delay), "idle": idle.map(millis),
             "advance_when_idle": advance_when_idle, "max_ahead": max_ahead.map(millis),
         });
-        self.add("source.watermark", time);
+        self.add(&format!("{table}.watermark"), time);
     }
 
     fn add_step(&mut self, step: &Step) {
@@ -168,7 +170,7 @@ impl Definition {
     }
 }
 
-/// One member at a time writes a table, so how it looks after the table is its own affair.
+/// One member at a time writes a table, so members may differ in how they maintain it.
 fn what_is_written(table: &IcebergTable) -> Value {
     let Columns { only, omit, copies, types, written_at, inclusive_end } = &table.columns;
     let copies = BTreeMap::from_iter(copies.iter().map(|(name, column)| (name, &column.value)));
@@ -187,6 +189,10 @@ fn digest_of_entry(spec: &OperatorSpec) -> Result<String, Diagnostic> {
         Code::File(path) => sha256_of(&read_component(path).map_err(|error| error.at(&spec.code.place))?),
     };
     Ok(digest(json!([code, spec.settings])))
+}
+
+pub(super) fn sha256_of(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
 }
 
 fn digest(mut value: Value) -> String {

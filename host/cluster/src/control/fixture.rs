@@ -57,13 +57,13 @@ pub(super) fn pipeline(changes: &[(&str, &str)]) -> Pipeline {
     Pipeline::load(Path::new("p.toml"), &Overrides::default(), &File(text)).unwrap()
 }
 
-pub(super) fn lineup() -> Lineup {
+pub(super) fn deployment() -> Lineup {
     Lineup::default().read_file(&pipeline(&[]), &SANDBOX, &[]).unwrap()
 }
 
-/// The lineup after a swap of the window's size.
-pub(super) fn resized(lineup: &Lineup, size: &str, mode: SwapMode) -> Lineup {
+/// The deployment after a swap of the window's size.
+pub(super) fn resized(deployment: &Lineup, size: &str, mode: SwapMode) -> Lineup {
     let set = [("size".to_owned(), Value::from(size))].into_iter().collect();
     let swap = Swap { target: "sums".into(), replacement: Replacement::Running, set, mode };
-    lineup.change(&pipeline(&[]), &SANDBOX, &Change::Swap(swap), None).unwrap().next
+    deployment.change(&pipeline(&[]), &SANDBOX, &Change::Swap(swap), None).unwrap().next
 }

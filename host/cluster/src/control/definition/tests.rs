@@ -2,17 +2,17 @@ use mullion_engine::Plan;
 use mullion_engine::request::SwapMode;
 
 use super::*;
-use crate::control::fixture::{SANDBOX, lineup, pipeline, resized};
+use crate::control::fixture::{SANDBOX, deployment, pipeline, resized};
 
 fn definition(pipeline: &Pipeline) -> Definition {
     Definition::of(pipeline, &Topology::new(pipeline, &Plan::new(pipeline, &SANDBOX).unwrap()).unwrap())
         .unwrap()
 }
 
-fn differences(changes: &[(&str, &str)], lineup: &Lineup) -> Vec<String> {
+fn differences(changes: &[(&str, &str)], deployment: &Lineup) -> Vec<String> {
     let (agreed, own) = (definition(&pipeline(&[])), pipeline(changes));
     let defined = definition(&own);
-    [defined.differing_settings(&agreed), defined.differing_entries(&own, &agreed, lineup)].concat()
+    [defined.differing_settings(&agreed), defined.differing_entries(&own, &agreed, deployment)].concat()
 }
 
 #[test]
@@ -48,13 +48,13 @@ fn each_difference_is_named_once() {
         "steps.sums.allowed_lateness",
         "steps.sums.tumbling",
     ];
-    assert_eq!(differences(&changes, &lineup()), expected);
+    assert_eq!(differences(&changes, &deployment()), expected);
 }
 
 #[test]
 fn an_entry_may_be_what_was_swapped_in_and_not_what_was_only_tried() {
     let edit = [(r#"size = "1m""#, r#"size = "5m""#)];
-    let [swapped, tried] = [SwapMode::Live, SwapMode::DryRun].map(|mode| resized(&lineup(), "5m", mode));
+    let [swapped, tried] = [SwapMode::Live, SwapMode::DryRun].map(|mode| resized(&deployment(), "5m", mode));
     assert!(differences(&edit, &swapped).is_empty() && differences(&[], &swapped).is_empty());
     assert_eq!(differences(&edit, &tried), ["steps.sums.tumbling"]);
 }

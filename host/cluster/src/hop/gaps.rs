@@ -13,7 +13,8 @@ const HORIZON: &str = "horizon";
 pub(super) struct GapTimes {
     /// The sender's stream lacks records until then.
     pub(super) lacks_until: Timestamp,
-    /// No earlier message of this sender to this partition bears on a later time. That bounds the harm if they are lost.
+    /// The latest time in any earlier message of this sender to this partition. If those are lost, later windows are
+    /// still whole.
     pub(super) horizon: Timestamp,
 }
 

@@ -1,4 +1,4 @@
-//! Deletes from a repartition topic what a checkpoint has made needless. Nothing else ever would.
+//! Deletes from a repartition topic the messages that a checkpoint covers. The topic has no retention limit.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use rdkafka::consumer::{CommitMode, Consumer as _};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 
-use crate::topics::{Admin, patient};
+use crate::topics::{Admin, admin_options};
 
 const TRIM_EVERY: Duration = Duration::from_secs(10);
 
@@ -21,11 +21,11 @@ pub(super) struct Trimmer {
     partition: i32,
     retry: Retry,
     /// A checkpoint holds all before this offset.
-    pub(super) needless_before: i64,
+    pub(super) checkpointed_before: i64,
     deleted_before: i64,
     /// The request that has no answer yet, and its offset.
     pending: Option<(i64, BoxFuture<'static, KafkaResult<TopicPartitionList>>)>,
-    asked_at: Instant,
+    requested_at: Instant,
 }
 
 impl Trimmer {
@@ -35,10 +35,10 @@ impl Trimmer {
             topic: endpoint.topic.clone(),
             partition: partition as i32,
             retry: Retry::new(endpoint.title(), link.clone()).starting(false),
-            needless_before: 0,
+            checkpointed_before: 0,
             deleted_before: 0,
             pending: None,
-            asked_at: Instant::now(),
+            requested_at: Instant::now(),
         })
     }
 
@@ -46,26 +46,28 @@ impl Trimmer {
     pub(super) fn trim(&mut self, consumer: &Consumer) {
         if let Some((offset, mut request)) = self.pending.take() {
             match (&mut request).now_or_never() {
-                Some(answer) => self.hear(offset, answer),
+                Some(answer) => self.note_result(offset, answer),
                 None => self.pending = Some((offset, request)),
             }
         }
-        let is_due = self.needless_before > self.deleted_before && self.asked_at.elapsed() >= TRIM_EVERY;
+        let is_due =
+            self.checkpointed_before > self.deleted_before && self.requested_at.elapsed() >= TRIM_EVERY;
         if !is_due || self.pending.is_some() {
             return;
         }
         let mut list = TopicPartitionList::new();
         if list
-            .add_partition_offset(&self.topic, self.partition, Offset::Offset(self.needless_before))
+            .add_partition_offset(&self.topic, self.partition, Offset::Offset(self.checkpointed_before))
             .is_ok()
         {
             drop(consumer.commit(&list, CommitMode::Async));
-            self.pending = Some((self.needless_before, self.admin.delete_records(&list, &patient()).boxed()));
+            self.pending =
+                Some((self.checkpointed_before, self.admin.delete_records(&list, &admin_options()).boxed()));
         }
-        self.asked_at = Instant::now();
+        self.requested_at = Instant::now();
     }
 
-    fn hear(&mut self, offset: i64, answer: KafkaResult<TopicPartitionList>) {
+    fn note_result(&mut self, offset: i64, answer: KafkaResult<TopicPartitionList>) {
         let outcome = answer.and_then(|list| list.elements().iter().try_for_each(|entry| entry.error()));
         let refusal = match outcome.map_err(|error| error.rdkafka_error_code()) {
             Ok(()) => {
@@ -76,7 +78,7 @@ impl Trimmer {
             Err(Some(Code::PolicyViolation | Code::UnsupportedFeature | Code::UnsupportedVersion)) => {
                 "the brokers do not delete its records"
             }
-            // An outage is told of by those whom it holds up.
+            // The consumer and the producer report an outage.
             Err(_) => return,
         };
         drop(self.retry.note::<()>(Err(Fault::Refused(format!("{refusal}, so it grows without end")))));

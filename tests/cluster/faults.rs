@@ -1,4 +1,4 @@
-//! All that can befall a cluster's members, while records keep coming.
+//! Kills, freezes, swaps and replaces a cluster's members, while records keep coming.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -7,10 +7,10 @@ use mullion_harness::Signal;
 
 use crate::team::Team;
 
-/// Sends the lines with no key while three members suffer. `swap` is the command's arguments. The members `b`, `c`
+/// Sends the lines with no key while three members go through the faults. `swap` is the command's arguments. The members `b`, `c`
 /// and `d` are left running.
-pub fn endure(team: &mut Team, lines: &[&str], swap: &[&str]) {
-    let trials: [&dyn Fn(&mut Team); 5] = [
+pub fn send_during_faults(team: &mut Team, lines: &[&str], swap: &[&str]) {
+    let faults: [&dyn Fn(&mut Team); 5] = [
         &|team| {
             _ = team.end("a", Signal::KILL);
             team.settle();
@@ -45,12 +45,12 @@ pub fn endure(team: &mut Team, lines: &[&str], swap: &[&str]) {
         }
         sender.flush();
     };
-    for (trial, lines) in trials.iter().zip(lines.chunks(lines.len().div_ceil(trials.len()))) {
+    for (fault, lines) in faults.iter().zip(lines.chunks(lines.len().div_ceil(faults.len()))) {
         let (first, rest) = lines.split_at(lines.len() / 3);
         let is_over = AtomicBool::new(false);
         send(first);
         std::thread::scope(|scope| {
-            // The pace only spreads the records over the trial. No result depends on it.
+            // The pace only spreads the records over the fault. No result depends on it.
             scope.spawn(|| {
                 for lines in rest.chunks(rest.len().div_ceil(50)) {
                     send(lines);
@@ -59,7 +59,7 @@ pub fn endure(team: &mut Team, lines: &[&str], swap: &[&str]) {
                     }
                 }
             });
-            trial(team);
+            fault(team);
             team.settle();
             is_over.store(true, Ordering::Relaxed);
         });

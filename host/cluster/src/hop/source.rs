@@ -17,36 +17,36 @@ use serde::{Deserialize, Serialize};
 
 use super::gaps::GapTimes;
 use super::message;
-use super::senders::{Feeder, Senders};
 use super::trimmer::Trimmer;
-use crate::restore::{consumer_of, is_damage, is_gone};
+use super::watermarks::{SenderWatermarks, Upstream};
+use crate::consumer::{consumer_of, is_damage, is_gone};
 
-/// Its part of a checkpoint, as JSON.
+/// Its part of a checkpoint, as JSON. This is part of the stored format.
 #[derive(Serialize, Deserialize)]
 struct Position {
     next: i64,
-    senders: Senders,
-    /// That of the topic in which `next` counts, where it is known.
+    senders: SenderWatermarks,
+    /// The id of the topic to which `next` refers, where it is known.
     #[serde(default)]
     topic_id: Option<String>,
 }
 
-pub(crate) struct RelaySource {
+pub(crate) struct HopSource {
     endpoint: Endpoint,
     /// Offsets are mirrored there, for lag tools.
     group: String,
     partition: usize,
     names: [String; 1],
-    feeder: Feeder,
+    upstream: Upstream,
     /// The columns that its stage was planned with.
     schema: Schema,
     position: Position,
     accepts_gaps: bool,
-    /// With that, the partition's end at `open`, until it is reached. Damage before it is passed over.
+    /// Where gaps are accepted: the partition's end at `open`, until it is reached. Damage before it is passed over.
     suspect_before: Option<i64>,
     /// What `open` has passed over.
     gap: Option<Gap>,
-    /// A message that came while it waited.
+    /// A message that came during `wait`.
     arrived: Option<(i64, Vec<u8>, GapTimes)>,
     open: Option<Open>,
 }
@@ -57,12 +57,12 @@ struct Open {
     retry: Retry,
 }
 
-impl RelaySource {
+impl HopSource {
     pub(crate) fn new(
         endpoint: Endpoint,
         group: String,
         partition: usize,
-        feeder: Feeder,
+        upstream: Upstream,
         schema: Schema,
     ) -> Self {
         Self {
@@ -70,9 +70,9 @@ impl RelaySource {
             endpoint,
             group,
             partition,
-            feeder,
+            upstream,
             schema,
-            position: Position { next: 0, senders: Senders::new(), topic_id: None },
+            position: Position { next: 0, senders: SenderWatermarks::new(), topic_id: None },
             accepts_gaps: false,
             suspect_before: None,
             gap: None,
@@ -106,7 +106,7 @@ impl RelaySource {
         let cause = format!("partition {} {cause}, and is read from offset {resume_at}", self.partition);
         self.gap = Some(Gap { partition: self.names[0].clone(), offsets, cause });
         self.position.next = resume_at;
-        self.position.senders.interrupt(&self.feeder);
+        self.position.senders.interrupt(&self.upstream);
         Ok(())
     }
 
@@ -171,7 +171,7 @@ impl RelaySource {
         let (partition, offset) = (&self.names[0], self.position.next);
         tracing::warn!(partition, offset, "a damaged batch is passed over, and open windows are partial");
         self.position.next += 1;
-        self.position.senders.interrupt(&self.feeder);
+        self.position.senders.interrupt(&self.upstream);
         self.replace_consumer()
     }
 
@@ -184,7 +184,7 @@ impl RelaySource {
     }
 }
 
-impl Source<Result<Received>> for RelaySource {
+impl Source<Result<Received>> for HopSource {
     fn accept_gaps(&mut self, _: &BTreeMap<String, Timestamp>) {
         self.accepts_gaps = true;
     }
@@ -213,19 +213,19 @@ impl Source<Result<Received>> for RelaySource {
         self.poll(Duration::ZERO)?;
         let Some((offset, message, times)) = self.arrived.take() else { return Ok(Read::Behind) };
         let place = format!("{}, partition {}, offset {offset}", self.endpoint.title(), self.partition);
-        let (head, body) = message::open(&message).context(place.clone())?;
+        let (header, body) = message::open(&message).context(place.clone())?;
         let body_start = message.len() - body.len();
-        let restamp = self.position.senders.hear(&self.feeder, &head.sender, head.reached);
-        let lacks_until = self.position.senders.lacks_until(&head.sender, head.reached, times);
+        let restamp = self.position.senders.receive(&self.upstream, &header.sender, header.progress);
+        let lacks_until = self.position.senders.lacks_until(&header.sender, header.progress, times);
         self.position.next = offset + 1;
         if self.suspect_before.take_if(|end| offset + 1 >= *end).is_some() {
             self.replace_consumer()?;
         }
         let schema = self.schema.clone();
-        let watermark = self.position.senders.watermark;
+        let watermark = self.position.senders.watermark();
         let lacks_until = (lacks_until > Timestamp::MIN).then_some(lacks_until);
         let decode = Box::new(move || {
-            let mut rows = message::decode(head, &message[body_start..]).context(place)?;
+            let mut rows = message::decode(header, &message[body_start..]).context(place)?;
             message::widen(&mut rows.rows, &schema);
             restamp.apply(&mut rows.watermarks);
             Ok(Received { rows, watermark, lacks_until })
@@ -247,7 +247,7 @@ impl Source<Result<Received>> for RelaySource {
 
     fn checkpointed(&mut self, positions: &Positions) {
         if let (Some(Ok(position)), Some(open)) = (self.stored(positions), &mut self.open) {
-            open.trimmer.needless_before = position.next;
+            open.trimmer.checkpointed_before = position.next;
             open.trimmer.trim(&open.consumer);
         }
     }

@@ -1,4 +1,4 @@
-//! What the cluster decides once, and every task has to do once.
+//! Revisions of the pipeline: the cluster agrees on each once, and every task applies it once.
 
 use std::collections::BTreeMap;
 

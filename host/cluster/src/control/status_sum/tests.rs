@@ -2,7 +2,7 @@ use mullion_engine::request::{Change, Effect, RequestError, SwapMode};
 use mullion_engine::status::PartitionStatus;
 
 use super::*;
-use crate::control::fixture::{SANDBOX, lineup, pipeline, resized};
+use crate::control::fixture::{SANDBOX, deployment, pipeline, resized};
 
 fn at(time: &str) -> Option<String> {
     Some(format!("2024-01-01T{time}:00.000Z"))
@@ -17,7 +17,7 @@ fn diagnosed(health: Health, summary: &str) -> Status {
 }
 
 /// A task that reads one partition, and passes it on.
-fn reader(partition: usize, time: &str, idle: bool) -> Share {
+fn reader(partition: usize, time: &str, idle: bool) -> StatusSum {
     let (mut status, name) = (diagnosed(Health::Flowing, "read"), format!("events/{partition}"));
     status.source = SourceStatus {
         watermark: at(time),
@@ -28,34 +28,37 @@ fn reader(partition: usize, time: &str, idle: bool) -> Share {
         gap_offsets: 50,
         ..SourceStatus::default()
     };
-    Share::of_task("source/0", true, status, &pipeline(&[]), 0)
+    StatusSum::of_task("source/0", true, status, &pipeline(&[]), 0)
 }
 
-/// A task of the window step, with a shadow if `lineup` has one.
-fn holder(lineup: &Lineup, health: Health, due: &str) -> Share {
-    let mut status = Status { steps: lineup.describe(&pipeline(&[]), ""), ..diagnosed(health, due) };
+/// A task of the window step, with a shadow if `deployment` has one.
+fn holder(deployment: &Lineup, health: Health, due: &str) -> StatusSum {
+    let mut status = Status { steps: deployment.describe(&pipeline(&[]), ""), ..diagnosed(health, due) };
     let step = &mut status.steps[0];
     (step.rows_in, step.accumulators, step.next_close) = (40, 3, at(due));
     step.operators[1].counters.insert("seen".into(), 2);
     step.operators[0].shadow.iter_mut().for_each(|shadow| shadow.equal = 5);
-    Share::of_task("keyed/1", false, status, &pipeline(&[]), lineup.revision())
+    StatusSum::of_task("keyed/1", false, status, &pipeline(&[]), deployment.revision())
 }
 
-fn sum(lineup: &Lineup, shares: impl IntoIterator<Item = Share>) -> Status {
-    let mut sum = Share::default();
-    for mut share in shares {
-        share.bring_up_to(lineup);
-        sum.add(share);
+fn sum(deployment: &Lineup, parts: impl IntoIterator<Item = StatusSum>) -> Status {
+    let mut sum = StatusSum::default();
+    for mut part in parts {
+        part.drop_stale_shadows(deployment);
+        sum.add(part);
     }
-    sum.into_status(Status { steps: lineup.describe(&pipeline(&[]), ""), ..Status::default() })
+    sum.into_status(Status { steps: deployment.describe(&pipeline(&[]), ""), ..Status::default() })
 }
 
 #[test]
 fn records_are_counted_at_the_source_alone_and_an_ended_task_keeps_only_its_counts() {
-    let lineup = lineup();
-    let running = || holder(&lineup, Health::Waiting, "11:00");
-    let ended = [holder(&lineup, Health::Blocked, "09:00").spent(), reader(0, "08:00", false).spent()];
-    let status = sum(&lineup, ended.into_iter().chain([running(), running(), reader(0, "10:00", false)]));
+    let deployment = deployment();
+    let running = || holder(&deployment, Health::Waiting, "11:00");
+    let ended = [
+        holder(&deployment, Health::Blocked, "09:00").counters_only(),
+        reader(0, "08:00", false).counters_only(),
+    ];
+    let status = sum(&deployment, ended.into_iter().chain([running(), running(), reader(0, "10:00", false)]));
     let step = &status.steps[0];
     assert_eq!((status.records_processed, step.rows_in, step.operators[1].counters["seen"]), (200, 120, 6));
     assert_eq!((status.source.gaps, status.source.gap_offsets), (2, 100));
@@ -67,21 +70,23 @@ fn records_are_counted_at_the_source_alone_and_an_ended_task_keeps_only_its_coun
 #[test]
 fn the_slowest_partition_that_is_not_idle_sets_the_watermark() {
     let readers = || [reader(10, "10:05", false), reader(1, "08:00", true), reader(2, "10:01", false)];
-    for source in [sum(&lineup(), readers()).source, sum(&lineup(), readers().into_iter().rev()).source] {
+    for source in
+        [sum(&deployment(), readers()).source, sum(&deployment(), readers().into_iter().rev()).source]
+    {
         assert_eq!((source.watermark, source.held_by.as_deref()), (at("10:01"), Some("events/2")));
         assert!(source.partitions.iter().map(|it| &it.name).eq(["events/1", "events/2", "events/10"]));
         assert_eq!(source.backlog, Some(Backlog::Messages(21)));
     }
-    let idle = sum(&lineup(), [reader(0, "09:00", true), reader(1, "08:00", true)]).source;
+    let idle = sum(&deployment(), [reader(0, "09:00", true), reader(1, "08:00", true)]).source;
     assert_eq!((idle.watermark, idle.held_by), (at("09:00"), None));
 }
 
 #[test]
 fn trouble_comes_before_flow_and_passing_rows_on_is_no_flow() {
-    let lineup = lineup();
+    let deployment = deployment();
     let summary = |tasks: &[(Health, &str)]| {
-        let holders = tasks.iter().map(|(health, due)| holder(&lineup, *health, due));
-        sum(&lineup, holders.chain([reader(0, "10:00", false)])).diagnosis.summary
+        let holders = tasks.iter().map(|(health, due)| holder(&deployment, *health, due));
+        sum(&deployment, holders.chain([reader(0, "10:00", false)])).diagnosis.summary
     };
     assert_eq!(summary(&[(Health::Waiting, "12:00"), (Health::Waiting, "11:00")]), "11:00");
     assert_eq!(summary(&[(Health::Waiting, "11:00"), (Health::Flowing, "12:00")]), "12:00");
@@ -90,12 +95,14 @@ fn trouble_comes_before_flow_and_passing_rows_on_is_no_flow() {
 
 #[test]
 fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
-    let first = resized(&lineup(), "2m", SwapMode::Shadow);
+    let first = resized(&deployment(), "2m", SwapMode::Shadow);
     let second = resized(&first, "3m", SwapMode::Shadow);
-    let equal = |lineup: &Lineup| {
-        let shares =
-            [holder(&first, Health::Flowing, "11:00").spent(), holder(lineup, Health::Flowing, "11:00")];
-        sum(lineup, shares).steps[0].operators[0].shadow.as_ref().map(|shadow| shadow.equal)
+    let equal = |deployment: &Lineup| {
+        let parts = [
+            holder(&first, Health::Flowing, "11:00").counters_only(),
+            holder(deployment, Health::Flowing, "11:00"),
+        ];
+        sum(deployment, parts).steps[0].operators[0].shadow.as_ref().map(|shadow| shadow.equal)
     };
     assert_eq!(equal(&resized(&first, "9m", SwapMode::DryRun)), Some(10));
     assert_eq!(equal(&second), Some(5));
@@ -104,16 +111,17 @@ fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
 
 #[test]
 fn the_shadow_that_is_shown_is_the_one_that_its_revision_lets_a_request_reach() {
-    let first = resized(&lineup(), "2m", SwapMode::Shadow);
+    let first = resized(&deployment(), "2m", SwapMode::Shadow);
     let second = resized(&first, "3m", SwapMode::Shadow);
-    // It reports under the second lineup, and has yet to follow that.
-    let behind = Share { revision: second.revision(), ..holder(&first, Health::Flowing, "11:00") };
+    // It reports under the second deployment, and has yet to follow that.
+    let behind = StatusSum { revision: second.revision(), ..holder(&first, Health::Flowing, "11:00") };
     let shown = sum(&second, [behind]).steps.remove(0);
     let shadow = shown.operators[0].shadow.as_ref().unwrap();
     assert_eq!((shadow.equal, shadow.settings[0].to_string()), (0, r#"size: "1m" → "3m""#.into()));
 
     let drop = Change::Rollback("sums".into());
-    let dropped = |lineup: &Lineup| lineup.change(&pipeline(&[]), &SANDBOX, &drop, Some(&shown.revision));
+    let dropped =
+        |deployment: &Lineup| deployment.change(&pipeline(&[]), &SANDBOX, &drop, Some(&shown.revision));
     let done = dropped(&second).unwrap();
     assert_eq!(done.report.effect, Effect::ShadowDropped);
     for other in [&first, &done.next] {

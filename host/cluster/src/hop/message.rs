@@ -1,6 +1,6 @@
 //! One message of a repartition topic. This is part of the stored format.
 //!
-//! It is the byte 1, a [`Head`] in postcard and, where it has rows, an Arrow IPC stream of one batch. That has the
+//! It is the byte 1, a [`Header`] in postcard and, where it has rows, an Arrow IPC stream of one batch. That has the
 //! rows' columns and then their times, watermarks, offsets in the source, and marks.
 
 use std::sync::Arc;
@@ -13,28 +13,28 @@ use mullion_model::{Change, Column, Mark, Rows, Schema};
 use serde::{Deserialize, Serialize};
 
 use super::columns::Columns;
-use super::senders::{Reached, Sender};
+use super::watermarks::{Progress, SenderId};
 
 const VERSION: u8 = 1;
 const CHANGES: [Change; 3] = [Change::Insert, Change::Replace, Change::Withdraw];
 const PARTIAL: u8 = 0x80;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Head {
-    pub(super) sender: Sender,
-    /// How far that had come after these rows.
-    pub(super) reached: Reached,
+pub(super) struct Header {
+    pub(super) sender: SenderId,
+    /// How far the sender had come after these rows.
+    pub(super) progress: Progress,
     schema: Schema,
     /// The source's partition, for rows that still stand for its records.
     origin: Option<Arc<str>>,
 }
 
 /// `pieces` have one schema and one origin.
-pub(super) fn encode(sender: &Sender, reached: Reached, pieces: &[TimedRows]) -> Result<Vec<u8>> {
+pub(super) fn encode(sender: &SenderId, progress: Progress, pieces: &[TimedRows]) -> Result<Vec<u8>> {
     let sender = sender.clone();
     let Some((first, others)) = pieces.split_first() else {
         return Ok(postcard::to_extend(
-            &Head { sender, reached, schema: Schema::default(), origin: None },
+            &Header { sender, progress, schema: Schema::default(), origin: None },
             vec![VERSION],
         )?);
     };
@@ -57,37 +57,37 @@ pub(super) fn encode(sender: &Sender, reached: Reached, pieces: &[TimedRows]) ->
     let origin = first.origin.as_ref().map(|(partition, _)| partition.clone());
     let mut message = Vec::with_capacity(batch.get_array_memory_size() + 2048);
     message.push(VERSION);
-    let message = postcard::to_extend(&Head { sender, reached, schema: rows.schema, origin }, message)?;
+    let message = postcard::to_extend(&Header { sender, progress, schema: rows.schema, origin }, message)?;
     let mut writer = StreamWriter::try_new(message, &batch.schema())?;
     writer.write(&batch)?;
     Ok(writer.into_inner()?)
 }
 
-/// Splits a message into its head and the bytes of its rows.
-pub(super) fn open(message: &[u8]) -> Result<(Head, &[u8])> {
+/// Splits a message into its header and the bytes of its rows.
+pub(super) fn open(message: &[u8]) -> Result<(Header, &[u8])> {
     let [VERSION, rest @ ..] = message else {
         bail!("a message was written by a newer release, or by another program")
     };
     postcard::take_from_bytes(rest).context("a message is damaged")
 }
 
-pub(super) fn decode(head: Head, body: &[u8]) -> Result<TimedRows> {
+pub(super) fn decode(header: Header, body: &[u8]) -> Result<TimedRows> {
     if body.is_empty() {
         return Ok(TimedRows {
-            rows: Rows::nulls(head.schema, 0),
+            rows: Rows::nulls(header.schema, 0),
             times: Vec::new(),
             watermarks: Vec::new(),
             origin: None,
         });
     }
-    decode_rows(head, body).context("a message is damaged")
+    decode_rows(header, body).context("a message is damaged")
 }
 
-fn decode_rows(head: Head, body: &[u8]) -> Option<TimedRows> {
+fn decode_rows(header: Header, body: &[u8]) -> Option<TimedRows> {
     let mut stream = Columns::of(body)?;
-    let columns = head.schema.fields().iter().map(|field| stream.column(field.data_type));
+    let columns = header.schema.fields().iter().map(|field| stream.column(field.data_type));
     let columns = columns.collect::<Option<_>>()?;
-    let mut rows = Rows::new(head.schema, columns, stream.rows);
+    let mut rows = Rows::new(header.schema, columns, stream.rows);
     let (times, watermarks) = (stream.numbers::<i64>()?, stream.numbers::<i64>()?);
     let (offsets, marks) = (stream.numbers::<u64>()?, stream.numbers::<u8>()?);
     if marks.iter().any(|&mark| mark != 0) {
@@ -96,7 +96,12 @@ fn decode_rows(head: Head, body: &[u8]) -> Option<TimedRows> {
         };
         rows.marks = marks.into_iter().map(mark).collect::<Option<_>>()?;
     }
-    stream.is_done().then_some(TimedRows { rows, times, watermarks, origin: head.origin.zip(Some(offsets)) })
+    stream.is_done().then_some(TimedRows {
+        rows,
+        times,
+        watermarks,
+        origin: header.origin.zip(Some(offsets)),
+    })
 }
 
 /// Gives rows that were sent under an earlier pipeline nulls for the columns that it lacked.
@@ -131,14 +136,14 @@ mod tests {
         };
         let withdrawn = Mark { change: Change::Withdraw, partial: true };
         let pieces = [piece(Some("é"), -0.0, Mark::default(), 5), piece(None, f64::INFINITY, withdrawn, 6)];
-        let reached = Reached { watermark: Timestamp(-2), is_idle: true };
-        let sender = Sender { stage: "source".into(), partition: 3 };
-        let message = encode(&sender, reached, &pieces).unwrap();
+        let progress = Progress { watermark: Timestamp(-2), is_idle: true };
+        let sender = SenderId { stage: "source".into(), partition: 3 };
+        let message = encode(&sender, progress, &pieces).unwrap();
         assert!(message.starts_with(b"\x01\x06source\x03\x03\x01"));
 
-        let (head, body) = open(&message).unwrap();
-        assert_eq!((&head.sender, head.reached), (&sender, reached));
-        let got = decode(head, body).unwrap();
+        let (header, body) = open(&message).unwrap();
+        assert_eq!((&header.sender, header.progress), (&sender, progress));
+        let got = decode(header, body).unwrap();
         assert_eq!(
             got.rows.columns,
             [Column::String(vec![Some("é"), None].into()), Column::Float(vec![-0.0, f64::INFINITY].into())]
@@ -148,7 +153,7 @@ mod tests {
             (got.times, got.watermarks, got.origin),
             (vec![5, 6], vec![-4, -3], Some(("t/0".into(), vec![5, 6])))
         );
-        assert!(open(&message[..message.len() / 2]).and_then(|(head, body)| decode(head, body)).is_err());
+        assert!(open(&message[..message.len() / 2]).and_then(|(header, body)| decode(header, body)).is_err());
     }
 
     #[test]
@@ -165,13 +170,16 @@ mod tests {
             Column::Bytes(texts().collect()),
         ];
         let schema: Schema = DataType::ALL.into_iter().map(|it| Field::new(it.name(), it)).collect();
-        let sender = Sender { stage: "source".into(), partition: 0 };
+        let sender = SenderId { stage: "source".into(), partition: 0 };
         for (start, len) in [(0, 20), (3, 11), (1, 2), (5, 0)] {
             let columns = columns.iter().map(|column| column.slice(start, len)).collect();
             let (rows, times) = (Rows::new(schema.clone(), columns, len), vec![0; len]);
             let sent = TimedRows { rows, watermarks: times.clone(), times, origin: None };
-            let message = encode(&sender, Reached::NOTHING, std::slice::from_ref(&sent)).unwrap();
-            assert_eq!(open(&message).and_then(|(head, body)| decode(head, body)).unwrap().rows, sent.rows);
+            let message = encode(&sender, Progress::START, std::slice::from_ref(&sent)).unwrap();
+            assert_eq!(
+                open(&message).and_then(|(header, body)| decode(header, body)).unwrap().rows,
+                sent.rows
+            );
         }
     }
 

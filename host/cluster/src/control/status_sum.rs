@@ -18,27 +18,28 @@ macro_rules! add {
 
 /// What some tasks have counted and, if they still run, how they are doing.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Share {
+pub(super) struct StatusSum {
     status: Status,
-    verdict: Option<Verdict>,
-    /// Of the lineup under which its shadows ran.
+    #[serde(rename = "verdict")]
+    diagnosis: Option<RankedDiagnosis>,
+    /// The revision of the deployment under which its shadows ran.
     revision: u64,
 }
 
 /// A diagnosis, with what decides between it and another.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Verdict {
+pub(super) struct RankedDiagnosis {
     diagnosis: Diagnosis,
     /// When the task's next window closes.
     due: Option<String>,
 }
 
-impl Verdict {
+impl RankedDiagnosis {
     pub(super) fn new(health: Health, summary: String) -> Self {
         Self { diagnosis: Diagnosis { health, summary }, due: None }
     }
 
-    /// Trouble anywhere comes first, and then that rows flow somewhere. Of waits, the one that ends soonest.
+    /// Lower matters more: trouble, then flowing rows, then waiting, and of two waits the one that ends sooner.
     fn rank(&self) -> (usize, bool, Option<&String>) {
         let order = [Health::Blocked, Health::Degraded, Health::Flowing];
         let health = order.into_iter().take_while(|&health| health != self.diagnosis.health).count();
@@ -46,7 +47,7 @@ impl Verdict {
     }
 }
 
-impl Share {
+impl StatusSum {
     /// One task's part in `pipeline`. A task that does not read the source reads other tasks' rows, which are no records.
     pub(super) fn of_task(
         task: &str,
@@ -60,11 +61,11 @@ impl Share {
         let gives_results = status.steps.iter().any(is_last) || pipeline.steps.is_empty();
         let Diagnosis { health, summary } = std::mem::take(&mut status.diagnosis);
         let due = status.steps.iter().filter_map(|step| step.next_close.clone()).min();
-        let verdict = match health {
+        let diagnosis = match health {
             Health::Blocked | Health::Degraded => {
-                Some(Verdict::new(health, format!("Task `{task}`: {summary}")))
+                Some(RankedDiagnosis::new(health, format!("Task `{task}`: {summary}")))
             }
-            _ => gives_results.then_some(Verdict { diagnosis: Diagnosis { health, summary }, due }),
+            _ => gives_results.then_some(RankedDiagnosis { diagnosis: Diagnosis { health, summary }, due }),
         };
         if !reads_source {
             let SourceStatus { gaps, gap_offsets, .. } = status.source;
@@ -74,7 +75,7 @@ impl Share {
         status.sinks.retain(|sink| pipeline.sinks.iter().any(|spec| spec.name == sink.name));
         for operator in status.steps.iter_mut().flat_map(|step| &mut step.operators) {
             operator.history.drain(..operator.history.len().saturating_sub(1));
-            // The lineup says these, and alone knows which of them are secret.
+            // The settings are filled in from the deployment, which alone knows which of them are secret.
             let shadow = operator.shadow.iter_mut().map(|shadow| &mut shadow.settings);
             operator
                 .history
@@ -84,11 +85,11 @@ impl Share {
                 .for_each(Vec::clear);
             operator.previous = None;
         }
-        Self { status, verdict, revision }
+        Self { status, diagnosis, revision }
     }
 
-    /// Only what it has counted, for tasks that run no more.
-    pub(super) fn spent(mut self) -> Self {
+    /// Keeps only the counters, for tasks that no longer run.
+    pub(super) fn counters_only(mut self) -> Self {
         let status = &mut self.status;
         let SourceStatus { dead_letters, tombstones, gaps, gap_offsets, .. } = status.source;
         status.source =
@@ -100,23 +101,23 @@ impl Share {
             (step.accumulators, step.unwritten_bytes, step.unmigrated, step.set_aside) = Default::default();
             step.operators.iter_mut().filter_map(|it| it.shadow.as_mut()).for_each(|it| it.dropped = None);
         }
-        Self { verdict: None, ..self }
+        Self { diagnosis: None, ..self }
     }
 
     /// Forgets the shadows that have been dropped or replaced since.
-    pub(super) fn bring_up_to(&mut self, lineup: &Lineup) {
+    pub(super) fn drop_stale_shadows(&mut self, deployment: &Lineup) {
         for step in &mut self.status.steps {
-            if lineup.shadowed_since(&step.name).is_none_or(|since| since > self.revision) {
+            if deployment.shadowed_since(&step.name).is_none_or(|since| since > self.revision) {
                 step.operators.iter_mut().for_each(|operator| operator.shadow = None);
             }
         }
-        self.revision = self.revision.max(lineup.revision());
+        self.revision = self.revision.max(deployment.revision());
     }
 
-    /// Takes this for its diagnosis, unless it has one that matters more.
-    pub(super) fn consider(&mut self, verdict: Verdict) {
-        if self.verdict.as_ref().is_none_or(|own| verdict.rank() < own.rank()) {
-            self.verdict = Some(verdict);
+    /// Keeps this diagnosis, unless it has one that matters more.
+    pub(super) fn add_diagnosis(&mut self, diagnosis: RankedDiagnosis) {
+        if self.diagnosis.as_ref().is_none_or(|own| diagnosis.rank() < own.rank()) {
+            self.diagnosis = Some(diagnosis);
         }
     }
 
@@ -145,17 +146,18 @@ impl Share {
             }
         }
         self.revision = self.revision.max(other.revision);
-        other.verdict.into_iter().for_each(|verdict| self.consider(verdict));
+        other.diagnosis.into_iter().for_each(|diagnosis| self.add_diagnosis(diagnosis));
     }
 
-    /// Fills its figures into `outline`, which has every step and sink, and the operators that are agreed on.
-    pub(super) fn into_status(self, mut outline: Status) -> Status {
+    /// Fills its metrics into `empty_status`, which has every step and sink, and the operators that are agreed on.
+    pub(super) fn into_status(self, mut empty_status: Status) -> Status {
         let mut sum = self.status;
-        for step in &mut outline.steps {
+        for step in &mut empty_status.steps {
             let Some(index) = sum.steps.iter().position(|known| known.name == step.name) else { continue };
             let mut counted = sum.steps.swap_remove(index);
             for (agreed, run) in step.operators.iter_mut().zip(std::mem::take(&mut counted.operators)) {
-                (agreed.rows, agreed.guest_seconds) = (run.rows, run.guest_seconds);
+                agreed.rows = run.rows;
+                agreed.guest_seconds = run.guest_seconds;
                 agreed.counters = run.counters;
                 // A task may still run the shadow before the one that is agreed on.
                 if let Some((agreed, run)) = agreed.shadow.as_mut().zip(run.shadow)
@@ -166,23 +168,25 @@ impl Share {
             }
             add_step(step, counted);
         }
-        for sink in &mut outline.sinks {
+        for sink in &mut empty_status.sinks {
             if let Some(counted) = sum.sinks.iter().find(|known| known.name == sink.name) {
                 (sink.rows, sink.trouble) = (counted.rows, counted.trouble.clone());
             }
         }
-        (sum.source.kind, sum.source.reads) = (outline.source.kind, outline.source.reads);
+        sum.source.kind = empty_status.source.kind;
+        sum.source.reads = empty_status.source.reads;
         sum.source.partitions.sort_by_key(|partition| (partition.name.len(), partition.name.clone()));
         sum.checkpoint.iter_mut().for_each(|last| last.number = sum.checkpoints);
-        let idle = || Verdict::new(Health::Waiting, "No task runs here that gives rows to a sink.".into());
+        let idle =
+            || RankedDiagnosis::new(Health::Waiting, "No task runs here that gives rows to a sink.".into());
         Status {
-            name: outline.name,
+            name: empty_status.name,
             state: if sum.pause_reason.is_some() { RunState::Paused } else { RunState::Running },
-            diagnosis: self.verdict.unwrap_or_else(idle).diagnosis,
-            started: outline.started,
-            time: outline.time,
-            steps: outline.steps,
-            sinks: outline.sinks,
+            diagnosis: self.diagnosis.unwrap_or_else(idle).diagnosis,
+            started: empty_status.started,
+            time: empty_status.time,
+            steps: empty_status.steps,
+            sinks: empty_status.sinks,
             ..sum
         }
     }
@@ -196,7 +200,8 @@ fn add_source(sum: &mut SourceStatus, part: SourceStatus) {
         (_, held_by) => held_by.is_some(),
     };
     if sets_the_pace {
-        (sum.watermark, sum.held_by) = (part.watermark, part.held_by);
+        sum.watermark = part.watermark;
+        sum.held_by = part.held_by;
         sum.watermark_still_seconds = part.watermark_still_seconds;
     }
     add!(sum, part: dead_letters, tombstones, gaps, gap_offsets);
@@ -221,7 +226,7 @@ fn add_step(sum: &mut StepStatus, part: StepStatus) {
     sum.operators.iter_mut().zip(part.operators).for_each(|(sum, part)| add_operator(sum, part));
 }
 
-/// Its figures are those of the running version, so of two versions only the later counts.
+/// An operator's metrics are those of the running version, so of two versions only the later counts.
 fn add_operator(sum: &mut OperatorStatus, mut part: OperatorStatus) {
     let shadow = [sum.shadow.take(), part.shadow.take()].into_iter().flatten().reduce(add_shadows);
     if sum.history.last().map(|it| &it.time) < part.history.last().map(|it| &it.time) {

@@ -1,4 +1,4 @@
-//! What a member tells the others of itself, and its users of them all.
+//! The report that a member sends to the others, and the whole cluster's status that it shows to users.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -7,11 +7,11 @@ use mullion_engine::status::{ClusterStatus, Health, Phase, SinkStatus, SourceSta
 use mullion_model::Timestamp;
 use serde_json::Value;
 
-use super::Control;
-use super::ledger::Standing;
-use super::post::Message;
-use super::roll::Report;
-use super::share::{Share, Verdict};
+use super::members::Report;
+use super::messages::Message;
+use super::revisions::CurrentRevision;
+use super::state::Control;
+use super::status_sum::{RankedDiagnosis, StatusSum};
 use crate::topology::TaskId;
 
 /// As many as one engine keeps of a stream.
@@ -20,12 +20,15 @@ const RECENT_ROWS: usize = 20;
 impl Control {
     /// How the whole pipeline is doing, by this member's tasks as they are and the others' last reports.
     pub fn status(&self) -> Status {
-        self.0.roll.lock().hear(self.own_report(), Instant::now());
-        let (lineup, roll, now) = (self.0.book.lineup(), self.0.roll.lock(), Instant::now());
-        let (mut sum, members, phases) = (roll.sum(&lineup, now), roll.members(now), roll.phases(now));
-        drop(roll);
-        let standing = self.0.book.last_readable();
-        let tasks = standing.iter().flat_map(|standing| self.all_tasks(standing));
+        self.0.members.lock().record(self.own_report(), Instant::now());
+        let deployment = self.0.control_topic.deployment();
+        let known = self.0.members.lock();
+        let now = Instant::now();
+        let mut sum = known.sum(&deployment, now);
+        let (members, phases) = (known.list(now), known.phases(now));
+        drop(known);
+        let current = self.0.control_topic.last_readable();
+        let tasks = current.iter().flat_map(|current| all_tasks(self, current));
         let tasks = tasks.map(|task| self.0.member.topology().name_of(task));
         let unowned_tasks = Vec::from_iter(tasks.filter(|task| !phases.contains_key(task)));
         if let Some((task, others)) = unowned_tasks.split_first() {
@@ -33,21 +36,24 @@ impl Control {
                 0 => format!("The task `{task}` has"),
                 more => format!("The task `{task}` and {more} more have"),
             };
-            sum.consider(Verdict::new(Health::Degraded, format!("{subject} no owner just now.")));
+            sum.add_diagnosis(RankedDiagnosis::new(
+                Health::Degraded,
+                format!("{subject} no owner just now."),
+            ));
         }
         let cluster = Some(ClusterStatus { member: self.0.member.id().into(), members, unowned_tasks });
-        Status { cluster, ..sum.into_status(self.outline()) }
+        Status { cluster, ..sum.into_status(self.empty_status()) }
     }
 
     /// This member's part alone. What a task has counted here stays when the task moves.
     pub fn own_status(&self) -> Status {
-        self.own_report().share.into_status(self.outline())
+        self.own_report().status.into_status(self.empty_status())
     }
 
     /// Why this member is not yet doing its part, where that is so.
     pub fn unreadiness(&self) -> Option<String> {
-        let Report { tasks, share, .. } = self.own_report();
-        let own = share.into_status(self.outline()).diagnosis;
+        let Report { tasks, status, .. } = self.own_report();
+        let own = status.into_status(self.empty_status()).diagnosis;
         let is_opening =
             || self.0.member.tasks().running().iter().any(|task| task.1.status().checkpoint.is_none());
         // A member may be spare, but not while tasks wait for an owner.
@@ -83,48 +89,42 @@ impl Control {
         streams.into_iter().map(|(stream, mut tasks)| (stream, newest_of_each(&mut tasks))).collect()
     }
 
-    pub(super) fn report(&self, is_last: bool) {
-        let report = Report { is_last, ..self.own_report() };
-        self.0.roll.lock().hear(report.clone(), Instant::now());
-        self.0.post.send(&Message::Report(Box::new(report)));
-    }
-
-    pub(super) fn all_tasks(&self, standing: &Standing) -> Vec<TaskId> {
-        let source_partitions = self.0.member.task_counts()[0].max(standing.decree.first_source_partitions);
-        let counts = self.0.member.topology().task_counts(source_partitions).into_iter().enumerate();
-        counts
-            .flat_map(|(stage, count)| (0..count).map(move |partition| TaskId { stage, partition }))
-            .collect()
-    }
-
     fn own_report(&self) -> Report {
-        let (member, lineup) = (&self.0.member, self.0.book.lineup());
+        let (member, deployment) = (&self.0.member, self.0.control_topic.deployment());
         let name_of = |task| member.topology().name_of(task);
-        let share_of = |task: TaskId, status| {
-            Share::of_task(&name_of(task), task.stage == 0, status, &self.0.pipeline, lineup.revision())
+        let part_of = |task: TaskId, status| {
+            StatusSum::of_task(
+                &name_of(task),
+                task.stage == 0,
+                status,
+                &self.0.pipeline,
+                deployment.revision(),
+            )
         };
-        let mut past = self.0.past.lock();
-        let (running, ended) = member.tasks().running_and_ended();
-        past.bring_up_to(&lineup);
-        ended.into_iter().for_each(|(task, status)| past.add(share_of(task, status).spent()));
-        let mut share = past.clone();
-        drop(past);
+        let mut ended = self.0.ended.lock();
+        let (running, just_ended) = member.tasks().running_and_ended();
+        ended.drop_stale_shadows(&deployment);
+        just_ended.into_iter().for_each(|(task, status)| ended.add(part_of(task, status).counters_only()));
+        let mut status = ended.clone();
+        drop(ended);
         for (task, handle) in running {
-            share.add(share_of(task, handle.status()));
+            status.add(part_of(task, handle.status()));
             if let Some(refusal) = handle.refusal() {
                 let reason = Vec::from_iter(refusal.lines().map(str::trim)).join(": ");
                 let summary = format!("Task `{}` cannot follow the last change: {reason}.", name_of(task));
-                share.consider(Verdict::new(Health::Degraded, summary));
+                status.add_diagnosis(RankedDiagnosis::new(Health::Degraded, summary));
             }
         }
         let mut tasks = Vec::new();
         for (task, phase, trouble) in member.tasks().phases() {
             let name = name_of(task);
             match trouble {
-                Some(trouble) => share
-                    .consider(Verdict::new(Health::Blocked, format!("Task `{name}` waits for {trouble}."))),
+                Some(trouble) => status.add_diagnosis(RankedDiagnosis::new(
+                    Health::Blocked,
+                    format!("Task `{name}` waits for {trouble}."),
+                )),
                 None if phase == Phase::Restoring => {
-                    share.consider(Verdict::new(
+                    status.add_diagnosis(RankedDiagnosis::new(
                         Health::Degraded,
                         format!("Task `{name}` is being restored."),
                     ));
@@ -134,20 +134,23 @@ impl Control {
             tasks.push(TaskStatus { name, phase });
         }
         if let Some(trouble) = member.link().trouble() {
-            share.consider(Verdict::new(
+            status.add_diagnosis(RankedDiagnosis::new(
                 Health::Blocked,
                 format!("Member `{}` waits for {trouble}.", member.id()),
             ));
         }
         if !self.is_admitted() {
-            share.consider(Verdict::new(Health::Waiting, "This member is joining the cluster.".into()));
+            status.add_diagnosis(RankedDiagnosis::new(
+                Health::Waiting,
+                "This member is joining the cluster.".into(),
+            ));
         }
         let (process, admin) = (self.0.process, self.0.admin.get().cloned());
-        Report { process, id: member.id().into(), admin, tasks, share, is_last: false }
+        Report { process, id: member.id().into(), admin, tasks, status, is_last: false }
     }
 
     /// The status of the pipeline with nothing counted.
-    fn outline(&self) -> Status {
+    fn empty_status(&self) -> Status {
         let (pipeline, started) = (&self.0.pipeline, self.0.started.to_string());
         let sinks = pipeline.sinks.iter().map(|sink| SinkStatus {
             name: sink.name.clone(),
@@ -160,10 +163,24 @@ impl Control {
             name: pipeline.name.clone(),
             time: Timestamp::now().to_string(),
             source: SourceStatus { kind: "kafka".into(), reads, ..SourceStatus::default() },
-            steps: self.0.book.lineup().describe(pipeline, &started),
+            steps: self.0.control_topic.deployment().describe(pipeline, &started),
             sinks: sinks.collect(),
             started,
             ..Status::default()
         }
     }
+}
+
+/// Sends this member's report to the others.
+pub(super) fn report(control: &Control, is_last: bool) {
+    let report = Report { is_last, ..control.own_report() };
+    control.0.members.lock().record(report.clone(), Instant::now());
+    control.0.messages.send(&Message::Report(Box::new(report)));
+}
+
+/// The tasks of all stages, wherever they run.
+pub(super) fn all_tasks(control: &Control, current: &CurrentRevision) -> Vec<TaskId> {
+    let source_partitions = control.0.member.task_counts()[0].max(current.revision.first_source_partitions);
+    let counts = control.0.member.topology().task_counts(source_partitions).into_iter().enumerate();
+    counts.flat_map(|(stage, count)| (0..count).map(move |partition| TaskId { stage, partition })).collect()
 }

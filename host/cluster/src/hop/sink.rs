@@ -7,33 +7,16 @@ use mullion_model::key::Keys;
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Rows, Schema, Timestamp};
-use rdkafka::producer::BaseRecord;
 
 use super::gaps::GapTimes;
 use super::message;
-use super::senders::{Reached, Sender};
+use super::watermarks::{Progress, SenderId};
 use crate::topology::Hop;
-use crate::transaction::{Consignment, Outbox};
+use crate::transaction::{HopMessage, Outbox, PendingWrite};
 
-/// A message is about one batch for the task that gets it.
+/// A message holds about one batch for the task that receives it.
 const MESSAGE_ROWS: usize = 8192;
 const MESSAGE_BYTES: usize = 768 << 10;
-
-/// A message that is ready to be sent.
-pub(crate) struct Relayed {
-    partition: usize,
-    value: Vec<u8>,
-    times: GapTimes,
-}
-
-impl Relayed {
-    pub(crate) fn record<'a>(&'a self, topic: &'a str) -> BaseRecord<'a, [u8], [u8]> {
-        BaseRecord::to(topic)
-            .partition(self.partition as i32)
-            .payload(&self.value[..])
-            .headers(self.times.headers())
-    }
-}
 
 /// The rows for one partition's next message.
 #[derive(Default)]
@@ -41,30 +24,30 @@ struct Draft {
     pieces: Vec<TimedRows>,
     rows: usize,
     bytes: usize,
-    /// What the partition has yet to hear from [`HopSender::lack_until`].
+    /// The latest time given to [`HopSender::lack_until`] since the partition's last message.
     lacks_until: Option<Timestamp>,
 }
 
-pub(crate) struct RelaySink {
+pub(crate) struct HopSink {
     topic: String,
     key: Vec<String>,
     /// The columns that the next stage was planned with.
     schema: Schema,
-    sender: Sender,
+    sender: SenderId,
     drafts: Vec<Draft>,
     /// Since the last checkpoint.
-    messages: Vec<Relayed>,
+    messages: Vec<HopMessage>,
     message_bytes: usize,
-    reached: Reached,
+    progress: Progress,
     /// For each partition, the next [`GapTimes::horizon`]. The latest is the sink's token, and so outlasts the run.
     horizons: Vec<Timestamp>,
-    /// For each partition, what it was last told in this run.
-    told: Vec<Option<Reached>>,
+    /// For each partition, the progress in its last message of this run.
+    last_sent: Vec<Option<Progress>>,
     outbox: Outbox,
 }
 
-impl RelaySink {
-    pub(crate) fn new(topic: String, hop: &Hop, schema: Schema, sender: Sender, outbox: Outbox) -> Self {
+impl HopSink {
+    pub(crate) fn new(topic: String, hop: &Hop, schema: Schema, sender: SenderId, outbox: Outbox) -> Self {
         Self {
             topic,
             key: hop.key.clone(),
@@ -73,9 +56,9 @@ impl RelaySink {
             drafts: (0..hop.partitions).map(|_| Draft::default()).collect(),
             messages: Vec::new(),
             message_bytes: 0,
-            reached: Reached::NOTHING,
+            progress: Progress::START,
             horizons: vec![Timestamp::MIN; hop.partitions],
-            told: vec![None; hop.partitions],
+            last_sent: vec![None; hop.partitions],
             outbox,
         }
     }
@@ -95,41 +78,42 @@ impl RelaySink {
         };
         if let Some(last) = draft.pieces.last().filter(cannot_join) {
             let watermark = Timestamp(last.watermarks.last().copied().unwrap_or(i64::MIN));
-            self.close(partition, Reached { watermark, is_idle: false })?;
+            self.close(partition, Progress { watermark, is_idle: false })?;
         }
         let draft = &mut self.drafts[partition];
-        (draft.rows, draft.bytes) = (draft.rows + rows.len(), draft.bytes + bytes);
+        draft.rows += rows.len();
+        draft.bytes += bytes;
         draft.pieces.push(piece);
         Ok(())
     }
 
-    fn close(&mut self, partition: usize, reached: Reached) -> Result<()> {
+    fn close(&mut self, partition: usize, progress: Progress) -> Result<()> {
         let draft = std::mem::take(&mut self.drafts[partition]);
-        let value = message::encode(&self.sender, reached, &draft.pieces)?;
+        let value = message::encode(&self.sender, progress, &draft.pieces)?;
         let lacks_until = draft.lacks_until.unwrap_or(Timestamp::MIN);
         let times = GapTimes { lacks_until, horizon: self.horizons[partition] };
         let of_rows = draft.pieces.iter().flat_map(|piece| &piece.times).map(|&time| Timestamp(time));
         self.horizons[partition] =
-            of_rows.chain([lacks_until, reached.watermark]).fold(times.horizon, Ord::max);
+            of_rows.chain([lacks_until, progress.watermark]).fold(times.horizon, Ord::max);
         self.message_bytes += value.len();
-        self.messages.push(Relayed { partition, value, times });
-        self.told[partition] = Some(reached);
+        self.messages.push(HopMessage { partition, value, headers: times.headers() });
+        self.last_sent[partition] = Some(progress);
         Ok(())
     }
 }
 
-impl HopSender for RelaySink {
+impl HopSender for HopSink {
     fn forward(&mut self, timed: &TimedRows) -> Result<()> {
         let column = |name: &String| {
             timed.rows.column(name).with_context(|| format!("the key column `{name}` is missing"))
         };
         let keys = Keys::encode(&self.key.iter().map(column).collect::<Result<Vec<_>>>()?, timed.rows.len);
-        let mut shares = vec![Vec::new(); self.drafts.len()];
+        let mut by_partition = vec![Vec::new(); self.drafts.len()];
         for (row, hash) in (0..).zip(&keys.hashes) {
-            shares[hash.group().owner(self.drafts.len())].push(row);
+            by_partition[hash.group().owner(self.drafts.len())].push(row);
         }
-        let mut shares = shares.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
-        shares.try_for_each(|(partition, rows)| self.add(partition, timed, rows))
+        let mut by_partition = by_partition.iter().enumerate().filter(|(_, rows)| !rows.is_empty());
+        by_partition.try_for_each(|(partition, rows)| self.add(partition, timed, rows))
     }
 
     fn lack_until(&mut self, time: Timestamp) -> Result<()> {
@@ -140,11 +124,11 @@ impl HopSender for RelaySink {
     }
 
     fn reach(&mut self, frontier: Frontier) {
-        self.reached = Reached { watermark: frontier.watermark, is_idle: frontier.is_idle };
+        self.progress = Progress { watermark: frontier.watermark, is_idle: frontier.is_idle };
     }
 }
 
-impl Sink for RelaySink {
+impl Sink for HopSink {
     fn needs(&self) -> Vec<String> {
         self.schema.names().map(str::to_owned).collect()
     }
@@ -158,7 +142,7 @@ impl Sink for RelaySink {
         Ok(())
     }
 
-    /// Only late records come this way, and only sinks take those, which have no use for time.
+    /// Only late records are written this way. They go to a sink, which needs no times.
     fn write(&mut self, rows: &Rows) -> Result<()> {
         let no_time = vec![i64::MIN; rows.len];
         self.forward(&TimedRows {
@@ -180,12 +164,15 @@ impl Sink for RelaySink {
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         for partition in 0..self.drafts.len() {
             let draft = &self.drafts[partition];
-            if draft.rows > 0 || draft.lacks_until.is_some() || self.told[partition] != Some(self.reached) {
-                self.close(partition, self.reached)?;
+            if draft.rows > 0
+                || draft.lacks_until.is_some()
+                || self.last_sent[partition] != Some(self.progress)
+            {
+                self.close(partition, self.progress)?;
             }
         }
         let (topic, messages) = (self.topic.clone(), std::mem::take(&mut self.messages));
-        self.outbox.lock().push(Consignment::Relayed { topic, messages });
+        self.outbox.lock().push(PendingWrite::Hop { topic, messages });
         self.message_bytes = 0;
         Ok(self.horizons.iter().max().map(|latest| latest.0.to_be_bytes().into()).unwrap_or_default())
     }
@@ -205,29 +192,29 @@ mod tests {
         [Field::new("key", DataType::String)].into_iter().collect()
     }
 
-    fn opened(start: Start) -> RelaySink {
+    fn opened(start: Start) -> HopSink {
         let hop = Hop {
             from: 0,
             stream: Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()),
             key: vec!["key".into()],
             partitions: 3,
         };
-        let sender = Sender { stage: "source".into(), partition: 0 };
-        let mut sink = RelaySink::new("topic".into(), &hop, schema(), sender, Outbox::default());
+        let sender = SenderId { stage: "source".into(), partition: 0 };
+        let mut sink = HopSink::new("topic".into(), &hop, schema(), sender, Outbox::default());
         sink.open(start, Link::default()).unwrap();
         sink
     }
 
-    fn forward(sink: &mut RelaySink, time: i64) {
+    fn forward(sink: &mut HopSink, time: i64) {
         let rows = Rows::new(schema(), vec![Column::String(vec!["a"].into())], 1);
         sink.forward(&TimedRows { rows, times: vec![time], watermarks: vec![0], origin: None }).unwrap();
     }
 
     /// The token, and the times in the headers of the checkpoint's messages.
-    fn checkpoint(sink: &mut RelaySink) -> (Vec<u8>, Vec<(i64, i64)>) {
+    fn checkpoint(sink: &mut HopSink) -> (Vec<u8>, Vec<(i64, i64)>) {
         let token = sink.prepare(ID).unwrap();
-        let Some(Consignment::Relayed { messages, .. }) = sink.outbox.lock().pop() else { panic!() };
-        let times = messages.iter().map(|message| GapTimes::read(&message.record("topic").headers.unwrap()));
+        let Some(PendingWrite::Hop { messages, .. }) = sink.outbox.lock().pop() else { panic!() };
+        let times = messages.iter().map(|message| GapTimes::read(&message.headers));
         (token, times.map(|times| (times.lacks_until.0, times.horizon.0)).collect())
     }
 
