@@ -3,9 +3,9 @@
 //!
 //! The [`topology`] cuts the pipeline into stages wherever rows must be regrouped by key, and a [`hop`] takes them from
 //! one stage to the next. A [`task`] is one partition of a stage, and is an ordinary engine. Its checkpoint is one
-//! [`transaction`] that holds its [`changelog`], the rows for its hops, and its Kafka [`outputs`]. A [`member`] runs the
-//! tasks that its [`membership`] of the consumer groups gives it, and [`control`] agrees with the other members on what
-//! those tasks run.
+//! [`transaction`] that holds its [`changelog`], the rows for its hops, and its Kafka [`outputs`]. A [`member`] runs
+//! the tasks that its [`membership`] of the consumer groups gives it, and [`control`] agrees with the other members on
+//! what those tasks run.
 
 mod brokers;
 mod changelog;

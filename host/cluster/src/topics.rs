@@ -16,7 +16,7 @@ use crate::brokers::{Brokers, MESSAGE_BYTES};
 use crate::outputs::is_leftover;
 use crate::topology::Topology;
 
-/// The message limits that a new topic tries in turn, until the brokers' policy allows one. The last is Kafka's default.
+/// The limits that a new topic tries in turn, until the brokers' policy allows one. The last is Kafka's default.
 const MESSAGE_LIMITS: [Setting; 5] = [
     ("max.message.bytes", MESSAGE_BYTES),
     ("max.message.bytes", "20971520"),

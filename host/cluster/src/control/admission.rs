@@ -13,30 +13,30 @@ use rdkafka::consumer::Consumer as _;
 use super::members::REPORT_EVERY;
 use super::messages::Message;
 use super::revisions::{Claim, CurrentRevision, PipelineRevision, StoredDeployment};
-use super::state::Control;
+use super::state::State;
 use crate::consumer::QUERY_TIMEOUT;
 
 /// A member takes itself for the only one when this many of its own pings have come back with no other's report.
 const PINGS: u64 = 5;
 
 /// Returns the revision under which this member may join.
-pub(super) fn admit(control: &Control, retry: &mut Retry) -> Result<CurrentRevision> {
-    let (own, pipeline) = (&control.0.definition, &control.0.pipeline);
-    let mut named = &control.0.member.options().drop_steps[..];
+pub(super) fn admit(state: &State, retry: &mut Retry) -> Result<CurrentRevision> {
+    let (own, pipeline) = (&state.definition, &state.pipeline);
+    let mut named = &state.member.options().drop_steps[..];
     loop {
-        let Some(current) = catch_up(control, retry)? else {
-            propose(control, None, &Lineup::default(), &[], retry)?;
+        let Some(current) = catch_up(state, retry)? else {
+            propose(state, None, &Lineup::default(), &[], retry)?;
             named = &[];
             continue;
         };
         let (agreed, deployment) = (&current.revision.definition, &current.deployment);
-        check_partitions(control, &current)?;
-        let mut dropped = steps_to_drop(control, &current, named);
+        check_partitions(state, &current)?;
+        let mut dropped = steps_to_drop(state, &current, named);
         if own == agreed && dropped.is_empty() && deployment.has_read(pipeline) {
             return Ok(current);
         }
-        let others_run = others_run(control, retry)?;
-        if control.0.control_topic.has_reached(current.number + 1) {
+        let others_run = others_run(state, retry)?;
+        if state.control_topic.has_reached(current.number + 1) {
             continue;
         }
         if others_run {
@@ -53,8 +53,8 @@ pub(super) fn admit(control: &Control, retry: &mut Retry) -> Result<CurrentRevis
                 return Ok(current);
             }
         }
-        check_stages(control, &current, &dropped)?;
-        if propose(control, Some(&current), deployment, &dropped, retry)? {
+        check_stages(state, &current, &dropped)?;
+        if propose(state, Some(&current), deployment, &dropped, retry)? {
             tracing::info!("the cluster has adopted this pipeline");
             named = &[];
         }
@@ -62,21 +62,21 @@ pub(super) fn admit(control: &Control, retry: &mut Retry) -> Result<CurrentRevis
 }
 
 /// Reads the control topic to its end, and returns the current revision.
-pub(super) fn catch_up(control: &Control, retry: &mut Retry) -> Result<Option<CurrentRevision>> {
-    retry.until(|| control.0.control_topic.write(&[]))?;
-    control.0.control_topic.current()
+pub(super) fn catch_up(state: &State, retry: &mut Retry) -> Result<Option<CurrentRevision>> {
+    retry.until(|| state.control_topic.write(&[]))?;
+    state.control_topic.current()
 }
 
 /// Proposes this member's pipeline, read on top of `deployment`, as the revision after `base`. Returns whether it won.
 pub(super) fn propose(
-    control: &Control,
+    state: &State,
     base: Option<&CurrentRevision>,
     deployment: &Lineup,
     dropped: &[String],
     retry: &mut Retry,
 ) -> Result<bool> {
-    let (member, control_topic) = (&control.0.member, &control.0.control_topic);
-    let deployment = deployment.read_file(&control.0.pipeline, member.sandbox(), dropped)?;
+    let State { member, control_topic, pipeline, definition, .. } = state;
+    let deployment = deployment.read_file(pipeline, member.sandbox(), dropped)?;
     let first_source_partitions = match base {
         Some(base) => base.revision.first_source_partitions,
         None => member.brokers().count_source_partitions(member.link())?,
@@ -84,51 +84,45 @@ pub(super) fn propose(
     let claim = Claim::new(base.map_or(1, |base| base.number + 1));
     let (known, mut records) = (Vec::from_iter(base.map(|base| &base.revision.deployment)), Vec::new());
     let deployment = StoredDeployment::pack(&deployment, claim, &known, &mut records)?;
-    let revision =
-        PipelineRevision { definition: control.0.definition.clone(), first_source_partitions, deployment };
+    let revision = PipelineRevision { definition: definition.clone(), first_source_partitions, deployment };
     retry.until(|| control_topic.write(&records))?;
     let has_won = retry.until(|| control_topic.commit(claim, &revision))?;
     control_topic.delete_garbage(claim);
     Ok(has_won)
 }
 
-fn check_partitions(control: &Control, current: &CurrentRevision) -> Result<(), Diagnostic> {
-    let (own, agreed) = (control.0.definition.partitions, current.revision.definition.partitions);
+fn check_partitions(state: &State, current: &CurrentRevision) -> Result<(), Diagnostic> {
+    let (own, agreed) = (state.definition.partitions, current.revision.definition.partitions);
     let differs = format!("`cluster.partitions` is {own}, and the cluster was made with {agreed}");
     let help = "it cannot change, since the state is split by it; a pipeline with another name starts empty";
     if own == agreed { Ok(()) } else { Err(Diagnostic::new(differs).help(help)) }
 }
 
 /// Those of the `named` steps whose state no longer fits this member's pipeline.
-fn steps_to_drop(control: &Control, current: &CurrentRevision, named: &[String]) -> Vec<String> {
+fn steps_to_drop(state: &State, current: &CurrentRevision, named: &[String]) -> Vec<String> {
     let (mut moved, staying): (Vec<_>, Vec<_>) =
-        named.iter().cloned().partition(|step| move_of(control, current, step).is_some());
+        named.iter().cloned().partition(|step| move_of(state, current, step).is_some());
     for step in &moved {
         let reason = "it moves to another stage";
         tracing::warn!(step, reason, "--drop-step drops the state of this step");
     }
-    moved.extend(current.deployment.misfits(
-        &control.0.pipeline,
-        control.0.member.sandbox(),
-        &staying,
-        &moved,
-    ));
+    moved.extend(current.deployment.misfits(&state.pipeline, state.member.sandbox(), &staying, &moved));
     moved
 }
 
 /// The stages that a step would move from and to.
 fn move_of<'a>(
-    control: &'a Control,
+    state: &'a State,
     current: &'a CurrentRevision,
     step: &str,
 ) -> Option<(&'a String, &'a String)> {
-    let stages = current.revision.definition.stages.get(step).zip(control.0.definition.stages.get(step));
+    let stages = current.revision.definition.stages.get(step).zip(state.definition.stages.get(step));
     stages.filter(|(old, new)| old != new)
 }
 
-fn check_stages(control: &Control, current: &CurrentRevision, dropped: &[String]) -> Result<()> {
+fn check_stages(state: &State, current: &CurrentRevision, dropped: &[String]) -> Result<()> {
     for step in current.deployment.stateful_steps().filter(|step| dropped.iter().all(|name| name != step)) {
-        if let Some((old, new)) = move_of(control, current, step) {
+        if let Some((old, new)) = move_of(state, current, step) {
             let moves =
                 format!("step `{step}` would move from the stage `{old}` to `{new}`, and its state cannot");
             let help =
@@ -141,15 +135,16 @@ fn check_stages(control: &Control, current: &CurrentRevision, dropped: &[String]
 
 /// Whether another member runs. One that is in the group and says nothing may be stopped or only frozen, so this
 /// waits until it speaks or the group drops it.
-fn others_run(control: &Control, retry: &mut Retry) -> Result<bool> {
-    let (member, mut has_logged) = (&control.0.member, false);
-    let pings = |id: &str| control.0.pings.lock().get(id).copied().unwrap_or(0);
+fn others_run(state: &State, retry: &mut Retry) -> Result<bool> {
+    let member = &state.member;
+    let mut has_logged = false;
+    let pings = |id: &str| state.pings.lock().get(id).copied().unwrap_or(0);
     let enough = pings(member.id()) + PINGS;
     let inspector: Consumer = retry.until(|| member.brokers().source().client(&[], &[]))?;
     loop {
-        control.0.messages.send(&Message::Ping(member.id().into()));
+        state.messages.send(&Message::Ping(member.id().into()));
         member.link().pause(REPORT_EVERY)?;
-        let others = control.0.members.lock().list(Instant::now());
+        let others = state.members.lock().list(Instant::now());
         if others.iter().any(|other| !other.silent && other.id != member.id()) {
             return Ok(true);
         }

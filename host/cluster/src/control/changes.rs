@@ -48,7 +48,7 @@ impl Control {
         let task = topology.stage_of(step).map(|stage| topology.name_of(topology.task_for(stage, hash)));
         let query = Query::Peek { step: step.into(), key: key.into() };
         let Responses { mut received, missing } =
-            requests::send(self, task.into_iter().collect(), query, || false);
+            requests::send(&self.0, task.into_iter().collect(), query, || false);
         let response = received.pop().ok_or_else(|| unavailable(missing.unwrap_or_default()))?;
         let windows = response.read().map_err(RequestError::Refused)?;
         Ok(OpenWindows { member: Some(response.member), task: Some(response.task), ..windows })
@@ -75,8 +75,9 @@ impl Control {
         let tasks = self.tasks_of(&step, base);
         // Dropping a shadow cannot fail, and is wanted most when the cluster is in trouble.
         if report.effect != Effect::ShadowDropped {
-            let checks =
-                requests::send(self, tasks.clone(), Query::Check(trial), || topic.has_reached(claim.number));
+            let checks = requests::send(&self.0, tasks.clone(), Query::Check(trial), || {
+                topic.has_reached(claim.number)
+            });
             if topic.has_reached(claim.number) {
                 return Ok(None);
             }
@@ -94,36 +95,33 @@ impl Control {
             return Ok(None);
         }
         if report.effect != Effect::Checked {
-            let followers = requests::send(self, tasks, Query::Follow(claim.number), || false);
+            let followers = requests::send(&self.0, tasks, Query::Follow(claim.number), || false);
             for response in &followers.received {
                 add_to_report(&mut report, response).map_err(|refusal| {
                     let help = "the other tasks have it; `mullion rollback` or another swap brings them together again";
                     RequestError::Refused(refusal.help(help))
                 })?;
             }
-            report.warnings.extend(
-                followers
-                    .missing
-                    .map(|missing| format!("{missing}; every task takes this as soon as it can")),
-            );
+            if let Some(missing) = followers.missing {
+                report.warnings.push(format!("{missing}; every task takes this as soon as it can"));
+            }
         }
         Ok(Some(report))
     }
 
     fn current_revision(&self) -> Result<CurrentRevision, RequestError> {
         let current = self.0.control_topic.current().map_err(|error| unavailable(format!("{error:#}")))?;
-        match current.filter(|_| self.is_admitted()) {
-            _ if self.0.member.is_stopping() => Err(RequestError::Ended),
-            current => {
-                current.ok_or_else(|| unavailable("this member has not joined the cluster yet".into()))
-            }
+        if self.0.member.is_stopping() {
+            return Err(RequestError::Ended);
         }
+        let current = current.filter(|_| self.0.is_admitted());
+        current.ok_or_else(|| unavailable("this member has not joined the cluster yet".into()))
     }
 
     fn tasks_of(&self, step: &str, current: &CurrentRevision) -> BTreeSet<String> {
         let topology = self.0.member.topology();
         let is_its = |task: &TaskId| topology.stage_of(step) == Some(task.stage);
-        all_tasks(self, current).into_iter().filter(is_its).map(|task| topology.name_of(task)).collect()
+        all_tasks(&self.0, current).into_iter().filter(is_its).map(|task| topology.name_of(task)).collect()
     }
 
     fn describe(&self, fault: Fault) -> String {

@@ -42,7 +42,7 @@ pub(super) struct ControlTopic {
     cache: Mutex<Cache>,
     changed: Condvar,
     /// The producer of the last write, unless that failed.
-    idle_producer: Mutex<Option<Producer>>,
+    producer: Mutex<Option<Producer>>,
 }
 
 impl Cache {
@@ -60,13 +60,7 @@ impl Cache {
 
 impl ControlTopic {
     pub(super) fn new(endpoint: Endpoint, link: Link) -> Self {
-        Self {
-            endpoint,
-            link,
-            cache: Mutex::default(),
-            changed: Condvar::new(),
-            idle_producer: Mutex::default(),
-        }
+        Self { endpoint, link, cache: Mutex::default(), changed: Condvar::new(), producer: Mutex::default() }
     }
 
     /// Takes in the topic's next record.
@@ -111,13 +105,9 @@ impl ControlTopic {
 
     /// Fails where the topic cannot be read to its end, or the revision in force takes a newer release.
     pub(super) fn check_readable(&self) -> Result<()> {
-        self.cache.lock().check_whole().map_err(|fault| fault.stop(&self.endpoint.title()))?;
-        let newer = self
-            .cache
-            .lock()
-            .damage
-            .as_ref()
-            .and_then(|damage| damage.downcast_ref::<NewerFormat>().copied());
+        let cache = self.cache.lock();
+        cache.check_whole().map_err(|fault| fault.stop(&self.endpoint.title()))?;
+        let newer = cache.damage.as_ref().and_then(|damage| damage.downcast_ref::<NewerFormat>());
         newer.map_or(Ok(()), |newer| Err(anyhow!("{}: {newer}", self.endpoint.title())))
     }
 
@@ -176,9 +166,9 @@ impl ControlTopic {
     }
 
     fn send_and_await(&self, records: &[Record], mark: &Record) -> Result<(), Fault> {
-        let idle_producer = self.idle_producer.lock().take();
-        let (producer, deadline) =
-            (idle_producer.map_or_else(|| producer(&self.endpoint), Ok)?, Instant::now() + WRITE_TIMEOUT);
+        let last = self.producer.lock().take();
+        let producer = last.map_or_else(|| producer(&self.endpoint), Ok)?;
+        let deadline = Instant::now() + WRITE_TIMEOUT;
         let wait = || {
             producer.serve_events();
             self.cache.lock().check_whole()?;
@@ -202,7 +192,7 @@ impl ControlTopic {
             let is_done = producer.in_flight_count() == 0 && !self.cache.lock().marks.contains(&mark.0);
             wait()?;
             if is_done {
-                *self.idle_producer.lock() = Some(producer);
+                *self.producer.lock() = Some(producer);
                 return Ok(());
             }
         }

@@ -12,8 +12,8 @@ use mullion_model::Diagnostic;
 use mullion_model::operator::Limits;
 use mullion_model::pipeline::iceberg::{Columns, IcebergTable};
 use mullion_model::pipeline::{
-    Code, DEFAULT_SOURCE, Input, KafkaStart, OperatorSpec, Output, Pipeline, Placed, SinkSpec, SourceField,
-    SourceSpec, Step, StepKind, WatermarkSpec,
+    Code, Input, KafkaStart, OperatorSpec, Output, Pipeline, Placed, SinkSpec, SourceField, SourceSpec, Step,
+    StepKind, WatermarkSpec,
 };
 use mullion_sandbox::read_component;
 use serde::{Deserialize, Serialize};
@@ -49,7 +49,7 @@ impl Definition {
         Ok(definition)
     }
 
-    /// The fixed settings that differ in `other`, or that only one of the two has. A table stands for all that is in it.
+    /// The fixed settings that differ in `other`, or that only one of the two has. A table stands for its settings.
     pub(super) fn differing_settings(&self, other: &Self) -> Vec<String> {
         let names = self.settings.keys().chain(other.settings.keys());
         let names =
@@ -102,11 +102,11 @@ impl Definition {
             encoding: _,
             registry: _,
             relayed: _,
-            name,
+            name: _,
             place: _,
         } = source;
         let Input::Kafka { topics, start, end: _ } = &input.value else { return };
-        let table = if name == DEFAULT_SOURCE { name.clone() } else { format!("sources.{name}") };
+        let table = source.table();
         let start = match start {
             KafkaStart::At(time) => json!(time.0),
             other => word(other),

@@ -1,5 +1,6 @@
 //! The thread that reads the control topic and the messages topic.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -10,7 +11,7 @@ use rdkafka::{Message as _, Offset, TopicPartitionList};
 
 use super::messages::{Message, Reassembler};
 use super::requests;
-use super::state::Control;
+use super::state::State;
 use crate::consumer::{QUERY_TIMEOUT, is_damage};
 use crate::tasks::guest_thread;
 use crate::topics::TopicSpec;
@@ -18,11 +19,11 @@ use crate::topics::TopicSpec;
 const POLL: Duration = Duration::from_millis(100);
 
 /// Makes the two topics, and starts to read them.
-pub(super) fn connect(control: &Control) -> Result<Retry> {
-    let member = &control.0.member;
+pub(super) fn connect(state: &Arc<State>) -> Result<Retry> {
+    let member = &state.member;
     // This comes first, so that unreachable brokers are reported soon and a mistyped source leaves no topics behind.
     member.brokers().count_source_partitions(member.link())?;
-    let (revisions, messages) = (&control.0.control_topic.endpoint, &control.0.messages.endpoint);
+    let (revisions, messages) = (&state.control_topic.endpoint, &state.messages.endpoint);
     let mut retry = Retry::new(revisions.title(), member.link().clone()).starting(true);
     let short_lived = TopicSpec {
         required: &[("cleanup.policy", "delete")],
@@ -32,7 +33,7 @@ pub(super) fn connect(control: &Control) -> Result<Retry> {
     member
         .brokers()
         .ensure(&[TopicSpec::compacted(revisions.topic.clone(), 1), short_lived], member.link())?;
-    retry.until(|| control.0.messages.open())?;
+    retry.until(|| state.messages.open())?;
     let fixed = [
         // A consumer needs a group's name even if it never joins.
         ("group.id", revisions.topic.as_str()),
@@ -48,23 +49,23 @@ pub(super) fn connect(control: &Control) -> Result<Retry> {
     both.add_partition_offset(&revisions.topic, 0, Offset::Beginning)?;
     both.add_partition_offset(&messages.topic, 0, Offset::End)?;
     consumer.assign(&both)?;
-    let listener = control.clone();
+    let listener = state.clone();
     guest_thread("listen").spawn(move || listen(&listener, &consumer))?;
     Ok(retry)
 }
 
-fn listen(control: &Control, consumer: &Consumer) {
-    let topic = &control.0.control_topic.endpoint.topic;
+fn listen(state: &Arc<State>, consumer: &Consumer) {
+    let topic = &state.control_topic.endpoint.topic;
     let mut reassembler = Reassembler::default();
     let mut next = 0;
-    while !control.0.member.is_stopping() {
+    while !state.member.is_stopping() {
         consumer.context().keep_in_touch(consumer.client());
         let record = match consumer.poll(POLL) {
             Some(Ok(record)) => record,
             // The error names no topic. A message may be lost, but not a record of the control topic.
             Some(Err(error)) if is_damage(&error) => {
                 if !consumer.fetch_watermarks(topic, 0, QUERY_TIMEOUT).is_ok_and(|(_, end)| end <= next) {
-                    return control.0.control_topic.note_damage(next);
+                    return state.control_topic.note_damage(next);
                 }
                 continue;
             }
@@ -75,23 +76,23 @@ fn listen(control: &Control, consumer: &Consumer) {
         let value = record.payload().map(<[u8]>::to_vec);
         if record.topic() == topic {
             next = record.offset() + 1;
-            control.0.control_topic.read((key, value));
+            state.control_topic.read((key, value));
         } else if let Some(message) = reassembler.receive(&key, value.unwrap_or_default()) {
-            dispatch(control, message);
+            dispatch(state, message);
         }
     }
 }
 
-fn dispatch(control: &Control, message: Message) {
-    *control.0.last_message.lock() = Instant::now();
+fn dispatch(state: &Arc<State>, message: Message) {
+    *state.last_message.lock() = Instant::now();
     match message {
-        Message::Ping(id) => *control.0.pings.lock().entry(id).or_default() += 1,
-        Message::Report(report) if report.id == control.0.member.id() => {}
+        Message::Ping(id) => *state.pings.lock().entry(id).or_default() += 1,
+        Message::Report(report) if report.id == state.member.id() => {}
         Message::Report(report) => {
-            control.0.pings.lock().remove(&report.id);
-            control.0.members.lock().record(*report, Instant::now());
+            state.pings.lock().remove(&report.id);
+            state.members.lock().record(*report, Instant::now());
         }
-        Message::Request(request) => requests::serve(control, request),
-        Message::Response(response) => requests::deliver(control, response),
+        Message::Request(request) => requests::serve(state, request),
+        Message::Response(response) => requests::deliver(state, response),
     }
 }

@@ -29,7 +29,7 @@ pub(super) struct Report {
     pub(super) is_last: bool,
 }
 
-struct Received {
+struct LastReport {
     report: Report,
     at: Instant,
     time: Timestamp,
@@ -37,7 +37,7 @@ struct Received {
 
 pub(super) struct MemberList {
     /// By process.
-    reports: BTreeMap<u64, Received>,
+    reports: BTreeMap<u64, LastReport>,
     /// How long a silent member stays on the list.
     session_timeout: Duration,
 }
@@ -48,31 +48,26 @@ impl MemberList {
     }
 
     pub(super) fn record(&mut self, report: Report, at: Instant) {
-        for earlier in self.reports.values_mut().filter(|received| received.report.id == report.id) {
+        for earlier in self.reports.values_mut().filter(|last| last.report.id == report.id) {
             earlier.report.is_last = true;
         }
-        self.reports.insert(report.process, Received { report, at, time: Timestamp::now() });
+        self.reports.insert(report.process, LastReport { report, at, time: Timestamp::now() });
         if self.reports.len() > REMEMBERED {
-            let oldest = self
-                .reports
-                .values()
-                .min_by_key(|received| received.at)
-                .map(|received| received.report.process);
+            let oldest = self.reports.values().min_by_key(|last| last.at).map(|last| last.report.process);
             self.reports.retain(|&process, _| Some(process) != oldest);
         }
     }
 
     /// The members in the order of their ids. A silent one has no tasks, since others are about to take them.
     pub(super) fn list(&self, now: Instant) -> Vec<MemberStatus> {
-        let is_listed = |received: &&Received| {
-            !received.report.is_last && now - received.at < SILENCE + self.session_timeout
-        };
-        let member = |received: &Received| MemberStatus {
-            id: received.report.id.clone(),
-            admin: received.report.admin.clone(),
-            last_heard: received.time.to_string(),
-            silent: !received.is_alive(now),
-            tasks: if received.is_alive(now) { received.report.tasks.clone() } else { Vec::new() },
+        let is_listed =
+            |last: &&LastReport| !last.report.is_last && now - last.at < SILENCE + self.session_timeout;
+        let member = |last: &LastReport| MemberStatus {
+            id: last.report.id.clone(),
+            admin: last.report.admin.clone(),
+            last_heard: last.time.to_string(),
+            silent: !last.is_alive(now),
+            tasks: if last.is_alive(now) { last.report.tasks.clone() } else { Vec::new() },
         };
         let mut members = Vec::from_iter(self.reports.values().filter(is_listed).map(member));
         members.sort_by(|one, other| one.id.cmp(&other.id));
@@ -81,8 +76,7 @@ impl MemberList {
 
     /// The phase of each task that some member has. One that is changing hands has that of its new owner.
     pub(super) fn phases(&self, now: Instant) -> BTreeMap<String, Phase> {
-        let reports =
-            self.reports.values().filter(|received| received.is_alive(now)).map(|received| &received.report);
+        let reports = self.reports.values().filter(|last| last.is_alive(now)).map(|last| &last.report);
         let mut tasks = Vec::from_iter(reports.flat_map(|report| &report.tasks));
         tasks.sort_by_key(|task| task.phase != Phase::Stopping);
         tasks.into_iter().map(|task| (task.name.clone(), task.phase)).collect()
@@ -91,9 +85,9 @@ impl MemberList {
     /// The counters of all processes, and the health and gauges of those that still run.
     pub(super) fn sum(&self, deployment: &Lineup, now: Instant) -> StatusSum {
         let mut sum = StatusSum::default();
-        for received in self.reports.values() {
-            let status = received.report.status.clone();
-            let mut status = if received.is_alive(now) { status } else { status.counters_only() };
+        for last in self.reports.values() {
+            let status = last.report.status.clone();
+            let mut status = if last.is_alive(now) { status } else { status.counters_only() };
             status.drop_stale_shadows(deployment);
             sum.add(status);
         }
@@ -101,7 +95,7 @@ impl MemberList {
     }
 }
 
-impl Received {
+impl LastReport {
     fn is_alive(&self, now: Instant) -> bool {
         !self.report.is_last && now - self.at < SILENCE
     }

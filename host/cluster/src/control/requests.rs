@@ -1,7 +1,7 @@
 //! Sends a request to tasks, wherever they run. A request is repeated until they respond, so each is idempotent.
 
 use std::collections::BTreeSet;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use mullion_engine::request::RequestError;
@@ -12,7 +12,7 @@ use serde_json::json;
 use super::members::SILENCE;
 use super::messages::{Message, Query, Request, Response};
 use super::revisions::nonce;
-use super::state::Control;
+use super::state::State;
 use super::status;
 use crate::tasks::guest_thread;
 
@@ -29,22 +29,18 @@ pub(super) struct Responses {
 
 /// Waits for responses for as long as the remaining tasks run somewhere, or until one refuses or `is_obsolete`.
 pub(super) fn send(
-    control: &Control,
+    state: &State,
     mut tasks: BTreeSet<String>,
     query: Query,
     is_obsolete: impl Fn() -> bool,
 ) -> Responses {
     let id = nonce();
     let (sender, inbox) = mpsc::channel();
-    control.0.awaited.lock().insert(id, sender);
+    state.awaited.lock().insert(id, sender);
     let mut responses = Responses { received: Vec::new(), missing: None };
     let mut last_all_running = Instant::now();
     'sending: while !tasks.is_empty() && responses.missing.is_none() && !is_obsolete() {
-        control.0.messages.send(&Message::Request(Request {
-            id,
-            tasks: tasks.clone(),
-            query: query.clone(),
-        }));
+        state.messages.send(&Message::Request(Request { id, tasks: tasks.clone(), query: query.clone() }));
         let again = Instant::now() + REPEAT_EVERY;
         while let Ok(response) = inbox.recv_timeout(again.saturating_duration_since(Instant::now())) {
             let is_refusal = response.outcome.is_err();
@@ -53,35 +49,35 @@ pub(super) fn send(
                 break 'sending;
             }
         }
-        match why_unreachable(control, &tasks) {
+        match why_unreachable(state, &tasks) {
             None => last_all_running = Instant::now(),
-            reason if last_all_running.elapsed() > OWNER_TIMEOUT || control.0.member.is_stopping() => {
+            reason if last_all_running.elapsed() > OWNER_TIMEOUT || state.member.is_stopping() => {
                 responses.missing = reason
             }
             Some(_) => {}
         }
     }
-    control.0.awaited.lock().remove(&id);
+    state.awaited.lock().remove(&id);
     responses
 }
 
 /// Hands a response to the thread that waits for it, if that is one of this member's.
-pub(super) fn deliver(control: &Control, response: Response) {
-    if let Some(waiting) = control.0.awaited.lock().get(&response.request) {
+pub(super) fn deliver(state: &State, response: Response) {
+    if let Some(waiting) = state.awaited.lock().get(&response.request) {
         drop(waiting.send(response));
     }
 }
 
 /// Why one of these tasks cannot respond, if that is so.
-fn why_unreachable(control: &Control, tasks: &BTreeSet<String>) -> Option<String> {
-    if control.0.member.is_stopping() {
+fn why_unreachable(state: &State, tasks: &BTreeSet<String>) -> Option<String> {
+    if state.member.is_stopping() {
         return Some("this member is stopping".into());
     }
     // Its own reports come back while the topic works.
-    if control.0.last_message.lock().elapsed() >= SILENCE {
-        return Some(format!("{} does not answer", control.0.messages.endpoint.title()));
+    if state.last_message.lock().elapsed() >= SILENCE {
+        return Some(format!("{} does not answer", state.messages.endpoint.title()));
     }
-    let phases = control.0.members.lock().phases(Instant::now());
+    let phases = state.members.lock().phases(Instant::now());
     tasks.iter().find_map(|task| match phases.get(task) {
         Some(Phase::Running) => None,
         Some(Phase::Restoring) => Some(format!("the task `{task}` is being restored")),
@@ -90,19 +86,19 @@ fn why_unreachable(control: &Control, tasks: &BTreeSet<String>) -> Option<String
 }
 
 /// Has those of the request's tasks that run here respond, on other threads.
-pub(super) fn serve(control: &Control, Request { id, tasks, query }: Request) {
-    let running = control.0.member.tasks().running().into_iter();
-    let named = running.map(|(task, handle)| (control.0.member.topology().name_of(task), handle));
-    let is_new = |task: &String| tasks.contains(task) && control.0.serving.lock().insert((id, task.clone()));
+pub(super) fn serve(state: &Arc<State>, Request { id, tasks, query }: Request) {
+    let running = state.member.tasks().running().into_iter();
+    let named = running.map(|(task, handle)| (state.member.topology().name_of(task), handle));
+    let is_new = |task: &String| tasks.contains(task) && state.serving.lock().insert((id, task.clone()));
     let own = Vec::from_iter(named.filter(|(task, _)| is_new(task)));
     if own.is_empty() {
         return;
     }
-    let worker = control.clone();
+    let worker = state.clone();
     let work = move || {
         let deployment = match &query {
-            Query::Check(stored) => worker.0.control_topic.unpack(stored),
-            Query::Follow(number) => worker.0.control_topic.deployment_from(*number),
+            Query::Check(stored) => worker.control_topic.unpack(stored),
+            Query::Follow(number) => worker.control_topic.deployment_from(*number),
             Query::Peek { .. } => Some(Lineup::default()),
         };
         if let Some(deployment) = &deployment {
@@ -113,22 +109,22 @@ pub(super) fn serve(control: &Control, Request { id, tasks, query }: Request) {
                 }
             });
         }
-        let mut serving = worker.0.serving.lock();
+        let mut serving = worker.serving.lock();
         for (task, _) in own {
             serving.remove(&(id, task));
         }
     };
     if guest_thread("respond").spawn(work).is_err() {
-        control.0.serving.lock().retain(|(request, _)| *request != id);
+        state.serving.lock().retain(|(request, _)| *request != id);
     }
 }
 
-fn respond(control: &Control, request: u64, task: &str, handle: &Handle, query: &Query, deployment: &Lineup) {
+fn respond(state: &State, request: u64, task: &str, handle: &Handle, query: &Query, deployment: &Lineup) {
     let outcome = match query {
         Query::Check(_) => handle.check(deployment).map(|checked| json!(checked)),
         // The report goes first, so that the status shows the change once the request has returned.
         Query::Follow(_) => {
-            handle.follow(deployment).map(|done| json!(done)).inspect(|_| status::report(control, false))
+            handle.follow(deployment).map(|done| json!(done)).inspect(|_| status::report(state, false))
         }
         Query::Peek { step, key } => handle.open_windows(step, key).map(|windows| json!(windows)),
     };
@@ -140,6 +136,6 @@ fn respond(control: &Control, request: u64, task: &str, handle: &Handle, query: 
         // The task's next run responds.
         Err(RequestError::Ended | RequestError::Unavailable(_)) => return,
     };
-    let member = control.0.member.id().into();
-    control.0.messages.send(&Message::Response(Response { request, task: task.into(), member, outcome }));
+    let member = state.member.id().into();
+    state.messages.send(&Message::Response(Response { request, task: task.into(), member, outcome }));
 }

@@ -7,7 +7,8 @@
 //! A revision names only assets of its own claim or of the revision before it. So any member may delete the records,
 //! up to the latest revision's number, that the latest revision does not name.
 //!
-//! A revision's value is the byte 1 and then JSON. That version covers its assets too. This is part of the stored format.
+//! A revision's value is the byte 1 and then JSON. That version covers its assets too. All this is part of the stored
+//! format.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -194,7 +195,7 @@ impl RevisionLog {
         )
     }
 
-    /// Tombstones for the records that can never be needed again, and for the uploads of `ended` if it sent no revision.
+    /// Tombstones for what can never be needed again, and for the uploads of `ended` if it sent no revision.
     pub(super) fn garbage(&self, ended: Claim) -> Result<Vec<Record>> {
         let Some(latest) = self.latest() else { return Ok(Vec::new()) };
         let needed =

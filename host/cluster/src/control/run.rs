@@ -21,10 +21,11 @@ impl Control {
         if let Some(admin) = admin {
             drop(self.0.admin.set(admin));
         }
-        let current = match listener::connect(self).and_then(|mut retry| admission::admit(self, &mut retry)) {
-            Err(error) if error.is::<Abandoned>() => return Ok(()),
-            other => other?,
-        };
+        let current =
+            match listener::connect(&self.0).and_then(|mut retry| admission::admit(&self.0, &mut retry)) {
+                Err(error) if error.is::<Abandoned>() => return Ok(()),
+                other => other?,
+            };
         self.0.is_admitted.store(true, Ordering::Relaxed);
         let (follower, reader) = (self.clone(), self.clone());
         let follower = guest_thread("control").spawn(move || follower.follow_revisions())?;
@@ -35,7 +36,7 @@ impl Control {
         let outcome = membership::run(&self.0.member, &admission);
         self.stop();
         let followed = follower.join().unwrap_or(Ok(()));
-        status::report(self, true);
+        status::report(&self.0, true);
         self.0.messages.flush();
         followed?;
         outcome
@@ -46,7 +47,7 @@ impl Control {
         loop {
             let deployment = self.deployment_to_follow().inspect_err(|_| self.stop())?;
             self.0.member.tasks().running().iter().for_each(|(_, task)| task.follow_soon(&deployment));
-            status::report(self, false);
+            status::report(&self.0, false);
             if self.0.member.link().pause(REPORT_EVERY).is_err() {
                 return Ok(());
             }
@@ -64,9 +65,9 @@ impl Control {
 
 /// Makes the operators of a single machine those of a cluster that has never run.
 pub(crate) fn bootstrap(control: &Control, deployment: &Lineup) -> Result<()> {
-    let mut retry = listener::connect(control)?;
-    let current = admission::catch_up(control, &mut retry)?;
-    let has_won = admission::propose(control, current.as_ref(), deployment, &[], &mut retry);
+    let mut retry = listener::connect(&control.0)?;
+    let current = admission::catch_up(&control.0, &mut retry)?;
+    let has_won = admission::propose(&control.0, current.as_ref(), deployment, &[], &mut retry);
     control.stop();
     ensure!(has_won?, "a member has started meanwhile");
     Ok(())

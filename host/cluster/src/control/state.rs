@@ -83,8 +83,10 @@ impl Control {
     pub fn stop(&self) {
         self.0.member.stop();
     }
+}
 
+impl State {
     pub(super) fn is_admitted(&self) -> bool {
-        self.0.is_admitted.load(Ordering::Relaxed)
+        self.is_admitted.load(Ordering::Relaxed)
     }
 }

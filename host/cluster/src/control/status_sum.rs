@@ -28,17 +28,13 @@ pub(super) struct StatusSum {
 
 /// A diagnosis, with what decides between it and another.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct RankedDiagnosis {
+struct RankedDiagnosis {
     diagnosis: Diagnosis,
     /// When the task's next window closes.
     due: Option<String>,
 }
 
 impl RankedDiagnosis {
-    pub(super) fn new(health: Health, summary: String) -> Self {
-        Self { diagnosis: Diagnosis { health, summary }, due: None }
-    }
-
     /// Lower matters more: trouble, then flowing rows, then waiting, and of two waits the one that ends sooner.
     fn rank(&self) -> (usize, bool, Option<&String>) {
         let order = [Health::Blocked, Health::Degraded, Health::Flowing];
@@ -48,7 +44,7 @@ impl RankedDiagnosis {
 }
 
 impl StatusSum {
-    /// One task's part in `pipeline`. A task that does not read the source reads other tasks' rows, which are no records.
+    /// One task's part in `pipeline`. Rows that come by a hop do not count as records.
     pub(super) fn of_task(
         task: &str,
         reads_source: bool,
@@ -59,13 +55,13 @@ impl StatusSum {
         let is_last =
             |step: &StepStatus| pipeline.steps.iter().all(|it| !it.input_names().contains(&step.name));
         let gives_results = status.steps.iter().any(is_last) || pipeline.steps.is_empty();
-        let Diagnosis { health, summary } = std::mem::take(&mut status.diagnosis);
-        let due = status.steps.iter().filter_map(|step| step.next_close.clone()).min();
-        let diagnosis = match health {
-            Health::Blocked | Health::Degraded => {
-                Some(RankedDiagnosis::new(health, format!("Task `{task}`: {summary}")))
-            }
-            _ => gives_results.then_some(RankedDiagnosis { diagnosis: Diagnosis { health, summary }, due }),
+        let mut diagnosis = std::mem::take(&mut status.diagnosis);
+        let diagnosis = if matches!(diagnosis.health, Health::Blocked | Health::Degraded) {
+            diagnosis.summary = format!("Task `{task}`: {}", diagnosis.summary);
+            Some(RankedDiagnosis { diagnosis, due: None })
+        } else {
+            let due = status.steps.iter().filter_map(|step| step.next_close.clone()).min();
+            gives_results.then_some(RankedDiagnosis { diagnosis, due })
         };
         if !reads_source {
             let SourceStatus { gaps, gap_offsets, .. } = status.source;
@@ -115,7 +111,11 @@ impl StatusSum {
     }
 
     /// Keeps this diagnosis, unless it has one that matters more.
-    pub(super) fn add_diagnosis(&mut self, diagnosis: RankedDiagnosis) {
+    pub(super) fn diagnose(&mut self, health: Health, summary: String) {
+        self.add_diagnosis(RankedDiagnosis { diagnosis: Diagnosis { health, summary }, due: None });
+    }
+
+    fn add_diagnosis(&mut self, diagnosis: RankedDiagnosis) {
         if self.diagnosis.as_ref().is_none_or(|own| diagnosis.rank() < own.rank()) {
             self.diagnosis = Some(diagnosis);
         }
@@ -146,7 +146,9 @@ impl StatusSum {
             }
         }
         self.revision = self.revision.max(other.revision);
-        other.diagnosis.into_iter().for_each(|diagnosis| self.add_diagnosis(diagnosis));
+        if let Some(diagnosis) = other.diagnosis {
+            self.add_diagnosis(diagnosis);
+        }
     }
 
     /// Fills its metrics into `empty_status`, which has every step and sink, and the operators that are agreed on.
@@ -177,12 +179,14 @@ impl StatusSum {
         sum.source.reads = empty_status.source.reads;
         sum.source.partitions.sort_by_key(|partition| (partition.name.len(), partition.name.clone()));
         sum.checkpoint.iter_mut().for_each(|last| last.number = sum.checkpoints);
-        let idle =
-            || RankedDiagnosis::new(Health::Waiting, "No task runs here that gives rows to a sink.".into());
+        let idle = Diagnosis {
+            health: Health::Waiting,
+            summary: "No task runs here that gives rows to a sink.".into(),
+        };
         Status {
             name: empty_status.name,
             state: if sum.pause_reason.is_some() { RunState::Paused } else { RunState::Running },
-            diagnosis: self.diagnosis.unwrap_or_else(idle).diagnosis,
+            diagnosis: self.diagnosis.map_or(idle, |ranked| ranked.diagnosis),
             started: empty_status.started,
             time: empty_status.time,
             steps: empty_status.steps,
