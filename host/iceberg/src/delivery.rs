@@ -23,6 +23,8 @@ pub(crate) struct Courier {
     pub(crate) ledger: Ledger,
     /// How many of the waiting batches the last prepared checkpoint holds. No others may be delivered.
     pub(crate) ready: usize,
+    /// Whether the table's receipt covers all spent batches, so that no run would read their files again.
+    pub(crate) has_receipt_for_spent: bool,
     title: String,
     keys: Keys,
     receipts: Receipts,
@@ -49,7 +51,18 @@ impl Courier {
         bindings: Bindings,
     ) -> Self {
         let (ready, followed) = (ledger.waiting.len(), HashSet::new());
-        Self { table, ledger, ready, title, keys, receipts, bindings, followed, load: None }
+        Self {
+            table,
+            ledger,
+            ready,
+            has_receipt_for_spent: false,
+            title,
+            keys,
+            receipts,
+            bindings,
+            followed,
+            load: None,
+        }
     }
 
     /// Whether a commit's worth of rows is ready.
@@ -111,11 +124,11 @@ impl Courier {
     }
 
     /// Stores a file of rows as the next batch.
-    pub(crate) async fn stage(&mut self, content: &[u8], bytes: usize) -> Result<()> {
+    pub(crate) async fn stage(&mut self, content: &[u8], rows: u64, bytes: usize) -> Result<()> {
         let path = self.ledger.path(self.table.metadata().location(), self.ledger.next);
         let stored = self.table.io().new_output(&path)?.write(content.to_vec().into()).await;
         stored.with_context(|| format!("cannot write {path}"))?;
-        self.ledger.waiting.push(Batch { id: Id::new(), path, bytes });
+        self.ledger.waiting.push(Batch { id: Id::new(), path, bytes, rows });
         self.ledger.next += 1;
         Ok(())
     }
@@ -166,6 +179,7 @@ impl Courier {
         if has_receipt {
             self.ledger.after = Some(self.ledger.waiting[batches - 1].id.clone());
         }
+        self.has_receipt_for_spent = has_receipt;
         self.ledger.settle(batches);
         (self.ready, self.load) = (self.ready - batches, None);
     }

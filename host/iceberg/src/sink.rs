@@ -1,14 +1,14 @@
 //! The sink's side of the engine's calls: when rows are staged, and when they are delivered.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use mullion_model::pipeline::SinkSpec;
 use mullion_model::pipeline::iceberg::IcebergTable;
 use mullion_model::retry::{Fault, Retry};
 use mullion_model::service::Link;
-use mullion_model::sink::{CommitId, Prepared, Sink, Start};
-use mullion_model::{Change, Diagnostic, Rows, Shape, Timestamp};
+use mullion_model::sink::{CommitId, Prepared, Sink, Start, TokenKind};
+use mullion_model::{Change, Diagnostic, Rows, Schema, Shape, Timestamp};
 use tokio::runtime::Runtime;
 
 use crate::binding::Bindings;
@@ -27,6 +27,7 @@ use crate::{partition, storage};
 const LOAD_BYTES: std::ops::RangeInclusive<usize> = 4 << 20..=512 << 20;
 /// How often an attempt is repeated that missed a file, which another writer's upkeep may just have deleted.
 const TRIES_FOR_MISSING_FILE: usize = 3;
+const PROBE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Writes one Iceberg table, exactly once.
 pub struct IcebergSink {
@@ -45,6 +46,8 @@ pub struct IcebergSink {
     unstaged_bytes: usize,
     last_delivery: Instant,
     is_hurried: bool,
+    /// The UUID of the table that a probe has found.
+    probed_table: Option<String>,
     open: Option<(Courier, Caller)>,
 }
 
@@ -73,6 +76,10 @@ impl Caller {
             })
         })
     }
+}
+
+fn runtime() -> Result<Runtime> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?)
 }
 
 impl IcebergSink {
@@ -123,6 +130,7 @@ impl IcebergSink {
             unstaged_bytes: 0,
             last_delivery: Instant::now(),
             is_hurried: false,
+            probed_table: None,
             open: None,
         })
     }
@@ -154,6 +162,22 @@ impl IcebergSink {
         catalog.load().await?.context("the catalog does not show the table that it has just created")
     }
 
+    /// Returns the table's UUID, if it exists.
+    async fn check_table(&self) -> Result<Option<String>> {
+        let Some(Version { metadata, .. }) = Catalog::new(&self.settings)?.probe().await? else {
+            return Ok(None);
+        };
+        let is_ours = self.receipts.are_in(&metadata);
+        let (bound, wanted) = (self.bindings.read(&metadata, is_ours), Wanted::of_layout(&self.layout));
+        schema::fit(&metadata, &bound, &wanted, &self.keys.primary, is_ours)?;
+        Ok(Some(metadata.uuid().to_string()))
+    }
+
+    /// Names it in messages.
+    fn service(&self) -> String {
+        format!("Iceberg table {}", self.title)
+    }
+
     fn warn_of_other_partitioning(&self, table: &Table) {
         let wanted = partition::describe(&self.blueprint.spec, &self.blueprint.schema);
         let found =
@@ -171,6 +195,7 @@ impl IcebergSink {
         if self.unstaged.is_empty() {
             return Ok(());
         }
+        let rows = self.unstaged.iter().map(|part| part.batch.num_rows() as u64).sum();
         let content = staging::encode(&std::mem::take(&mut self.unstaged))?;
         let bytes = std::mem::take(&mut self.unstaged_bytes);
         let (courier, caller) = self.parts()?;
@@ -179,7 +204,7 @@ impl IcebergSink {
             if has_failed {
                 courier.table.refresh().await?;
             }
-            courier.stage(&content, bytes).await
+            courier.stage(&content, rows, bytes).await
         })
     }
 
@@ -211,20 +236,33 @@ impl Sink for IcebergSink {
         self.layout.inputs()
     }
 
+    fn takes(&self, schema: &Schema) -> bool {
+        let layout = Layout::new(&self.settings.columns, schema, false);
+        layout.is_ok_and(|layout| self.layout.0.iter().all(|column| layout.0.contains(column)))
+    }
+
+    fn probe(&mut self, _: Link) -> Result<()> {
+        let checked = runtime()?.block_on(async {
+            tokio::time::timeout(PROBE_PATIENCE, self.check_table())
+                .await
+                .ok()
+                .context("it does not answer")?
+        });
+        let judge = Judge::new(&self.settings.properties);
+        self.probed_table = checked.map_err(|error| judge.fault(&error).stop(&self.service()))?;
+        Ok(())
+    }
+
     fn allow_memory(&mut self, bytes: usize) {
         self.memory = bytes;
     }
 
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
-        let resumed = match start {
-            Start::Resumed(Prepared { token, .. }) | Start::Inherited(Prepared { token, .. }) => {
-                Some(Ledger::decode(&token)?)
-            }
-            Start::Stateless | Start::Fresh => None,
-        };
+        let resumed =
+            start.token_for(TokenKind::Iceberg)?.map(|last| Ledger::decode(&last.token)).transpose()?;
         let mut caller = Caller {
-            runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
-            retry: Retry::new(format!("Iceberg table {}", self.title), link),
+            runtime: runtime()?,
+            retry: Retry::new(self.service(), link),
             judge: Judge::new(&self.settings.properties),
         };
         // One attempt for all of it, so that a refusal at any point is one at the start.
@@ -314,5 +352,31 @@ impl Sink for IcebergSink {
 
     fn hurry(&mut self) {
         self.is_hurried = true;
+    }
+
+    fn delivers_on_commit(&self) -> bool {
+        true
+    }
+
+    fn staged_rows(&self) -> u64 {
+        let Some((courier, _)) = &self.open else { return 0 };
+        courier.ledger.waiting[..courier.ready].iter().map(|batch| batch.rows).sum()
+    }
+
+    fn rows_in(&self, token: &[u8]) -> u64 {
+        Ledger::decode(token).map_or(0, |ledger| ledger.waiting.iter().map(|batch| batch.rows).sum())
+    }
+
+    fn adopts(&self, token: &[u8]) -> bool {
+        Ledger::decode(token).is_ok_and(|ledger| Some(ledger.table) == self.probed_table)
+    }
+
+    fn leave(&mut self) -> Result<()> {
+        let (courier, caller) = self.parts()?;
+        if courier.has_receipt_for_spent {
+            let spent = std::mem::take(&mut courier.ledger.spent);
+            caller.runtime.block_on(storage::discard(courier.table.io(), spent));
+        }
+        Ok(())
     }
 }

@@ -50,6 +50,13 @@ pub(crate) struct Batch {
     pub(crate) path: String,
     /// What its rows take in memory.
     pub(crate) bytes: usize,
+    /// The first release did not store this, and then all that is known is that there are some.
+    #[serde(default = "at_least_one")]
+    pub(crate) rows: u64,
+}
+
+fn at_least_one() -> u64 {
+    1
 }
 
 impl Ledger {
@@ -59,9 +66,7 @@ impl Ledger {
     }
 
     pub(crate) fn decode(token: &[u8]) -> Result<Self> {
-        serde_json::from_slice(token).context(
-            "the state folder holds what another type of sink prepared under this name\n  help: rename the sink",
-        )
+        serde_json::from_slice(token).context("what the checkpoint holds for an Iceberg sink is damaged")
     }
 
     pub(crate) fn path(&self, table_location: &str, number: u64) -> String {

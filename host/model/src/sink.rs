@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
 use crate::service::Link;
@@ -43,6 +43,28 @@ pub struct Prepared {
     pub token: Vec<u8>,
 }
 
+/// The type of sink that made a token. A sink's name can pass to another type, by `apply` or between two runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenKind {
+    /// Any sink that has delivered its rows by the time it gives a token.
+    Rowless,
+    /// A Kafka sink.
+    Kafka,
+    /// An Iceberg sink.
+    Iceberg,
+}
+
+impl TokenKind {
+    /// Tells them apart by their first bytes: a file's prefix, Iceberg's JSON, and Kafka's version number.
+    pub fn of(token: &[u8]) -> Self {
+        match token {
+            [] | [b'f', b'i', b'l', b'e', b'/', ..] => Self::Rowless,
+            [b'{', ..] => Self::Iceberg,
+            _ => Self::Kafka,
+        }
+    }
+}
+
 /// How a run begins, for one sink.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Start {
@@ -57,6 +79,22 @@ pub enum Start {
     /// It takes the place of another sink in mid-run, and [adopts](Sink::adopts) that one's last token. It delivers
     /// the token's rows, unless its own target has them already.
     Inherited(Prepared),
+}
+
+impl Start {
+    /// The token for a sink whose tokens hold rows. One from another such type of sink is refused.
+    pub fn token_for(&self, own: TokenKind) -> Result<Option<&Prepared>> {
+        let (Self::Resumed(prepared) | Self::Inherited(prepared)) = self else { return Ok(None) };
+        match TokenKind::of(&prepared.token) {
+            TokenKind::Rowless => Ok(None),
+            kind if kind == own => Ok(Some(prepared)),
+            kind => bail!(
+                "the state folder holds what another type of sink ({kind:?}) prepared under this name\n  help: run \
+                 with that sink and change it with `mullion apply`; or rename the sink, which after a crash gives up \
+                 its last rows"
+            ),
+        }
+    }
 }
 
 /// A destination for rows. The calls come in the order `open`, then any number of `write`, `flush` and

@@ -82,6 +82,16 @@ impl Inspector {
         }
     }
 
+    /// Refuses a topic that is missing, where the brokers say that they create none by themselves.
+    pub(super) fn check_present_or_made(&self, topic: &str) -> Result<(), Fault> {
+        match self.settings_if_missing(topic)?.0.get("auto.create.topics.enable") {
+            Some(enabled) if enabled == "false" => Err(Fault::Refused(
+                "it does not exist, and the brokers create no topics by themselves\n  help: create it".into(),
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Creates a topic, or only asks whether it would be. Returns the brokers' objection, with their own words.
     pub fn create(&self, topic: &NewTopic<'_>, validate_only: bool) -> Result<Option<(Code, String)>, Fault> {
         let objection = self.explained(admin::create_topic(&self.consumer, topic, validate_only))?;
@@ -91,13 +101,8 @@ impl Inspector {
     /// Refuses brokers that are too few to make the log. Those that do not show their settings pass.
     pub fn check_log(&self, log: CoordinatorLog) -> Result<(), Fault> {
         let CoordinatorLog { topic, holds, prefix } = log;
-        let metadata = self.explained(self.consumer.fetch_metadata(Some(topic), QUERY_TIMEOUT))?;
-        let error = metadata.topics().first().and_then(|topic| topic.error()).map(Code::from);
-        let (Some(Code::UnknownTopicOrPartition), Some(broker)) = (error, metadata.brokers().first()) else {
-            return Ok(());
-        };
-        let settings = admin::settings(&self.consumer, Resource::Broker(broker.id())).unwrap_or_default();
-        let (name, brokers) = (format!("{prefix}.replication.factor"), metadata.brokers().len());
+        let (settings, brokers) = self.settings_if_missing(topic)?;
+        let name = format!("{prefix}.replication.factor");
         match settings.get(&name).and_then(|copies| copies.parse::<usize>().ok()) {
             Some(copies) if copies > brokers => Err(Fault::Refused(format!(
                 "the brokers cannot make their log of {holds}: `{name}` is {copies}, and they are only {brokers}\n  \
@@ -105,6 +110,20 @@ impl Inspector {
             ))),
             _ => Ok(()),
         }
+    }
+
+    /// The settings by which the brokers would make a topic, and their number. There are no settings where the topic
+    /// exists, or the brokers do not show them.
+    fn settings_if_missing(&self, topic: &str) -> Result<(BTreeMap<String, String>, usize), Fault> {
+        let metadata = self.explained(self.consumer.fetch_metadata(Some(topic), QUERY_TIMEOUT))?;
+        let error = metadata.topics().first().and_then(|topic| topic.error()).map(Code::from);
+        let settings = match (error, metadata.brokers().first()) {
+            (Some(Code::UnknownTopicOrPartition), Some(broker)) => {
+                admin::settings(&self.consumer, Resource::Broker(broker.id())).unwrap_or_default()
+            }
+            _ => BTreeMap::new(),
+        };
+        Ok((settings, metadata.brokers().len()))
     }
 
     /// What lies behind a call to a coordinator that has had no answer.

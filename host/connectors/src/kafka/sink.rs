@@ -1,14 +1,17 @@
 //! The Kafka sink: one JSON message for each row, sent when a checkpoint holds it.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use mullion_model::pipeline::KafkaTopic;
-use mullion_model::service::Link;
-use mullion_model::sink::{CommitId, Prepared, Sink, Start};
+use mullion_model::service::{Abandoned, Link};
+use mullion_model::sink::{CommitId, Prepared, Sink, Start, TokenKind};
 use mullion_model::{Diagnostic, Rows, Shape};
 
+use super::admin::Right;
+use super::inspector::{CoordinatorLog, Inspector};
 use super::messages::RowMessages;
 use super::token::Token;
 use super::writer::{Commit, Writer};
+use crate::retry::Retry;
 
 /// Writes one topic, exactly once for a `read_committed` reader.
 pub(crate) struct KafkaSink {
@@ -31,6 +34,15 @@ impl KafkaSink {
     fn writer(&mut self) -> Result<&mut Writer> {
         self.writer.as_mut().context("the Kafka sink is not open")
     }
+
+    /// Opens, and sends another sink's messages, whatever topic they were meant for. Only the receipt can tell that
+    /// this is the same topic, at another address perhaps, and that it has them.
+    fn inherit(&mut self, id: CommitId, token: &Token, link: Link) -> Result<()> {
+        let mut writer = Writer::open(self.messages.destination(), &self.id, None, None, link)?;
+        writer.deliver(Some(&Commit { id, after: writer.last(), parcel: &token.parcel }))?;
+        self.writer = Some(writer);
+        Ok(())
+    }
 }
 
 impl Sink for KafkaSink {
@@ -38,13 +50,27 @@ impl Sink for KafkaSink {
         self.messages.identity().into()
     }
 
+    fn probe(&mut self, link: Link) -> Result<()> {
+        let endpoint = &self.messages.destination().endpoint;
+        let checked = Retry::new(endpoint.title(), link).until(|| {
+            let inspector = Inspector::new(endpoint)?;
+            inspector.check_present_or_made(&endpoint.topic)?;
+            inspector.check_rights(&endpoint.topic, &[Right::Write])?;
+            inspector.check_log(CoordinatorLog::TRANSACTIONS)
+        });
+        checked.map_err(|error| {
+            error.downcast().map_or_else(|error| error, |Abandoned(trouble)| anyhow!(trouble))
+        })
+    }
+
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
-        let resumed = match start {
-            Start::Resumed(Prepared { id, token }) | Start::Inherited(Prepared { id, token }) => {
-                Some((id, Token::decode(&token)?))
-            }
-            Start::Stateless | Start::Fresh => None,
+        let resumed = match start.token_for(TokenKind::Kafka)? {
+            Some(prepared) => Some((prepared.id, Token::decode(&prepared.token)?)),
+            None => None,
         };
+        if let (Start::Inherited(_), Some((id, token))) = (&start, &resumed) {
+            return self.inherit(*id, token, link);
+        }
         let (destination, mut pending) = (self.messages.destination(), None);
         if let Some((id, token)) = &resumed {
             pending = commit_of(*id, token);
@@ -81,6 +107,18 @@ impl Sink for KafkaSink {
     fn commit(&mut self, prepared: &Prepared) -> Result<()> {
         let token = Token::decode(&prepared.token)?;
         self.writer()?.deliver(commit_of(prepared.id, &token).as_ref())
+    }
+
+    fn delivers_on_commit(&self) -> bool {
+        true
+    }
+
+    fn rows_in(&self, token: &[u8]) -> u64 {
+        Token::decode(token).map_or(0, |token| token.parcel.count as u64)
+    }
+
+    fn adopts(&self, token: &[u8]) -> bool {
+        TokenKind::of(token) == TokenKind::Kafka
     }
 }
 

@@ -142,7 +142,7 @@ impl Token {
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Self> {
         let [VERSION, rest @ ..] = bytes else {
-            bail!("the checkpoint of a Kafka sink was made by a newer version, or by another type of sink");
+            bail!("the checkpoint of a Kafka sink was made by a newer version");
         };
         postcard::from_bytes(rest).context(DAMAGED)
     }

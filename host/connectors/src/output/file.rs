@@ -14,7 +14,7 @@ use anyhow::{Context, Error, Result, anyhow, bail};
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 use mullion_model::{Diagnostic, Rows};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Access, Mode, OFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -145,6 +145,10 @@ impl FileSink {
 }
 
 impl Sink for FileSink {
+    fn probe(&mut self, _: Link) -> Result<()> {
+        check_access(&self.path).map_err(|error| self.failed(error))
+    }
+
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
         let file = match fs::metadata(&self.path) {
             Ok(found) if found.file_type().is_fifo() => open_pipe(&self.path, &link),
@@ -174,6 +178,28 @@ impl Sink for FileSink {
         self.flush()?;
         self.token().map_err(|error| self.failed(error))
     }
+
+    fn leave(&mut self) -> Result<()> {
+        self.flush()?;
+        // Making a token puts the rows on disk.
+        self.token().map(drop).map_err(|error| self.failed(error))
+    }
+}
+
+/// Asks without opening, which would create a file, and would show a pipe's reader the end of its input.
+fn check_access(path: &Path) -> Result<()> {
+    let path = std::path::absolute(path)?;
+    let (entry, rights) = match fs::metadata(&path) {
+        Ok(found) if found.file_type().is_socket() => bail!("it is a socket"),
+        Ok(found) if found.is_file() => (&*path, Access::READ_OK | Access::WRITE_OK),
+        Ok(_) => (&*path, Access::WRITE_OK),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            let folder = path.ancestors().find(|folder| folder.exists()).ok_or(error)?;
+            (folder, Access::WRITE_OK | Access::EXEC_OK)
+        }
+        Err(error) => return Err(error.into()),
+    };
+    Ok(rustix::fs::access(entry, rights).map_err(io::Error::from)?)
 }
 
 fn drain(buffer: &mut Vec<u8>, mut file: &File) -> io::Result<()> {

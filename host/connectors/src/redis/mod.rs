@@ -110,6 +110,11 @@ impl Sink for RedisSink {
         self.template.columns().chain(bounds).map(String::from).collect()
     }
 
+    fn probe(&mut self, _: Link) -> Result<()> {
+        let checked = self.server.check_rights(&self.template.unused_key(), self.ttl > 0);
+        checked.map_err(|fault| fault.stop(&self.server.title()))
+    }
+
     fn open(&mut self, _: Start, link: Link) -> Result<()> {
         let (key, retry) =
             (self.template.unused_key(), self.retry.insert(Retry::new(self.server.title(), link)));

@@ -153,3 +153,21 @@ fn a_pipe_is_waited_for_and_its_closing_can_be_recognised() {
     assert_eq!(reader.join().unwrap().unwrap().unwrap(), r#"{"n":0}"#);
     assert_eq!(error.downcast_ref().map(io::Error::kind), Some(io::ErrorKind::BrokenPipe));
 }
+
+#[test]
+fn a_probe_creates_nothing_and_refuses_what_cannot_be_written() {
+    let folder = Folder::new();
+    sink(&folder, OUT).unwrap().probe(Link::default()).unwrap();
+    assert!(!folder.path("out").exists());
+    // Opening it would wait for a reader.
+    make_pipe(&folder, "pipe");
+    sink(&folder, "pipe").unwrap().probe(Link::default()).unwrap();
+
+    let _listener = std::os::unix::net::UnixListener::bind(folder.path("socket")).unwrap();
+    for (path, reason) in [("socket", "it is a socket"), ("pipe/rows.jsonl", "Not a directory")] {
+        assert_says(
+            &format!("{:#}", sink(&folder, path).unwrap().probe(Link::default()).unwrap_err()),
+            reason,
+        );
+    }
+}

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use mullion_model::pipeline::Stream;
-use mullion_model::sink::{CommitId, Prepared, Start};
+use mullion_model::sink::{CommitId, Prepared, Start, TokenKind};
 use mullion_model::{Rows, Timestamp};
 
 use super::destination::{Destination, NamedSink, SinkChange};
@@ -85,6 +85,15 @@ impl Sinks {
     /// Opens a sink at the start of a run. If that fails, the run ends.
     pub(crate) fn start(&mut self, mut sink: NamedSink, start: Start) -> Result<()> {
         sink.destination.sink_mut().allow_memory(self.limits.bytes as usize);
+        if let (Start::Resumed(prepared), Destination::Sink(connector)) = (&start, &sink.destination)
+            && !connector.delivers_on_commit()
+            && TokenKind::of(&prepared.token) != TokenKind::Rowless
+        {
+            tracing::warn!(
+                sink = sink.name,
+                "a sink has another type; after a crash, its old target may lack the last rows"
+            );
+        }
         self.add(sink, start, false)
     }
 

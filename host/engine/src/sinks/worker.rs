@@ -54,7 +54,7 @@ impl SinkWorker {
     /// Treats every failure as an outage: no request may end the run.
     fn open_patiently(&mut self, start: &Start, link: &Link) -> Result<()> {
         let sink = self.sink.destination.sink_mut();
-        let mut retry = Retry::new(format!("sink `{}` to open", self.queue.name), link.clone());
+        let mut retry = Retry::new(format!("the new sink `{}`", self.queue.name), link.clone());
         retry.until(|| match sink.open(start.clone(), link.clone()) {
             Err(error) if !error.is::<Abandoned>() => Err(Fault::Passing(format!("{error:#}"))),
             outcome => Ok(outcome),

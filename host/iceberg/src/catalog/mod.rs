@@ -78,6 +78,15 @@ impl Catalog {
         }
     }
 
+    /// The same, with nothing created or written on the way. It also checks the storage that a new table would get,
+    /// where that is known.
+    pub(crate) async fn probe(&mut self) -> Result<Option<Version>> {
+        match self {
+            Self::Sql(client) => client.probe().await,
+            Self::Rest(client) => client.load().await,
+        }
+    }
+
     /// Creates the table and its namespace, unless somebody else just has.
     pub(crate) async fn create(&mut self, blueprint: Blueprint) -> Result<()> {
         match self {

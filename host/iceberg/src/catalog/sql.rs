@@ -97,13 +97,34 @@ impl Client {
     pub(super) async fn load(&mut self) -> Result<Option<Version>> {
         let Some(location) = self.locate().await? else { return Ok(None) };
         if self.last_seen.as_ref().is_none_or(|version| version.location != location) {
-            let io = storage::open(&location, &self.properties)?;
-            let metadata = TableMetadata::read_from(&io, &location).await;
-            let metadata = metadata.map_err(|error| void_field_error(&error).unwrap_or_else(|| error.into()));
-            let metadata = Arc::new(metadata.with_context(|| format!("cannot read {location}"))?);
-            self.see(Version { metadata, location, io }).await;
+            let version = self.read(location).await?;
+            self.see(version).await;
         }
         Ok(self.last_seen.clone())
+    }
+
+    pub(super) async fn probe(&mut self) -> Result<Option<Version>> {
+        if let Some(folder) = self.file.as_ref().and_then(|file| file.parent()) {
+            storage::check_writable(folder)?;
+        }
+        if self.file.as_ref().is_none_or(|file| file.exists()) {
+            let mut connection = connect(&self.url).await.map_err(|error| self.explain(&error))?;
+            if has_table(&mut connection, TABLES[0].0).await {
+                self.connection = Some(connection);
+                if let Some(location) = self.locate().await? {
+                    return self.read(location).await.map(Some);
+                }
+            }
+        }
+        storage::probe(&self.location, &self.properties).await.map(|()| None)
+    }
+
+    async fn read(&mut self, location: String) -> Result<Version> {
+        let io = storage::open(&location, &self.properties)?;
+        let metadata = TableMetadata::read_from(&io, &location).await;
+        let metadata = metadata.map_err(|error| void_field_error(&error).unwrap_or_else(|| error.into()));
+        let metadata = Arc::new(metadata.with_context(|| format!("cannot read {location}"))?);
+        Ok(Version { metadata, location, io })
     }
 
     pub(super) async fn create(&mut self, blueprint: Blueprint) -> Result<()> {
@@ -189,7 +210,7 @@ impl Client {
             // A connection that has failed is not put back.
             let mut connection = match self.connection.take() {
                 Some(connection) => connection,
-                None => connect(&self.url).await?,
+                None => set_up(connect(&self.url).await?).await?,
             };
             let values = self.names[..names].iter().map(String::as_str).chain(more.iter().copied());
             let query = values.fold(sqlx::query(statement), |query, value| query.bind(value.to_owned()));
@@ -258,10 +279,18 @@ fn with_partition_fields(table: &TableMetadata, fields: &[PartitionField]) -> Re
 
 async fn connect(url: &Url) -> Result<AnyConnection, sqlx::Error> {
     sqlx::any::install_default_drivers();
-    let mut connection = AnyConnectOptions::from_url(url)?.disable_statement_logging().connect().await?;
+    AnyConnectOptions::from_url(url)?.disable_statement_logging().connect().await
+}
+
+async fn has_table(connection: &mut AnyConnection, name: &str) -> bool {
+    sqlx::query(&format!("SELECT 1 FROM {name} WHERE 1 = 0")).execute(connection).await.is_ok()
+}
+
+/// Creates the catalog's own tables where they are missing.
+async fn set_up(mut connection: AnyConnection) -> Result<AnyConnection, sqlx::Error> {
     for (name, columns) in TABLES {
         // A user who may use a table need not be allowed to create it.
-        if sqlx::query(&format!("SELECT 1 FROM {name} WHERE 1 = 0")).execute(&mut connection).await.is_err() {
+        if !has_table(&mut connection, name).await {
             sqlx::query(&format!("CREATE TABLE IF NOT EXISTS {name} ({columns})"))
                 .execute(&mut connection)
                 .await?;

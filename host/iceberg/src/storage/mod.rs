@@ -4,10 +4,12 @@ mod s3;
 mod store;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use iceberg::io::{FileIO, FileIOBuilder};
+use rustix::fs::Access;
 
 use store::Store;
 
@@ -25,6 +27,25 @@ pub(crate) fn local_path(location: &str) -> Option<&str> {
 pub(crate) fn open(location: &str, properties: &Properties) -> Result<FileIO> {
     store::split(location)?;
     Ok(FileIOBuilder::new(Arc::new(Store::new(properties.clone()))).build())
+}
+
+/// Checks, without writing, that a new table could be put under this location.
+pub(crate) async fn probe(location: &str, properties: &Properties) -> Result<()> {
+    match local_path(location) {
+        Some(path) => check_writable(Path::new(path)),
+        None => {
+            let found = open(location, properties)?.exists(format!("{location}/version-hint.text")).await;
+            found.map(drop).with_context(|| format!("cannot read in {location}"))
+        }
+    }
+}
+
+/// Checks that a local folder can be written in, or created.
+pub(crate) fn check_writable(folder: &Path) -> Result<()> {
+    let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(folder);
+    anyhow::ensure!(nearest.is_dir(), "{} is not a folder", nearest.display());
+    let access = rustix::fs::access(nearest, Access::WRITE_OK | Access::EXEC_OK);
+    access.map_err(std::io::Error::from).with_context(|| format!("cannot write in {}", nearest.display()))
 }
 
 /// Deletes files that nothing needs. One that stays costs only space, so a failure stops nothing.
