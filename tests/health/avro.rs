@@ -1,6 +1,12 @@
 //! Avro that fastavro wrote, on a topic and in files; and Avro that `generate` wrote.
 
-use mullion_harness::{Scratch, Signal, millis};
+use std::path::{Path, PathBuf};
+
+use mullion_harness::{Scratch, Signal, millis, wait_until};
+use mullion_model::json::to_value;
+use mullion_model::pipeline::{Environment, Overrides, Pipeline};
+use mullion_model::service::Link;
+use mullion_model::source::{Backlog, Read, Source};
 use serde_json::{Value, json};
 
 use crate::stand_in::{Site, message, registered, upload, upload_schema};
@@ -129,4 +135,58 @@ fn a_container_file_gives_the_same_table_with_any_codec() {
         let day = columns(&table(&scratch, "daily"), &["aggregation_date", "count", "sum_value"]);
         assert_eq!((day, reasons(&scratch)), (json!([["2025-11-17", 2000, 500_000.0]]), vec![]));
     }
+}
+
+struct Text(String);
+
+impl Environment for Text {
+    fn read(&self, _: &Path) -> std::io::Result<String> {
+        Ok(self.0.clone())
+    }
+
+    fn variable(&self, _: &str) -> Option<String> {
+        None
+    }
+
+    fn canonical(&self, path: &Path) -> PathBuf {
+        path.into()
+    }
+}
+
+#[test]
+fn new_fields_reach_messages_that_wait_for_their_schema_and_ask_the_registry_nothing() {
+    let site = Site::new(&[("a", registered(&upload_schema()))], &[]);
+    site.produce(&[message(1, &[1.0]), message(1, &[2.0])]);
+    let reading = |from: &str| {
+        let Site { brokers, topic, address, .. } = &site;
+        let text = format!(
+            "name = 'fields'\n[source]\ntype = 'kafka'\nbrokers = '{brokers}'\ntopic = '{topic}'\nformat = 'avro'\n\
+             registry = 'http://{address}'\nexplode = 'samples'\nfields.v = {{ type = 'string', from = '{from}' }}\n\
+             [sinks.out]\ninput = 'source'\ntype = 'stdout'"
+        );
+        Pipeline::load(Path::new("pipeline.toml"), &Overrides::default(), &Text(text)).unwrap()
+    };
+    let next_row = |source: &mut dyn Source| {
+        let mut row = Value::Null;
+        wait_until("a message", || {
+            if let Read::Chunk(chunk) = source.read(0, 1).unwrap() {
+                row = to_value(&(chunk.decode)().rows, 0);
+            }
+            !row.is_null()
+        });
+        row
+    };
+    let first = reading("samples.type");
+    let mut source = mullion_connectors::source(&first, &first.sources[0]).unwrap();
+    source.open(None, Link::default()).unwrap();
+    wait_until("the first message to be held back", || {
+        assert!(matches!(source.read(0, 1).unwrap(), Read::Behind));
+        source.backlog() == Some(Backlog::Messages(1))
+    });
+
+    source.reconfigure(&reading("samples.unit").sources[0]).unwrap();
+    assert_eq!(next_row(&mut *source), json!({"v": "count"}));
+    source.reconfigure(&reading("samples.type").sources[0]).unwrap();
+    assert_eq!(next_row(&mut *source), json!({"v": "steps"}));
+    assert_eq!(site.requests(), ["/schemas/ids/1"]);
 }

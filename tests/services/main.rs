@@ -4,8 +4,10 @@
 mod crashes;
 mod fetches;
 mod gaps;
+mod kafka_end;
 mod kafka_sink;
 mod kafka_source;
+mod kafka_topics;
 mod outages;
 mod redis_sink;
 mod restrictions;

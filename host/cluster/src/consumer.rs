@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened};
+use mullion_connectors::kafka::access::{Consumer, Endpoint, Listened, committed_reader};
 use mullion_model::retry::Fault;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::KafkaError;
@@ -30,17 +30,12 @@ pub(crate) fn consumer_of(
         ("fetch.error.backoff.ms", "100"),
     ];
     let fixed = [
-        ("group.id", group),
-        ("enable.auto.commit", "false"),
-        ("enable.auto.offset.store", "false"),
-        ("enable.partition.eof", "true"),
-        ("auto.offset.reset", "error"),
-        ("isolation.level", "read_committed"),
         ("check.crcs", "true"),
         // The greatest, since it must exceed both the topic's largest message and the user's `fetch.max.bytes`.
         ("receive.message.max.bytes", "2147483647"),
     ];
-    let consumer: Consumer = endpoint.client(&defaults, &[&fixed, more].concat())?;
+    let consumer: Consumer =
+        endpoint.client(&defaults, &[&committed_reader(group)[..], &fixed, more].concat())?;
     let mut list = TopicPartitionList::new();
     (list.add_partition_offset(&endpoint.topic, partition as i32, from))
         .and_then(|()| consumer.assign(&list))

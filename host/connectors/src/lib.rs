@@ -30,8 +30,8 @@ pub fn source(pipeline: &Pipeline, spec: &SourceSpec) -> Result<Box<dyn Source>,
         Input::File(path) => input::from_path(path, spec, &pipeline.sinks),
         Input::Stdin => input::from_stdin(spec),
         #[cfg(feature = "kafka")]
-        Input::Kafka { topics, start, .. } => {
-            let source = kafka::KafkaSource::new(&pipeline.name, &topics[0], *start, spec);
+        Input::Kafka { .. } => {
+            let source = kafka::KafkaSource::new(&pipeline.name, spec);
             Ok(Box::new(source.map_err(|error| error.or_at(&spec.input.place))?))
         }
         #[cfg(not(feature = "kafka"))]

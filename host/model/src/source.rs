@@ -50,8 +50,8 @@ pub trait Source<T = Decoded>: Send {
     /// Returns when there may be more to read, or after `timeout`.
     fn wait(&mut self, timeout: Duration) -> Result<()>;
 
-    /// Decodes all later chunks by `spec`, and keeps its positions. `spec` must name the same input, in the same
-    /// format. After an error nothing has changed.
+    /// After `open`: decodes all later chunks by `spec`, and keeps its positions. `spec` must name the same input, in
+    /// the same format. After an error nothing has changed.
     fn reconfigure(&mut self, _spec: &SourceSpec) -> Result<(), Diagnostic> {
         Err(Diagnostic::new("this source cannot change its settings while it runs")
             .help("stop the run, and start it with the new settings"))

@@ -4,6 +4,7 @@ pub mod events;
 mod hashes;
 mod instance;
 mod job;
+pub mod reader;
 mod strict;
 mod tamperer;
 pub mod topic;

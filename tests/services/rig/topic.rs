@@ -128,7 +128,13 @@ impl Topic {
 
     /// Deletes the messages before an offset, as retention does.
     pub fn delete_before(&self, offset: i64) {
-        let offsets = self.each_partition(Offset::Offset(offset));
+        (0..self.partitions).for_each(|partition| self.delete_in(partition, offset));
+    }
+
+    /// The same in one partition.
+    pub fn delete_in(&self, partition: i32, offset: i64) {
+        let mut offsets = TopicPartitionList::new();
+        offsets.add_partition_offset(&self.name, partition, Offset::Offset(offset)).unwrap();
         let left = administer(self.cluster.admin().delete_records(&offsets, &AdminOptions::new())).unwrap();
         assert_eq!(left, offsets);
     }

@@ -2,14 +2,19 @@
 
 use std::collections::BTreeSet;
 use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result, anyhow};
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::SourceSpec;
 use mullion_model::service::Link;
 use mullion_model::source::{Backlog, Positions, Read, Source};
 
 use super::partition::Partition;
 use super::position::Position;
+use super::preamble::about;
+use crate::decode::Fields;
 
 /// Files past this many are opened anew for each read.
 const MAX_OPEN_FILES: usize = 32;
@@ -106,6 +111,20 @@ impl Source for FileSource {
     }
 
     fn wait(&mut self, _: Duration) -> Result<()> {
+        Ok(())
+    }
+
+    fn reconfigure(&mut self, spec: &SourceSpec) -> Result<(), Diagnostic> {
+        let fields = Arc::new(Fields::new(spec)?);
+        // Files that are read to their end are checked too, as the next start would check them.
+        let refit = |partition: &Partition| {
+            let refused = |error| about(partition.path.display(), error).at(&spec.input.place);
+            partition.preamble.with_fields(&fields).map_err(refused)
+        };
+        let preambles = self.partitions.iter().map(refit).collect::<Result<Vec<_>, _>>()?;
+        for (partition, preamble) in self.partitions.iter_mut().zip(preambles) {
+            partition.preamble = preamble;
+        }
         Ok(())
     }
 

@@ -11,6 +11,7 @@ mod folder;
 mod framing;
 pub(crate) mod fuzzing;
 mod partition;
+mod pipe;
 mod position;
 mod preamble;
 mod stream;
@@ -29,12 +30,15 @@ use crate::decode::Fields;
 use files::FileSource;
 use folder::Listing;
 use partition::Partition;
+use pipe::PipeId;
 use preamble::Expected;
 use stream::StreamSource;
 
 /// JSON Lines from standard input.
 pub fn from_stdin(spec: &SourceSpec) -> Result<Box<dyn Source>, Diagnostic> {
-    Ok(Box::new(StreamSource::new(STDIN_PARTITION.into(), expected(spec)?, || Ok(io::stdin()))))
+    Ok(Box::new(StreamSource::new(STDIN_PARTITION.into(), PipeId::of_stdin(), expected(spec)?, || {
+        Ok(io::stdin())
+    })))
 }
 
 /// Whatever is at `path`. The start of every file is checked now.
@@ -52,7 +56,7 @@ pub fn from_path(path: &Path, spec: &SourceSpec, sinks: &[SinkSpec]) -> Result<B
         Listing { files: vec![path.to_owned()], ..Listing::default() }
     } else {
         let (name, expected, path) = (file_name(path), expected(path), path.to_owned());
-        return Ok(Box::new(StreamSource::new(name, expected, move || File::open(path))));
+        return Ok(Box::new(StreamSource::new(name, PipeId::of(&found), expected, move || File::open(path))));
     };
     folder::check_sinks_stay_out(path, &files, sinks)?;
     let partition = |file: &PathBuf| {

@@ -19,7 +19,7 @@ use super::unreadable;
 pub struct Partition {
     pub name: String,
     pub path: PathBuf,
-    preamble: Arc<Preamble>,
+    pub preamble: Arc<Preamble>,
     packing: Option<Packing>,
     /// What the cutter receives next.
     bytes: Unpacker<FileBytes>,

@@ -43,8 +43,10 @@ pub struct Preamble {
 enum Layout {
     JsonLines(json::Paths),
     JsonValues(json::Paths),
-    Csv(csv::Columns),
-    Avro(Container),
+    /// With the header's text, which an empty input lacks.
+    Csv(csv::Columns, Arc<[u8]>),
+    /// With the header's bytes.
+    Avro(Container, Arc<[u8]>),
 }
 
 impl Preamble {
@@ -63,7 +65,7 @@ impl Preamble {
             None
         };
         match found {
-            None if complete => Err(Diagnostic::new("it ends within its header")),
+            None if complete => Err(cut_short()),
             None if head.len() > MAX_HEADER_BYTES => {
                 Err(Diagnostic::new("it has no header that ends within its first MiB"))
             }
@@ -75,7 +77,7 @@ impl Preamble {
         Ok(Container::from_header(head, fields)?.map(|(container, length)| Self {
             name: name.into(),
             fields: fields.clone(),
-            layout: Layout::Avro(container),
+            layout: Layout::Avro(container, head[..length].into()),
             charset: Charset::default(),
             body: Mark { offset: length as u64, line: 1 },
             record_bytes: 0,
@@ -109,13 +111,30 @@ impl Preamble {
         Ok(Some(Self { name: name.into(), fields: fields.clone(), layout, charset, body, record_bytes }))
     }
 
+    /// How to read the same input into other fields. Its cutters go on as they are.
+    pub fn with_fields(&self, fields: &Arc<Fields>) -> Result<Arc<Self>, Diagnostic> {
+        let layout = match &self.layout {
+            Layout::JsonLines(_) => Layout::JsonLines(json::Paths::new(fields)),
+            Layout::JsonValues(_) => Layout::JsonValues(json::Paths::new(fields)),
+            Layout::Csv(columns, header) => {
+                refuse_explode(fields)?;
+                Layout::Csv(columns.for_fields(header, fields)?, header.clone())
+            }
+            Layout::Avro(_, header) => {
+                let (container, _) = Container::from_header(header, fields)?.ok_or_else(cut_short)?;
+                Layout::Avro(container, header.clone())
+            }
+        };
+        Ok(Arc::new(Self { name: self.name.clone(), fields: fields.clone(), layout, ..*self }))
+    }
+
     /// A cutter that starts at `mark`, when it is fed the input from its first byte.
     pub fn cutter(&self, mark: Mark) -> Cutter {
         let framing = match &self.layout {
             Layout::JsonLines(_) => Framing::Lines,
             Layout::JsonValues(_) => Framing::JsonValues(json::ValueEnd::default()),
-            Layout::Csv(columns) => Framing::Csv(columns.delimiter),
-            Layout::Avro(container) => Framing::AvroBlocks(container.marker),
+            Layout::Csv(columns, _) => Framing::Csv(columns.delimiter),
+            Layout::Avro(container, _) => Framing::AvroBlocks(container.marker),
         };
         Cutter::new(self.charset.transcoder(), framing, mark, self.record_bytes)
     }
@@ -127,7 +146,7 @@ impl Preamble {
         let rows = piece.records.min(text.len() / self.fields.len().max(1));
         let mut batch = Batch::new(&self.fields, &self.name, rows);
         match &self.layout {
-            Layout::Avro(_) if piece.oversize => {
+            Layout::Avro(..) if piece.oversize => {
                 let reason = format!(
                     "the Avro block is damaged, or larger than the limit of {} MiB; only its first {EXCERPT_BYTES} bytes are kept here",
                     MAX_BLOCK_BYTES >> 20
@@ -137,8 +156,8 @@ impl Preamble {
             _ if piece.oversize => batch.reject(Location::Line(line), text, oversize_reason()),
             Layout::JsonLines(paths) => json::decode_lines(text, line, paths, &mut batch),
             Layout::JsonValues(paths) => json::decode_values(text, line, paths, &mut batch),
-            Layout::Csv(columns) => csv::decode_lines(text, line, columns, &mut batch),
-            Layout::Avro(container) => container.decode(text, line, &mut batch),
+            Layout::Csv(columns, _) => csv::decode_lines(text, line, columns, &mut batch),
+            Layout::Avro(container, _) => container.decode(text, line, &mut batch),
         }
         batch.finish()
     }
@@ -147,6 +166,10 @@ impl Preamble {
 /// Puts the input's name before what is wrong with it.
 pub fn about(name: impl std::fmt::Display, error: Diagnostic) -> Diagnostic {
     Diagnostic { message: format!("cannot read {name}: {}", error.message), ..error }
+}
+
+fn cut_short() -> Diagnostic {
+    Diagnostic::new("it ends within its header")
 }
 
 /// Lines are the safer reading, as a broken one spoils no other. So only an array of objects, or a brace alone
@@ -163,13 +186,18 @@ fn json_layout(text: &[u8], complete: bool, fields: &Fields) -> Option<Layout> {
     }
 }
 
-/// The layout, and the length of the header with all that is above it.
-fn csv_layout(text: &[u8], complete: bool, fields: &Fields) -> Result<Option<(Layout, usize)>, Diagnostic> {
+fn refuse_explode(fields: &Fields) -> Result<(), Diagnostic> {
     if fields.explode() {
         return Err(
             Diagnostic::new("CSV has no lists to explode").help("remove `explode`, or read JSON or Avro")
         );
     }
+    Ok(())
+}
+
+/// The layout, and the length of the header with all that is above it.
+fn csv_layout(text: &[u8], complete: bool, fields: &Fields) -> Result<Option<(Layout, usize)>, Diagnostic> {
+    refuse_explode(fields)?;
     // Excel's `sep=;` only repeats what the header shows.
     let is_filler = |line: &[u8]| {
         matches!(line.trim_ascii(), [b's', b'e', b'p', b'=', _] | b"sep=")
@@ -181,7 +209,8 @@ fn csv_layout(text: &[u8], complete: bool, fields: &Fields) -> Result<Option<(La
             match csv::Columns::from_header(&text[start..], complete, fields) {
                 None => return Ok(None),
                 Some(FirstLine::Header(columns, end)) => {
-                    return Ok(Some((Layout::Csv(columns), text.len().min(start + end + 1))));
+                    let length = text.len().min(start + end + 1);
+                    return Ok(Some((Layout::Csv(columns, text[start..length].into()), length)));
                 }
                 Some(FirstLine::Misfit(error)) => return Err(error),
                 Some(FirstLine::Title(_)) if titles.len() == MAX_TITLE_LINES => {
@@ -195,6 +224,6 @@ fn csv_layout(text: &[u8], complete: bool, fields: &Fields) -> Result<Option<(La
     match titles.into_iter().next() {
         _ if !complete => Ok(None),
         Some(error) => Err(error),
-        None => Ok(Some((Layout::Csv(csv::Columns::in_declared_order(fields)), start))),
+        None => Ok(Some((Layout::Csv(csv::Columns::in_declared_order(fields), Arc::default()), start))),
     }
 }

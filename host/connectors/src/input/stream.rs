@@ -4,16 +4,21 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Read as _};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::task::Waker;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use mullion_model::Diagnostic;
+use mullion_model::pipeline::SourceSpec;
 use mullion_model::service::Link;
 use mullion_model::source::{Chunk, Positions, Read, Source};
 
 use super::cutter::Cutter;
+use super::pipe::{Claim, PipeId};
 use super::position::Position;
 use super::preamble::{Expected, Preamble, about};
 use super::unpack::{Packing, Unpacker};
+use crate::decode::Fields;
 
 const BLOCK_BYTES: usize = 64 << 10;
 const QUEUED_BLOCKS: usize = 32;
@@ -22,12 +27,19 @@ const POSITION: &str = "stream/1";
 /// What one read gave. An empty one is the end.
 type Block = io::Result<Vec<u8>>;
 
+/// Reads the input, and wakes the waker after each block.
+type Pump = Box<dyn FnOnce(&Waker) + Send>;
+
 /// One partition, fed by a thread of its own because opening and reading a pipe both block.
 pub struct StreamSource {
     names: [String; 1],
     expected: Expected,
     /// The thread's work, until `open` starts it.
-    pump: Option<Box<dyn FnOnce() + Send>>,
+    pump: Option<Pump>,
+    /// `None` for a device such as `/dev/null`, which any number of sources may read.
+    pipe: Option<PipeId>,
+    claim: Option<Arc<Claim>>,
+    waker: Waker,
     blocks: Receiver<Block>,
     /// The bytes so far, until they hold the preamble.
     head: Vec<u8>,
@@ -38,19 +50,24 @@ pub struct StreamSource {
 impl StreamSource {
     pub fn new<R: io::Read>(
         name: String,
+        pipe: Option<PipeId>,
         expected: Expected,
         open: impl FnOnce() -> io::Result<R> + Send + 'static,
     ) -> Self {
         let (sender, blocks) = sync_channel(QUEUED_BLOCKS);
-        let pump = Box::new(move || {
-            let last = open().and_then(|input| pump(input, &sender)).map(|()| Vec::new());
+        let pump = Box::new(move |waker: &Waker| {
+            let last = open().and_then(|input| pump(input, &sender, waker)).map(|()| Vec::new());
             // Nobody listens once the run has stopped.
             _ = sender.send(last);
+            waker.wake_by_ref();
         });
         Self {
             names: [name],
             expected,
             pump: Some(pump),
+            pipe,
+            claim: None,
+            waker: Waker::noop().clone(),
             blocks,
             head: Vec::new(),
             body: None,
@@ -85,7 +102,7 @@ impl StreamSource {
     }
 }
 
-fn pump(input: impl io::Read, blocks: &SyncSender<Block>) -> io::Result<()> {
+fn pump(input: impl io::Read, blocks: &SyncSender<Block>, waker: &Waker) -> io::Result<()> {
     let mut input = BufReader::new(Blocking(input));
     let mut input = Unpacker::new(Packing::of(input.fill_buf()?), input)?;
     let mut buffer = vec![0; BLOCK_BYTES];
@@ -94,6 +111,7 @@ fn pump(input: impl io::Read, blocks: &SyncSender<Block>) -> io::Result<()> {
         if length == 0 || blocks.send(Ok(buffer[..length].to_vec())).is_err() {
             return Ok(());
         }
+        waker.wake_by_ref();
     }
 }
 
@@ -115,6 +133,10 @@ impl<R: io::Read> io::Read for Blocking<R> {
 }
 
 impl Source for StreamSource {
+    fn wake_with(&mut self, waker: Waker) {
+        self.waker = waker;
+    }
+
     fn open(&mut self, resume: Option<&Positions>, _: Link) -> Result<()> {
         let is_a_topic_s = |text: &str| text != POSITION && Position::parse(text).is_none();
         if let Some((name, _)) = resume.into_iter().flatten().find(|(_, text)| is_a_topic_s(text)) {
@@ -125,7 +147,13 @@ impl Source for StreamSource {
             );
         }
         if let Some(pump) = self.pump.take() {
-            std::thread::Builder::new().name("input".into()).spawn(pump)?;
+            self.claim = self.pipe.map(|pipe| Claim::take(pipe, &self.names[0])).transpose()?.map(Arc::new);
+            // The thread holds the claim too: it outlives the source while it waits for bytes, and would take them.
+            let (claim, waker) = (self.claim.clone(), self.waker.clone());
+            std::thread::Builder::new().name("input".into()).spawn(move || {
+                pump(&waker);
+                drop(claim);
+            })?;
         }
         Ok(())
     }
@@ -164,6 +192,16 @@ impl Source for StreamSource {
         if self.caught_up {
             self.caught_up = !self.receive(timeout)?;
         }
+        Ok(())
+    }
+
+    fn reconfigure(&mut self, spec: &SourceSpec) -> Result<(), Diagnostic> {
+        let fields = Arc::new(Fields::new(spec)?);
+        if let Some((preamble, _)) = &mut self.body {
+            let refused = |error| about(&self.names[0], error).at(&spec.input.place);
+            *preamble = preamble.with_fields(&fields).map_err(refused)?;
+        }
+        self.expected.fields = fields;
         Ok(())
     }
 }

@@ -25,6 +25,19 @@ pub(super) const BRIEFLY: Duration = Duration::from_millis(1);
 /// librdkafka's default for `message.max.bytes`.
 const MESSAGE_BYTES: usize = 1_000_000;
 
+/// The properties of a consumer that sees only what was committed, learns where a partition ends, never skips what is
+/// gone, and commits nothing by itself. librdkafka needs the group's name, although the group is never joined.
+pub fn committed_reader(group: &str) -> [(&str, &str); 6] {
+    [
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "error"),
+        ("isolation.level", "read_committed"),
+    ]
+}
+
 /// A consumer whose events are listened to.
 pub type Consumer = BaseConsumer<Listener>;
 /// A producer whose events are listened to.

@@ -13,7 +13,8 @@ use std::time::{Duration, Instant};
 
 use rdkafka::error::RDKafkaErrorCode as Code;
 
-use super::client::{Consumer, Endpoint, Listened};
+use super::client::{Consumer, Endpoint, Listened, committed_reader};
+use super::end::fix_ends;
 use super::native::Queue;
 use super::partition::{CHUNK_BYTES, Halt, Partition};
 use super::position::Place;
@@ -21,7 +22,7 @@ use super::survey::Survey;
 use crate::decode::Messages;
 use crate::retry::Fault;
 
-/// What the queues aim to hold together, and the most that one aims for.
+/// What the queues of one source aim to hold together, and the most that one aims for.
 const PREFETCH_BYTES: usize = 96 << 20;
 const PARTITION_PREFETCH_BYTES: usize = 16 << 20;
 /// What librdkafka allocates for a queued message, besides its payload.
@@ -46,6 +47,8 @@ pub(super) enum Fetched {
     Messages(Messages, Place),
     Behind,
     CaughtUp,
+    /// It is read to its `end`.
+    Ended,
     /// The brokers no longer have this place.
     Lost(Place),
 }
@@ -71,7 +74,7 @@ pub(super) struct Fetcher {
 }
 
 impl Fetcher {
-    /// A fetcher with no partitions yet, sized for `count` of them.
+    /// A fetcher with no partitions yet, each of which will get one of `count` shares of the memory.
     pub(super) fn new(endpoint: &Endpoint, group: &str, count: usize, wake: Wake) -> Result<Self, Fault> {
         let share = (PREFETCH_BYTES / count.max(1)).clamp(64 << 10, PARTITION_PREFETCH_BYTES);
         Ok(Self {
@@ -106,18 +109,32 @@ impl Fetcher {
         self.partitions.iter().map(|partition| partition.start)
     }
 
-    /// Where each partition is known to end.
-    pub(super) fn ends(&self) -> Vec<i64> {
-        self.partitions.iter().map(|partition| partition.end.max(partition.place.offset)).collect()
+    /// Where a partition's log is known to end.
+    pub(super) fn log_end(&self, index: usize) -> i64 {
+        let partition = &self.partitions[index];
+        partition.log_end.max(partition.place.offset)
+    }
+
+    /// Whether all partitions are read to their `end`.
+    pub(super) fn is_finished(&self) -> bool {
+        self.partitions.iter().all(|partition| partition.place.is_finished())
     }
 
     /// Takes in a survey. Partitions that it shows for the first time are read from their start.
     pub(super) fn update(&mut self, survey: &Survey) -> Result<(), Fault> {
-        while self.partitions.len() < survey.ends.len() {
-            self.add(Place::at(0))?;
+        let mut places = Vec::from_iter(self.partitions.iter().map(|partition| partition.place));
+        places.resize(places.len().max(survey.ends.len()), Place::at(0));
+        if let Some(end) = places.first().and_then(|place| place.end) {
+            fix_ends(&mut places, end.setting, survey);
+        }
+        for (index, place) in places.into_iter().enumerate() {
+            match self.partitions.get_mut(index) {
+                Some(partition) => partition.place = place,
+                None => self.add(place)?,
+            }
         }
         for (partition, &end) in self.partitions.iter_mut().zip(&survey.ends) {
-            partition.end = end;
+            partition.log_end = end;
         }
         // A broker with stale metadata may leave partitions out.
         self.surveyed_at = (survey.ends.len() == self.partitions.len()).then_some(survey.taken_at);
@@ -149,15 +166,20 @@ impl Fetcher {
     /// The offsets between those read and the ends, of all partitions or of `only` one.
     pub(super) fn backlog(&self, only: Option<usize>) -> u64 {
         let read = only.and_then(|only| self.partitions.get(only..=only)).unwrap_or(&self.partitions);
-        read.iter().map(|partition| (partition.end - partition.place.offset).max(0) as u64).sum()
+        let left = |partition: &Partition| {
+            let end = partition.place.end_offset().unwrap_or(partition.log_end);
+            (end - partition.place.offset).max(0) as u64
+        };
+        read.iter().map(left).sum()
     }
 
     /// Takes up to `limit` messages of one partition. Never waits.
     pub(super) fn take(&mut self, index: usize, limit: usize) -> Result<Fetched, Fault> {
         let partition = &mut self.partitions[index];
-        partition
-            .fetch()
-            .map_err(|error| Fault::Lasting(format!("partition {index} cannot be read: {error}")))?;
+        let failed = |error| Fault::Lasting(format!("partition {index} cannot be read: {error}"));
+        if !partition.place.is_finished() {
+            partition.fetch().map_err(failed)?;
+        }
         let from = partition.place.offset;
         // One thread reads all partitions, and a chunk that grew as it filled would be copied again and again.
         let count = partition.queue.len().min(limit);
@@ -166,10 +188,14 @@ impl Fetcher {
         partition.asked_at = Instant::now();
         partition.drain(&mut messages, limit);
         let fetched_end = partition.queue.fetched_end();
-        partition.end = partition.end.max(fetched_end);
+        partition.log_end = partition.log_end.max(fetched_end);
         self.was_served |= fetched_end >= 0;
-        // What came before a halt is handed over first.
-        if partition.place.offset > from {
+        if partition.place.is_finished() {
+            partition.finish().map_err(failed)?;
+        }
+        // What came before a halt is handed over first. So is a new end offset, which a checkpoint must hold.
+        if partition.place.offset > from || partition.place.end != partition.told_end {
+            partition.told_end = partition.place.end;
             partition.stalled_since = None;
             if let Some(mean) = messages.bytes().checked_div(messages.len()) {
                 self.message_bytes = mean.max(self.message_bytes.midpoint(mean));
@@ -177,6 +203,7 @@ impl Fetcher {
             return Ok(Fetched::Messages(messages, partition.place));
         }
         match (partition.halt, partition.trouble) {
+            _ if partition.place.is_finished() => return Ok(Fetched::Ended),
             (Some(Halt::Lost), _) => return Ok(Fetched::Lost(partition.place)),
             (Some(Halt::Unreadable(offset, code)), _) => return Err(unreadable(index, offset, code)),
             (_, Some(Code::TopicAuthorizationFailed)) if !self.was_served => return Err(no_read_right()),
@@ -251,7 +278,7 @@ impl Fetcher {
     pub(super) fn adapt_wait(&mut self, now: Instant) -> Result<Option<Retired>, Fault> {
         let step = if self.stalled(now).any(|partition| !partition.is_at_stable_end()) {
             for partition in self.partitions.iter_mut().filter(|partition| partition.is_assigned()) {
-                partition.cold_end = partition.end;
+                partition.cold_end = partition.log_end;
             }
             (self.wait_step + 1).min(FETCH_WAITS.len() - 1)
         } else if self.partitions.iter().any(|partition| partition.place.offset < partition.cold_end) {
@@ -286,15 +313,7 @@ fn connect(endpoint: &Endpoint, group: &str, share: usize, wait_ms: u64) -> Resu
         ("fetch.error.backoff.ms", "100"),
         ("check.crcs", "true"),
     ];
-    let fixed = [
-        ("group.id", group),
-        ("enable.auto.commit", "false"),
-        ("enable.auto.offset.store", "false"),
-        ("enable.partition.eof", "true"),
-        ("auto.offset.reset", "error"),
-        ("isolation.level", "read_committed"),
-    ];
-    endpoint.client(&defaults, &fixed).map(Arc::new)
+    endpoint.client(&defaults, &committed_reader(group)).map(Arc::new)
 }
 
 fn no_read_right() -> Fault {
@@ -357,6 +376,31 @@ mod tests {
                 .filter(|partition| partition.is_assigned() && partition.queue.len() > 1);
             assert!(holders.count() <= 1);
         }
+    }
+
+    #[test]
+    fn a_partition_that_goes_unread_fetches_only_its_share_and_is_in_no_trouble() {
+        let brokers = std::env::var("KAFKA_BROKERS").expect("eval \"$(scripts/services up)\" first");
+        let topic = format!("fetcher-{}", fastrand::u64(..));
+        let mut feed = Feed::open(&brokers, &topic).unwrap();
+        (0..4 * MESSAGES).for_each(|_| feed.send(None, &[b'x'; 1000]).unwrap());
+        feed.finish().unwrap();
+        let endpoint = Endpoint::new(&KafkaTopic { brokers, topic, ..KafkaTopic::default() }).unwrap();
+        // The share is about 100 kB, and one batch of up to 1 MB may come on top of it.
+        let mut fetcher = Fetcher::new(&endpoint, "unused", 1000, Arc::new(|| ())).unwrap();
+        fetcher.update(&Surveyor::new(&endpoint, "unused").unwrap().survey().unwrap()).unwrap();
+        let started = Instant::now();
+        while !matches!(fetcher.take(0, 1), Ok(Fetched::Messages(..))) {
+            assert!(started.elapsed().as_secs() < 180);
+            std::thread::sleep(Duration::from_millis(1));
+        }
+
+        std::thread::sleep(Duration::from_secs(1));
+        let queued = Vec::from_iter(fetcher.partitions.iter().map(|partition| partition.queue.len()));
+        assert!(queued[0] < 1200 && queued[1..] == [0; 3], "{queued:?}");
+        let next_day = Instant::now() + Duration::from_secs(24 * 3600);
+        assert_eq!(fetcher.check(next_day), Ok(()));
+        assert!(fetcher.adapt_wait(next_day).unwrap().is_none());
     }
 
     #[test]

@@ -15,7 +15,7 @@ pub fn read_avro_messages(decoder: &MessageDecoder, schema: &str, mut messages: 
 
 /// Reads a position in a topic, and writes it again.
 pub fn kafka_position(text: &str) -> Option<String> {
-    let offsets = Offsets::parse("topic", &Positions::from([("topic/0".into(), text.into())])).ok()?;
+    let offsets = Offsets::parse("topic", &Positions::from([("topic/0".into(), text.into())])).ok()?.pop()?;
     Some(position(offsets.topic_id, offsets.next[&0]))
 }
 

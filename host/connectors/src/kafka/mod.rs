@@ -1,14 +1,15 @@
 //! Apache Kafka, through librdkafka.
 //!
-//! The source (`source`) reads each `partition` through a `fetcher`, learns of the topic from a `survey`, checks that
-//! it can `resume`, and mirrors its positions to a consumer `group`. Avro waits for its `schemas`, which come from a
-//! `registry`. The `sink` keeps its rows in a `token` until a checkpoint holds them, and a `writer` then delivers them
-//! exactly once, in a `transaction`. Its `producer`, which a cluster's tasks use too, cuts dead `letters` to fit, and
-//! has an `inspector` ask the brokers what they allow.
+//! The `source` has a reader for each `topic`. That reads each `partition` through a `fetcher`, learns of the topic
+//! from a `survey`, checks that it can `resume`, fixes where it is to `end`, and mirrors its positions to a consumer
+//! `group`. Avro waits for its `schemas`, which come from a `registry`. The `sink` keeps its rows in a `token` until a
+//! checkpoint holds them, and a `writer` then delivers them exactly once, in a `transaction`. Its `producer`, which a
+//! cluster's tasks use too, cuts dead `letters` to fit, and has an `inspector` ask the brokers what they allow.
 
 pub mod access;
 mod admin;
 mod client;
+mod end;
 mod feed;
 mod fetcher;
 pub(crate) mod fuzzing;
@@ -29,6 +30,7 @@ mod sink;
 mod source;
 mod survey;
 mod token;
+mod topic;
 mod transaction;
 mod writer;
 

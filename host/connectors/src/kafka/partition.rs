@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 
 use super::native::{Item, Queue};
-use super::position::Place;
+use super::position::{End, Place};
 use crate::decode::Messages;
 
 pub(super) const CHUNK_BYTES: usize = 4 << 20;
@@ -33,7 +33,9 @@ pub(super) struct Partition {
     /// Where it stood when it was added.
     pub(super) start: Place,
     pub(super) place: Place,
-    pub(super) end: i64,
+    /// Its end as of the last chunk.
+    pub(super) told_end: Option<End>,
+    pub(super) log_end: i64,
     /// A last stable offset that was seen: before it, no open transaction holds messages back.
     pub(super) stable_end: i64,
     pub(super) asked_at: Instant,
@@ -53,7 +55,8 @@ impl Partition {
             assignment: Assignment::None,
             start,
             place: start,
-            end: start.offset,
+            told_end: start.end,
+            log_end: start.offset,
             stable_end: 0,
             asked_at: Instant::now(),
             stalled_since: None,
@@ -68,7 +71,7 @@ impl Partition {
     }
 
     pub(super) fn is_behind(&self) -> bool {
-        self.place.offset < self.end
+        self.place.offset < self.log_end
     }
 
     /// For how long it has been behind and got nothing.
@@ -105,6 +108,13 @@ impl Partition {
         Ok(())
     }
 
+    /// Lets go of what it has fetched past its `end`.
+    pub(super) fn finish(&mut self) -> KafkaResult<()> {
+        self.trouble = None;
+        self.cold_end = 0;
+        self.shed()
+    }
+
     /// Goes on with another client's queue, and returns the old one.
     pub(super) fn move_to(&mut self, queue: Queue) -> Queue {
         self.assignment = Assignment::None;
@@ -112,10 +122,11 @@ impl Partition {
         std::mem::replace(&mut self.queue, queue)
     }
 
-    /// Moves queued messages into the chunk, up to a halt.
+    /// Moves queued messages into the chunk, up to a halt or its `end`.
     pub(super) fn drain(&mut self, messages: &mut Messages, limit: usize) {
         let is_checked = self.assignment == Assignment::Checked;
-        while self.halt.is_none() && messages.len() < limit && messages.bytes() < CHUNK_BYTES {
+        let has_room = |messages: &Messages| messages.len() < limit && messages.bytes() < CHUNK_BYTES;
+        while self.halt.is_none() && !self.place.is_finished() && has_room(messages) {
             let place = &mut self.place;
             let popped = self.queue.pop(|item| match item {
                 Item::Error { code, offset, .. } => match code {
@@ -131,9 +142,16 @@ impl Partition {
                 },
                 _ if !is_checked => {}
                 Item::Message { offset, .. } if offset < place.offset => {}
+                Item::Message { offset, sent_at, .. }
+                    if place.end.is_some_and(|end| end.excludes(offset, sent_at)) =>
+                {
+                    // Whatever lay between the place and this message was compacted, aborted or a marker.
+                    place.end = place.end.map(|end| End { offset: Some(place.offset), ..end });
+                }
                 Item::Message { offset, epoch, sent_at, value } => {
                     messages.push(offset as u64, sent_at, value);
-                    *place = Place { offset: offset + 1, epoch, sent_at: place.sent_at.max(sent_at) };
+                    *place =
+                        Place { offset: offset + 1, epoch, sent_at: place.sent_at.max(sent_at), ..*place };
                     self.trouble = None;
                 }
                 Item::End(offset) => {

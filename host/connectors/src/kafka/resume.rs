@@ -32,6 +32,9 @@ pub(super) struct Resumption<'a> {
     pub(super) surveyor: &'a Surveyor,
     pub(super) survey: &'a Survey,
     pub(super) stored: &'a Offsets,
+    /// Where several topics take the place of the stored ones, or one that of several: all the stored ones. Any of
+    /// their messages may then be in this topic.
+    pub(super) mixed: &'a [Offsets],
     /// No other partition than this is checked.
     pub(super) only: Option<usize>,
 }
@@ -56,7 +59,10 @@ impl Resumption<'_> {
         }
         for Loss { partition, cause, onward, offsets } in losses {
             let sent_at = time_of(partition);
-            let place = onward.unwrap_or_else(|| Place { offset: by_time[partition], epoch: None, sent_at });
+            // In a copy of the topic, the end offset means as little as the others.
+            let end = places[partition].end.filter(|_| self.replacement().is_none());
+            let place =
+                onward.unwrap_or_else(|| Place { offset: by_time[partition], epoch: None, sent_at, end });
             let mut cause = format!("{cause}; reading goes on at offset {}", place.offset);
             if let (None, Some(time)) = (onward, sent_at) {
                 cause += &format!(", after the messages that were sent by {}", Timestamp(time));
@@ -82,16 +88,22 @@ impl Resumption<'_> {
 
     /// The time up to which a partition's messages may have been read, if any were.
     fn time_read(&self, partition: usize, read_up_to: &ReadUpTo) -> Option<i64> {
-        let time_of = |partition: usize| {
-            let event_time = read_up_to.get(&partition_name(&self.stored.topic, partition));
-            self.stored_place(partition).sent_at.or(event_time.map(|time| time.0).filter(|&time| time >= 0))
+        let time_of = |stored: &Offsets, partition: usize| {
+            let sent_at = stored.next.get(&partition).and_then(|place| place.sent_at);
+            let event_time = read_up_to.get(&partition_name(&stored.topic, partition));
+            sent_at.or(event_time.map(|time| time.0).filter(|&time| time >= 0))
         };
+        let latest_in =
+            |stored: &Offsets| stored.next.keys().filter_map(|&partition| time_of(stored, partition)).max();
         // A copy with another number of partitions may have any message anywhere.
         let is_reshuffled = self.only.is_none() && self.stored.next.len() != self.survey.ends.len();
-        if is_reshuffled && self.replacement().is_some() {
-            return self.stored.next.keys().copied().filter_map(time_of).max();
+        if !self.mixed.is_empty() {
+            self.mixed.iter().filter_map(latest_in).max()
+        } else if is_reshuffled && self.replacement().is_some() {
+            latest_in(self.stored)
+        } else {
+            time_of(self.stored, partition)
         }
-        time_of(partition)
     }
 
     /// Why no stored offset means anything, if that is so.
@@ -104,7 +116,7 @@ impl Resumption<'_> {
     }
 
     fn losses(&self) -> Result<Vec<Loss>, Fault> {
-        let Self { surveyor, survey, stored, only } = *self;
+        let Self { surveyor, survey, stored, only, .. } = *self;
         let read = (0..survey.ends.len()).filter(|&partition| only.is_none_or(|only| only == partition));
         if let Some(cause) = self.replacement() {
             let loss = |partition| Loss { partition, cause: cause.clone(), onward: None, offsets: None };
@@ -113,6 +125,7 @@ impl Resumption<'_> {
         if let Some((missing, _)) = stored.next.range(survey.ends.len()..).next() {
             return Err(Fault::Passing(format!("it has no partition {missing}")));
         }
+        let read = read.filter(|&partition| !self.stored_place(partition).is_finished());
         let epochs =
             read.clone().filter_map(|partition| Some((partition, self.stored_place(partition).epoch?)));
         let (epoch_ends, firsts) = (surveyor.epoch_ends(survey, epochs)?, surveyor.firsts(survey)?);
@@ -217,8 +230,9 @@ mod tests {
         let read_up_to = [("old/0", now), ("old/1", now + 2), ("old/2", now + 9)];
         let read_up_to = read_up_to.map(|(name, time)| (name.into(), Timestamp(time))).into();
         let (surveyor, stored) =
-            (&Surveyor::new(&endpoint, "unused").unwrap(), &Offsets::parse(&topic, &positions).unwrap());
-        let resumption = Resumption { surveyor, survey: &surveyor.survey().unwrap(), stored, only: None };
+            (&Surveyor::new(&endpoint, "unused").unwrap(), &Offsets::parse(&topic, &positions).unwrap()[0]);
+        let resumption =
+            Resumption { surveyor, survey: &surveyor.survey().unwrap(), stored, mixed: &[], only: None };
         let (places, gaps) = resumption.places_past_gaps(&read_up_to).unwrap();
         assert_eq!(Vec::from_iter(places.iter().map(|place| place.offset)), [1, 3, 5, 0]);
         assert_eq!(gaps.len(), 4);
@@ -227,7 +241,7 @@ mod tests {
     /// For a partition that was read up to 100: nothing where that fits, or else the offset to go on from, if known.
     fn check(first: i64, end: i64, epoch_end: EpochEnd) -> Result<Option<Option<i64>>, Fault> {
         let loss =
-            Log { first, end, epoch_end }.check(0, Place { offset: 100, epoch: Some(3), sent_at: None })?;
+            Log { first, end, epoch_end }.check(0, Place { offset: 100, epoch: Some(3), ..Place::at(0) })?;
         Ok(loss.map(|loss| loss.onward.map(|place| place.offset)))
     }
 

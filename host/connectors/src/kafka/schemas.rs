@@ -7,14 +7,15 @@
 //! missing is asked for again during a grace period. Two rules keep truly unknown ids from slowing the stream: an id
 //! gets only one such period, and so does a message, counted from when it was known to be in the topic.
 
-use std::collections::{HashMap, HashSet};
-use std::sync::mpsc::{self, Receiver, Sender, SyncSender, TryRecvError};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use mullion_model::service::Link;
 
-use super::fetcher::Fetched;
+use super::fetcher::{Fetched, Wake};
 use super::position::Place;
 use super::registry::{Registry, Unusable};
 use crate::decode::avro::Writers;
@@ -26,11 +27,21 @@ const MOST_CACHED: usize = 1000;
 const GRACE: Duration = Duration::from_secs(5);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(250);
 
-/// Messages that wait for an answer.
+/// By its id: a schema's text after those that it refers to, or why it is of no use. The gate keeps texts, so that it
+/// need not ask again when the source's fields change.
+type Schemas = BTreeMap<u32, Result<Arc<[String]>, String>>;
+
+/// Messages, and those of their schemas that are known so far.
 struct Held {
-    partition: usize,
     messages: Messages,
     next: Place,
+    schemas: Schemas,
+}
+
+/// Messages that wait for an answer.
+struct Waiting {
+    partition: usize,
+    held: Held,
     /// Where the partitions ended when the question was asked.
     ends: Vec<i64>,
 }
@@ -42,29 +53,31 @@ struct Question {
 }
 
 struct Answer {
-    found: Writers,
+    found: Schemas,
     /// Why the other ids are of no use for now.
-    missing: Writers,
+    missing: Schemas,
     /// A whole grace period has passed since the question.
     was_waited_out: bool,
 }
 
 pub(super) struct SchemaGate {
     /// An id that the registry lacks is not kept, since it may be registered at any time.
-    cached: Writers,
+    cached: Schemas,
+    decoder: MessageDecoder,
+    /// How `decoder` reads the schemas that were used since it was set.
+    writers: Writers,
     questions: Sender<Question>,
     answers: Receiver<Result<Answer>>,
-    waiting: Option<Held>,
+    waiting: Option<Waiting>,
     /// For each partition, an offset before which all messages are older than the grace period.
     aged: Vec<i64>,
     /// By partition, what has its schemas and is still to be read.
-    ready: HashMap<usize, Fetched>,
+    ready: HashMap<usize, Held>,
 }
 
 /// What the gate's thread has.
 struct Asker {
     registry: Registry,
-    decoder: MessageDecoder,
     retry: Retry,
     link: Link,
     /// The ids that have had their grace period.
@@ -74,12 +87,12 @@ struct Asker {
 impl Asker {
     fn answer(&mut self, question: Question) -> Result<Answer> {
         let (Question { mut ids, is_fresh }, asked_at) = (question, Instant::now());
-        let mut found = Writers::new();
+        let mut found = Schemas::new();
         loop {
-            let (was_waited_out, mut missing) = (asked_at.elapsed() >= GRACE, Writers::new());
+            let (was_waited_out, mut missing) = (asked_at.elapsed() >= GRACE, Schemas::new());
             for &id in &ids {
                 match self.retry.until(|| self.registry.schema(id))? {
-                    Ok(texts) => found.insert(id, self.decoder.writer(&texts)),
+                    Ok(texts) => found.insert(id, Ok(texts.into())),
                     Err(Unusable::Unfit(why)) => found.insert(id, Err(why)),
                     Err(Unusable::Missing(why)) => missing.insert(id, Err(why)),
                 };
@@ -98,33 +111,36 @@ impl Asker {
 }
 
 impl SchemaGate {
-    /// Starts the thread, which sends to `wake` with each answer and ends with the gate.
-    pub(super) fn open(
-        registry: Registry,
-        decoder: MessageDecoder,
-        link: Link,
-        wake: SyncSender<()>,
-    ) -> Result<Self> {
+    /// Starts the thread, which calls `wake` with each answer and ends with the gate.
+    pub(super) fn open(registry: Registry, decoder: MessageDecoder, link: Link, wake: Wake) -> Result<Self> {
         let (questions, asked) = mpsc::channel();
         let (answer, answers) = mpsc::channel();
         let retry = Retry::new(registry.title(), link.clone());
-        let mut asker = Asker { registry, decoder, retry, link, given_up: HashSet::new() };
+        let mut asker = Asker { registry, retry, link, given_up: HashSet::new() };
         let work = move || {
             for question in asked {
                 _ = answer.send(asker.answer(question));
-                _ = wake.try_send(());
+                wake();
             }
         };
         let thread = std::thread::Builder::new().name("registry".into()).spawn(work);
         thread.context("cannot start a thread for the schema registry")?;
         Ok(Self {
-            cached: Writers::new(),
+            cached: Schemas::new(),
+            decoder,
+            writers: Writers::new(),
             questions,
             answers,
             waiting: None,
             aged: Vec::new(),
             ready: HashMap::new(),
         })
+    }
+
+    /// Makes all later messages fit for this decoder, also those that it holds back.
+    pub(super) fn decode_with(&mut self, decoder: MessageDecoder) {
+        self.decoder = decoder;
+        self.writers.clear();
     }
 
     /// What `fetch` gives for a partition, once that can be decoded. `ends` says where all partitions end.
@@ -135,30 +151,40 @@ impl SchemaGate {
         ends: impl FnOnce() -> Vec<i64>,
     ) -> Result<Fetched> {
         self.take_answer()?;
-        if let Some(fetched) = self.ready.remove(&partition) {
-            return Ok(fetched);
+        if let Some(held) = self.ready.remove(&partition) {
+            return Ok(self.release(held));
         }
         if self.waiting.is_some() {
             return Ok(Fetched::Behind);
         }
-        let (mut messages, next) = match fetch()? {
+        let (messages, next) = match fetch()? {
             Fetched::Messages(messages, next) => (messages, next),
             other => return Ok(other),
         };
-        let mut unknown = Vec::new();
-        for id in messages.schema_ids() {
+        let (mut held, mut unknown) = (Held { messages, next, schemas: Schemas::new() }, Vec::new());
+        for id in held.messages.schema_ids() {
             match self.cached.get(&id) {
-                Some(writer) => _ = messages.writers.insert(id, writer.clone()),
+                Some(texts) => _ = held.schemas.insert(id, texts.clone()),
                 None => unknown.push(id),
             }
         }
         if unknown.is_empty() {
-            return Ok(Fetched::Messages(messages, next));
+            return Ok(self.release(held));
         }
         let is_fresh = self.aged.get(partition).is_none_or(|&aged| next.offset > aged);
         _ = self.questions.send(Question { ids: unknown, is_fresh });
-        self.waiting = Some(Held { partition, messages, next, ends: ends() });
+        self.waiting = Some(Waiting { partition, held, ends: ends() });
         Ok(Fetched::Behind)
+    }
+
+    fn release(&mut self, Held { mut messages, next, schemas }: Held) -> Fetched {
+        for (id, texts) in schemas {
+            let writer = texts.and_then(|texts| {
+                self.writers.entry(id).or_insert_with(|| self.decoder.writer(&texts)).clone()
+            });
+            messages.writers.insert(id, writer);
+        }
+        Fetched::Messages(messages, next)
     }
 
     fn take_answer(&mut self) -> Result<()> {
@@ -169,14 +195,15 @@ impl SchemaGate {
         };
         if self.cached.len() >= MOST_CACHED {
             self.cached.clear();
+            self.writers.clear();
         }
         self.cached.extend(found.clone());
-        if let Some(Held { partition, mut messages, next, ends }) = self.waiting.take() {
+        if let Some(Waiting { partition, mut held, ends }) = self.waiting.take() {
             if was_waited_out {
                 self.aged = ends;
             }
-            messages.writers.extend(found.into_iter().chain(missing));
-            self.ready.insert(partition, Fetched::Messages(messages, next));
+            held.schemas.extend(found.into_iter().chain(missing));
+            self.ready.insert(partition, held);
         }
         Ok(())
     }

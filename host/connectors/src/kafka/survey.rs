@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
+use mullion_model::Timestamp;
 use mullion_model::pipeline::KafkaStart;
 use rdkafka::consumer::Consumer as _;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
@@ -23,6 +24,8 @@ const BEYOND_ANY_END: i64 = 1 << 62;
 pub(super) struct Survey {
     /// When the brokers were asked.
     pub(super) taken_at: Instant,
+    /// The same by the wall clock.
+    pub(super) time: Timestamp,
     pub(super) topic_id: TopicId,
     /// The offset after each partition's last message. Those of an open transaction count: a partition
     /// that waits for one is not read to its end.
@@ -63,9 +66,10 @@ impl Surveyor {
     pub(super) fn survey(&self) -> Result<Survey, Fault> {
         self.consumer.serve_events();
         let taken_at = Instant::now();
+        let time = Timestamp::now();
         let (id, count) = admin::describe_topic(&self.consumer, &self.endpoint.topic)
             .map_err(|e| self.consumer.explain(&e))?;
-        Ok(Survey { taken_at, topic_id: TopicId(id), ends: self.offsets(&vec![Offset::End; count])? })
+        Ok(Survey { taken_at, time, topic_id: TopicId(id), ends: self.offsets(&vec![Offset::End; count])? })
     }
 
     /// Where a run with no state begins in each partition.

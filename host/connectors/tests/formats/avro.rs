@@ -59,7 +59,7 @@ fn texts(count: usize) -> Vec<String> {
     (0..count).map(|index| format!("é{index}")).collect()
 }
 
-fn file_of_texts(count: usize, codec: Codec) -> Vec<u8> {
+pub fn file_of_texts(count: usize, codec: Codec) -> Vec<u8> {
     file(json!("string"), codec, texts(count).into_iter().map(Avro::String))
 }
 

@@ -17,6 +17,8 @@ mod paths;
 #[cfg(test)]
 mod pipes;
 #[cfg(test)]
+mod reconfigure;
+#[cfg(test)]
 mod sink;
 #[cfg(test)]
 mod times;

@@ -55,6 +55,15 @@ impl Columns {
             Err(error) => FirstLine::Misfit(error),
         })
     }
+
+    /// Finds other fields in the header that these columns were made from. The delimiter stays, since records that
+    /// were cut by it may be waiting.
+    pub fn for_fields(&self, header: &[u8], fields: &Fields) -> Result<Self, Diagnostic> {
+        match Header::read(header, self.delimiter, true).filter(|_| !header.is_empty()) {
+            Some(names) => names.columns(fields, header),
+            None => Ok(Self::in_declared_order(fields)),
+        }
+    }
 }
 
 /// What a line is, where a header is expected.
