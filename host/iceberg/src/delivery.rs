@@ -13,14 +13,14 @@ use crate::layout::Keys;
 use crate::properties::{ORIGIN, TableProperties};
 use crate::receipt::{Id, Receipts};
 use crate::schema::{self, Fit, Wanted};
-use crate::staging::{self, Batch, Ledger, Staged};
+use crate::staging::{self, Batch, Staged, StagingLog};
 use crate::storage;
 use crate::table::{Table, Written};
 
 /// A table with the batches that wait for it. Each of its async calls is an attempt that can be repeated.
-pub(crate) struct Courier {
+pub(crate) struct Committer {
     pub(crate) table: Table,
-    pub(crate) ledger: Ledger,
+    pub(crate) log: StagingLog,
     /// How many of the waiting batches the last prepared checkpoint holds. No others may be delivered.
     pub(crate) ready: usize,
     /// Whether the table's receipt covers all spent batches, so that no run would read their files again.
@@ -41,19 +41,19 @@ struct Load {
     started: Instant,
 }
 
-impl Courier {
+impl Committer {
     pub(crate) fn new(
         table: Table,
-        ledger: Ledger,
+        log: StagingLog,
         title: String,
         keys: Keys,
         receipts: Receipts,
         bindings: Bindings,
     ) -> Self {
-        let (ready, followed) = (ledger.waiting.len(), HashSet::new());
+        let (ready, followed) = (log.waiting.len(), HashSet::new());
         Self {
             table,
-            ledger,
+            log,
             ready,
             has_receipt_for_spent: false,
             title,
@@ -67,15 +67,14 @@ impl Courier {
 
     /// Whether a commit's worth of rows is ready.
     pub(crate) fn is_full(&self) -> bool {
-        self.ledger.waiting[..self.ready].iter().map(|batch| batch.bytes).sum::<usize>()
-            >= self.ledger.load_limit
+        self.log.waiting[..self.ready].iter().map(|batch| batch.bytes).sum::<usize>() >= self.log.load_limit
     }
 
     /// Makes sure that the table can take these columns, and returns the field id of each. With `may_change`, it
     /// gains those that it lacks.
     pub(crate) async fn fit(&mut self, wanted: &[Wanted], may_change: bool) -> Result<Vec<i32>> {
         let table = self.table.metadata();
-        let has_written = self.receipts.are_in(table) || !self.ledger.waiting.is_empty();
+        let has_written = self.receipts.are_in(table) || !self.log.waiting.is_empty();
         let bound = self.bindings.read(table, has_written);
         let Fit { schema, ids } = schema::fit(table, &bound, wanted, &self.keys.primary, may_change)?;
         let names = wanted.iter().map(|column| column.name.clone()).zip(ids.iter().copied());
@@ -125,34 +124,32 @@ impl Courier {
 
     /// Stores a file of rows as the next batch.
     pub(crate) async fn stage(&mut self, content: &[u8], rows: u64, bytes: usize) -> Result<()> {
-        let path = self.ledger.path(self.table.metadata().location(), self.ledger.next);
+        let path = self.log.path(self.table.metadata().location(), self.log.next);
         let stored = self.table.io().new_output(&path)?.write(content.to_vec().into()).await;
         stored.with_context(|| format!("cannot write {path}"))?;
-        self.ledger.waiting.push(Batch { id: Id::new(), path, bytes, rows });
-        self.ledger.next += 1;
+        self.log.waiting.push(Batch { id: Id::new(), path, bytes, rows });
+        self.log.next += 1;
         Ok(())
     }
 
     /// Deletes what the run before staged after its last checkpoint, and takes a name of its own for new files.
     pub(crate) async fn begin_run(&mut self) -> Result<()> {
         let mut strays = Vec::new();
-        for path in
-            (self.ledger.next..).map(|number| self.ledger.path(self.table.metadata().location(), number))
-        {
+        for path in (self.log.next..).map(|number| self.log.path(self.table.metadata().location(), number)) {
             if !self.table.io().exists(&path).await? {
                 break;
             }
             strays.push(path);
         }
         storage::discard(self.table.io(), strays).await;
-        (self.ledger.run, self.ledger.next) = (Id::new(), 0);
+        (self.log.run, self.log.next) = (Id::new(), 0);
         Ok(())
     }
 
     /// Delivers the oldest ready batches, or finds that the table has them.
     pub(crate) async fn deliver(&mut self) -> Result<()> {
         self.table.refresh().await?;
-        let Ledger { writer, after, waiting, .. } = &self.ledger;
+        let StagingLog { writer, after, waiting, .. } = &self.log;
         let batches = waiting[..self.ready].iter().map(|batch| &batch.id);
         let delivered = self.receipts.count(self.table.metadata(), writer, after.as_ref(), batches)?;
         if delivered > 0 {
@@ -164,8 +161,8 @@ impl Courier {
             self.load = Some(self.pack().await?);
         }
         let Load { batches, written, started } = self.load.as_ref().context("there is nothing to deliver")?;
-        let last = &self.ledger.waiting[batches - 1].id;
-        let receipts = self.receipts.with(self.table.metadata(), &self.ledger.writer, last);
+        let last = &self.log.waiting[batches - 1].id;
+        let receipts = self.receipts.with(self.table.metadata(), &self.log.writer, last);
         let is_committed = self.table.commit(written, (self.receipts.property.clone(), receipts)).await?;
         if is_committed {
             let (rows, seconds) = (written.rows(), started.elapsed().as_secs_f64());
@@ -177,18 +174,18 @@ impl Courier {
 
     fn settle(&mut self, batches: usize, has_receipt: bool) {
         if has_receipt {
-            self.ledger.after = Some(self.ledger.waiting[batches - 1].id.clone());
+            self.log.after = Some(self.log.waiting[batches - 1].id.clone());
         }
         self.has_receipt_for_spent = has_receipt;
-        self.ledger.settle(batches);
+        self.log.settle(batches);
         (self.ready, self.load) = (self.ready - batches, None);
     }
 
     async fn pack(&mut self) -> Result<Load> {
         let started = Instant::now();
         let (mut parts, mut batches, mut bytes) = (Vec::new(), 0, 0);
-        while batches < self.ready && (batches == 0 || bytes < self.ledger.load_limit) {
-            let batch = &self.ledger.waiting[batches];
+        while batches < self.ready && (batches == 0 || bytes < self.log.load_limit) {
+            let batch = &self.log.waiting[batches];
             parts.extend(staging::read(self.table.io(), batch).await?);
             (batches, bytes) = (batches + 1, bytes + batch.bytes);
         }

@@ -24,11 +24,11 @@ pub(crate) enum Trouble {
 }
 
 /// Sorts errors, and keeps secrets out of their text, which may quote a server.
-pub(crate) struct Judge {
+pub(crate) struct FaultClassifier {
     secrets: Vec<String>,
 }
 
-impl Judge {
+impl FaultClassifier {
     pub(crate) fn new(properties: &BTreeMap<String, Secret>) -> Self {
         let secrets =
             properties.iter().filter(|(name, _)| SECRET_WORDS.iter().any(|word| name.contains(word)));
@@ -127,7 +127,7 @@ mod tests {
     #[test]
     fn finding_no_credentials_for_s3_is_a_refusal() {
         let error = opendal::raw::new_request_sign_error(anyhow::anyhow!("no credentials")).into();
-        assert!(matches!(Judge::new(&BTreeMap::new()).fault(&error), Fault::Refused(_)));
+        assert!(matches!(FaultClassifier::new(&BTreeMap::new()).fault(&error), Fault::Refused(_)));
     }
 
     #[test]
@@ -135,7 +135,7 @@ mod tests {
         let properties = BTreeMap::from([("credential".into(), Secret("mullion:hunter2".into()))]);
         let error = Trouble::Refused("hunter2 is not the secret of mullion".into()).into();
         assert_eq!(
-            Judge::new(&properties).fault(&error),
+            FaultClassifier::new(&properties).fault(&error),
             Fault::Refused("*** is not the secret of mullion".into())
         );
     }

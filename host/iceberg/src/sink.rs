@@ -12,14 +12,14 @@ use mullion_model::{Change, Diagnostic, Rows, Schema, Shape, Timestamp};
 use tokio::runtime::Runtime;
 
 use crate::binding::Bindings;
-use crate::catalog::{Blueprint, Catalog, Version};
-use crate::delivery::Courier;
-use crate::fault::{self, Judge};
+use crate::catalog::{Catalog, NewTable, Version};
+use crate::delivery::Committer;
+use crate::fault::{self, FaultClassifier};
 use crate::layout::{Keys, Layout};
 use crate::properties::{ORIGIN, SHORT_METADATA_LOG};
 use crate::receipt::Receipts;
 use crate::schema::{self, Wanted};
-use crate::staging::{self, Ledger, Staged};
+use crate::staging::{self, Staged, StagingLog};
 use crate::table::Table;
 use crate::{partition, storage};
 
@@ -36,7 +36,7 @@ pub struct IcebergSink {
     title: String,
     layout: Layout,
     keys: Keys,
-    blueprint: Blueprint,
+    new_table: NewTable,
     receipts: Receipts,
     bindings: Bindings,
     memory: usize,
@@ -48,24 +48,24 @@ pub struct IcebergSink {
     is_hurried: bool,
     /// The UUID of the table that a probe has found.
     probed_table: Option<String>,
-    open: Option<(Courier, Caller)>,
+    open: Option<(Committer, Retrier)>,
 }
 
 /// Runs attempts until one succeeds.
-struct Caller {
+struct Retrier {
     runtime: Runtime,
     retry: Retry,
-    judge: Judge,
+    classifier: FaultClassifier,
 }
 
-impl Caller {
+impl Retrier {
     /// The attempt is told whether one before it has failed.
     fn until<T>(&mut self, mut attempt: impl AsyncFnMut(bool) -> Result<T>) -> Result<T> {
         let (mut has_failed, mut missed) = (false, 0);
         self.retry.until(|| {
             self.runtime.block_on(attempt(std::mem::replace(&mut has_failed, true))).map_err(|error| {
                 missed += usize::from(fault::is_missing_file(&error));
-                match self.judge.fault(&error) {
+                match self.classifier.fault(&error) {
                     Fault::Lasting(reason)
                         if fault::is_missing_file(&error) && missed < TRIES_FOR_MISSING_FILE =>
                     {
@@ -108,8 +108,8 @@ impl IcebergSink {
         }
         properties.extend(settings.table_properties.clone());
         let spec = partition::create(&settings.partition_by, &layout, &schema)?;
-        let blueprint = Blueprint { schema, spec, properties };
-        blueprint.metadata("unknown".into()).map_err(|error| {
+        let new_table = NewTable { schema, spec, properties };
+        new_table.metadata("unknown".into()).map_err(|error| {
             let error = Diagnostic::new(format!("this table cannot be created: {}", error.message()));
             error
                 .at_setting(&settings.places, "table_properties")
@@ -121,7 +121,7 @@ impl IcebergSink {
             settings: settings.clone(),
             layout,
             keys,
-            blueprint,
+            new_table,
             receipts,
             bindings,
             memory: *LOAD_BYTES.start(),
@@ -139,17 +139,17 @@ impl IcebergSink {
         self.memory.clamp(*LOAD_BYTES.start(), *LOAD_BYTES.end())
     }
 
-    fn parts(&mut self) -> Result<&mut (Courier, Caller)> {
+    fn parts(&mut self) -> Result<&mut (Committer, Retrier)> {
         self.open.as_mut().context("the Iceberg sink is not open")
     }
 
-    async fn find_or_create(&self, catalog: &mut Catalog, resumed: Option<&Ledger>) -> Result<Version> {
+    async fn find_or_create(&self, catalog: &mut Catalog, resumed: Option<&StagingLog>) -> Result<Version> {
         let found = catalog.load().await?;
-        let is_same = |ledger: &Ledger| {
-            found.as_ref().is_some_and(|found| found.metadata.uuid().to_string() == ledger.table)
+        let is_same = |log: &StagingLog| {
+            found.as_ref().is_some_and(|found| found.metadata.uuid().to_string() == log.table)
         };
         ensure!(
-            resumed.is_none_or(|ledger| ledger.waiting.is_empty() || is_same(ledger)),
+            resumed.is_none_or(|log| log.waiting.is_empty() || is_same(log)),
             "the last checkpoint holds rows for another table, or for one that was dropped\n  help: run once more \
              with that table, and stop with SIGTERM or Ctrl-C; or export the state and import it, which gives up \
              those rows"
@@ -157,7 +157,7 @@ impl IcebergSink {
         if let Some(version) = found {
             return Ok(version);
         }
-        catalog.create(self.blueprint.clone()).await?;
+        catalog.create(self.new_table.clone()).await?;
         tracing::info!(table = self.title, "created an Iceberg table");
         catalog.load().await?.context("the catalog does not show the table that it has just created")
     }
@@ -179,7 +179,7 @@ impl IcebergSink {
     }
 
     fn warn_of_other_partitioning(&self, table: &Table) {
-        let wanted = partition::describe(&self.blueprint.spec, &self.blueprint.schema);
+        let wanted = partition::describe(&self.new_table.spec, &self.new_table.schema);
         let found =
             partition::describe(table.metadata().default_partition_spec(), table.metadata().current_schema());
         if !wanted.is_empty() && wanted != found {
@@ -198,30 +198,30 @@ impl IcebergSink {
         let rows = self.unstaged.iter().map(|part| part.batch.num_rows() as u64).sum();
         let content = staging::encode(&std::mem::take(&mut self.unstaged))?;
         let bytes = std::mem::take(&mut self.unstaged_bytes);
-        let (courier, caller) = self.parts()?;
-        caller.until(async |has_failed| {
+        let (committer, retrier) = self.parts()?;
+        retrier.until(async |has_failed| {
             // The storage's credentials may have come with the table, and expired.
             if has_failed {
-                courier.table.refresh().await?;
+                committer.table.refresh().await?;
             }
-            courier.stage(&content, rows, bytes).await
+            committer.stage(&content, rows, bytes).await
         })
     }
 
     /// Deletes the files that the last checkpoint lists as spent, and delivers what it holds if that is due.
     fn catch_up(&mut self, is_due: bool) -> Result<()> {
-        let (courier, caller) = self.open.as_mut().context("the Iceberg sink is not open")?;
-        caller
+        let (committer, retrier) = self.open.as_mut().context("the Iceberg sink is not open")?;
+        retrier
             .runtime
-            .block_on(storage::discard(courier.table.io(), std::mem::take(&mut courier.ledger.spent)));
-        while courier.ready > 0 && (is_due || courier.is_full()) {
+            .block_on(storage::discard(committer.table.io(), std::mem::take(&mut committer.log.spent)));
+        while committer.ready > 0 && (is_due || committer.is_full()) {
             self.last_delivery = Instant::now();
-            caller.until(async |_| courier.deliver().await)?;
+            retrier.until(async |_| committer.deliver().await)?;
             // The rows are in, and the next commit brings another chance.
-            let compacted = caller.runtime.block_on(courier.table.compact());
+            let compacted = retrier.runtime.block_on(committer.table.compact());
             for error in compacted.unwrap_or_else(|error| vec![error]).iter().take(1) {
                 let (Fault::Passing(reason) | Fault::Refused(reason) | Fault::Lasting(reason)) =
-                    caller.judge.fault(error);
+                    retrier.classifier.fault(error);
                 tracing::warn!(table = self.title, reason, "compaction is put off");
             }
             let seconds = self.last_delivery.elapsed().as_secs_f64();
@@ -248,8 +248,8 @@ impl Sink for IcebergSink {
                 .ok()
                 .context("it does not answer")?
         });
-        let judge = Judge::new(&self.settings.properties);
-        self.probed_table = checked.map_err(|error| judge.fault(&error).stop(&self.service()))?;
+        let classifier = FaultClassifier::new(&self.settings.properties);
+        self.probed_table = checked.map_err(|error| classifier.fault(&error).stop(&self.service()))?;
         Ok(())
     }
 
@@ -259,35 +259,35 @@ impl Sink for IcebergSink {
 
     fn open(&mut self, start: Start, link: Link) -> Result<()> {
         let resumed =
-            start.token_for(TokenKind::Iceberg)?.map(|last| Ledger::decode(&last.token)).transpose()?;
-        let mut caller = Caller {
+            start.token_for(TokenKind::Iceberg)?.map(|last| StagingLog::decode(&last.token)).transpose()?;
+        let mut retrier = Retrier {
             runtime: runtime()?,
             retry: Retry::new(self.service(), link),
-            judge: Judge::new(&self.settings.properties),
+            classifier: FaultClassifier::new(&self.settings.properties),
         };
         // One attempt for all of it, so that a refusal at any point is one at the start.
-        let courier = caller.until(async |_| {
+        let committer = retrier.until(async |_| {
             let mut catalog = Catalog::new(&self.settings)?;
             let version = self.find_or_create(&mut catalog, resumed.as_ref()).await?;
             let uuid = version.metadata.uuid().to_string();
-            let mut ledger =
-                resumed.clone().filter(|ledger| ledger.table == uuid).unwrap_or_else(|| Ledger::new(uuid));
-            if ledger.waiting.is_empty() {
-                ledger.after = self.receipts.last(&version.metadata, &ledger.writer);
+            let mut log =
+                resumed.clone().filter(|log| log.table == uuid).unwrap_or_else(|| StagingLog::new(uuid));
+            if log.waiting.is_empty() {
+                log.after = self.receipts.last(&version.metadata, &log.writer);
             }
             let is_ours = self.receipts.are_in(&version.metadata);
             let mut table =
                 Table::new(catalog, version, self.settings.upkeep, self.settings.file_size, self.memory);
             table.refresh().await?;
             let (title, keys, receipts) = (self.title.clone(), self.keys.clone(), self.receipts.clone());
-            let mut courier = Courier::new(table, ledger, title, keys, receipts, self.bindings.clone());
+            let mut committer = Committer::new(table, log, title, keys, receipts, self.bindings.clone());
             // In a table that the sink has written before, a missing column is one that a swap has brought.
-            courier.fit(&Wanted::of_layout(&self.layout), is_ours).await?;
-            courier.begin_run().await?;
-            Ok(courier)
+            committer.fit(&Wanted::of_layout(&self.layout), is_ours).await?;
+            committer.begin_run().await?;
+            Ok(committer)
         })?;
-        self.warn_of_other_partitioning(&courier.table);
-        self.open = Some((courier, caller));
+        self.warn_of_other_partitioning(&committer.table);
+        self.open = Some((committer, retrier));
         self.last_delivery = Instant::now();
         self.catch_up(true)
     }
@@ -305,10 +305,10 @@ impl Sink for IcebergSink {
         }
         if layout != self.layout {
             self.stage()?;
-            let (wanted, (courier, caller)) = (Wanted::of_layout(&layout), self.parts()?);
-            caller.until(async |_| {
-                courier.table.refresh().await?;
-                courier.fit(&wanted, true).await
+            let (wanted, (committer, retrier)) = (Wanted::of_layout(&layout), self.parts()?);
+            retrier.until(async |_| {
+                committer.table.refresh().await?;
+                committer.fit(&wanted, true).await
             })?;
             self.layout = layout;
         }
@@ -333,10 +333,10 @@ impl Sink for IcebergSink {
 
     fn prepare(&mut self, _: CommitId) -> Result<Vec<u8>> {
         self.stage()?;
-        let (load_limit, (courier, _)) = (self.load_limit(), self.parts()?);
-        courier.ledger.load_limit = load_limit;
-        courier.ready = courier.ledger.waiting.len();
-        Ok(serde_json::to_vec(&courier.ledger)?)
+        let (load_limit, (committer, _)) = (self.load_limit(), self.parts()?);
+        committer.log.load_limit = load_limit;
+        committer.ready = committer.log.waiting.len();
+        Ok(serde_json::to_vec(&committer.log)?)
     }
 
     fn commit(&mut self, _: &Prepared) -> Result<()> {
@@ -347,7 +347,7 @@ impl Sink for IcebergSink {
     fn is_behind(&self) -> bool {
         self.open
             .iter()
-            .any(|(courier, _)| !courier.ledger.waiting.is_empty() || !courier.ledger.spent.is_empty())
+            .any(|(committer, _)| !committer.log.waiting.is_empty() || !committer.log.spent.is_empty())
     }
 
     fn hurry(&mut self) {
@@ -359,23 +359,23 @@ impl Sink for IcebergSink {
     }
 
     fn staged_rows(&self) -> u64 {
-        let Some((courier, _)) = &self.open else { return 0 };
-        courier.ledger.waiting[..courier.ready].iter().map(|batch| batch.rows).sum()
+        let Some((committer, _)) = &self.open else { return 0 };
+        committer.log.waiting[..committer.ready].iter().map(|batch| batch.rows).sum()
     }
 
     fn rows_in(&self, token: &[u8]) -> u64 {
-        Ledger::decode(token).map_or(0, |ledger| ledger.waiting.iter().map(|batch| batch.rows).sum())
+        StagingLog::decode(token).map_or(0, |log| log.waiting.iter().map(|batch| batch.rows).sum())
     }
 
     fn adopts(&self, token: &[u8]) -> bool {
-        Ledger::decode(token).is_ok_and(|ledger| Some(ledger.table) == self.probed_table)
+        StagingLog::decode(token).is_ok_and(|log| Some(log.table) == self.probed_table)
     }
 
     fn leave(&mut self) -> Result<()> {
-        let (courier, caller) = self.parts()?;
-        if courier.has_receipt_for_spent {
-            let spent = std::mem::take(&mut courier.ledger.spent);
-            caller.runtime.block_on(storage::discard(courier.table.io(), spent));
+        let (committer, retrier) = self.parts()?;
+        if committer.has_receipt_for_spent {
+            let spent = std::mem::take(&mut committer.log.spent);
+            retrier.runtime.block_on(storage::discard(committer.table.io(), spent));
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ use crate::receipt::Id;
 
 /// What a checkpoint holds for the sink. It is JSON, so that later releases can add to it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct StagingLog {
     /// The table's UUID.
     pub(crate) table: String,
     /// Drawn anew for each lineage.
@@ -59,7 +59,7 @@ fn at_least_one() -> u64 {
     1
 }
 
-impl Ledger {
+impl StagingLog {
     pub(crate) fn new(table: String) -> Self {
         let (after, waiting, spent, next, load_limit) = Default::default();
         Self { table, writer: Id::new(), after, waiting, spent, run: Id::new(), next, load_limit }

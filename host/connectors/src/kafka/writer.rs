@@ -32,11 +32,11 @@ pub(super) struct Commit<'a> {
 
 pub(super) struct Writer {
     retry: Retry,
-    ledger: Ledger,
+    topic: TopicState,
 }
 
 /// What this process knows of the topic.
-struct Ledger {
+struct TopicState {
     destination: Destination,
     timeout: TransactionTimeout,
     link: Link,
@@ -63,7 +63,7 @@ impl Writer {
         link: Link,
     ) -> Result<Self> {
         let me = RandomState::new().hash_one(id);
-        let ledger = Ledger {
+        let topic = TopicState {
             destination: destination.clone(),
             timeout: TransactionTimeout::new(TRANSACTION_TIMEOUT),
             link: link.clone(),
@@ -74,31 +74,31 @@ impl Writer {
             last: None,
             written_at: None,
         };
-        let mut writer = Self { retry: Retry::new(destination.endpoint.title(), link), ledger };
+        let mut writer = Self { retry: Retry::new(destination.endpoint.title(), link), topic };
         writer.record(pending, true)?;
         Ok(writer)
     }
 
     /// The last commit that the topic has.
     pub(super) fn last(&self) -> CommitId {
-        self.ledger.last()
+        self.topic.last()
     }
 
     /// Delivers a commit that has not been tried before. `None` stands for one with no messages.
     pub(super) fn deliver(&mut self, commit: Option<&Commit<'_>>) -> Result<()> {
-        if commit.is_none() && self.ledger.written_at.is_some_and(|at| at.elapsed() < RENEW_AFTER) {
-            self.ledger.session.iter().for_each(Session::idle);
+        if commit.is_none() && self.topic.written_at.is_some_and(|at| at.elapsed() < RENEW_AFTER) {
+            self.topic.session.iter().for_each(Session::idle);
             return Ok(());
         }
         self.record(commit, false)
     }
 
     fn record(&mut self, commit: Option<&Commit<'_>>, mut is_in_doubt: bool) -> Result<()> {
-        self.retry.until(|| self.ledger.attempt(commit, &mut is_in_doubt))
+        self.retry.until(|| self.topic.attempt(commit, &mut is_in_doubt))
     }
 }
 
-impl Ledger {
+impl TopicState {
     /// Before the first commit, the receipt holds one that no checkpoint has.
     fn last(&self) -> CommitId {
         self.last.unwrap_or(CommitId { lineage: Lineage(self.me), checkpoint: CheckpointId(0) })

@@ -7,10 +7,12 @@
 
 mod destination;
 mod monitor;
+mod order;
 mod queue;
 mod retained;
 mod set;
 mod shutdown;
+mod state;
 #[cfg(test)]
 mod tests;
 mod worker;
@@ -18,6 +20,7 @@ mod worker;
 pub(crate) use destination::SinkChange;
 pub use destination::{Destination, NamedSink};
 pub(crate) use monitor::SinkMonitor;
-pub(crate) use queue::{SinkStopped, Undelivered};
+pub(crate) use queue::SinkStopped;
 pub(crate) use set::{Preparing, Sinks};
 pub(crate) use shutdown::SinkShutdown;
+pub(crate) use state::Undelivered;

@@ -11,9 +11,11 @@ use mullion_model::{Rows, Timestamp};
 
 use super::destination::{Destination, NamedSink, SinkChange};
 use super::monitor::SinkMonitor;
-use super::queue::{Limits, Order, SinkQueue, SinkStopped, Undelivered};
+use super::order::Order;
+use super::queue::{Limits, SinkQueue, SinkStopped};
 use super::retained::SinkBatch;
 use super::shutdown::SinkShutdown;
+use super::state::{State, Undelivered};
 use super::worker::SinkWorker;
 use crate::batch::Batch;
 use crate::watermark::Frontier;
@@ -98,7 +100,8 @@ impl Sinks {
     }
 
     fn add(&mut self, sink: NamedSink, start: Start, is_new: bool) -> Result<()> {
-        let queue = Arc::new(SinkQueue::new(&sink, &start, is_new, self.limits, self.wake.clone()));
+        let state = State::new(&sink, &start, is_new);
+        let queue = Arc::new(SinkQueue::new(&sink.name, state, self.limits, self.wake.clone()));
         let route = Some(Route::new(&sink, &queue));
         SinkWorker::spawn(queue.clone(), sink, start, is_new)?;
         self.shutdown.watch(&queue);

@@ -9,7 +9,9 @@ use mullion_model::service::{Abandoned, Link};
 use mullion_model::sink::{Prepared, Start};
 
 use super::destination::{Destination, NamedSink};
-use super::queue::{Done, Order, SinkQueue, WorkerId};
+use super::order::{Done, Order};
+use super::queue::SinkQueue;
+use super::state::WorkerId;
 
 pub(super) struct SinkWorker {
     queue: Arc<SinkQueue>,

@@ -26,13 +26,13 @@ pub(crate) struct Version {
 
 /// A table to create.
 #[derive(Clone)]
-pub(crate) struct Blueprint {
+pub(crate) struct NewTable {
     pub(crate) schema: Schema,
     pub(crate) spec: PartitionSpec,
     pub(crate) properties: HashMap<String, String>,
 }
 
-impl Blueprint {
+impl NewTable {
     /// The first version of the table, were it at this location.
     pub(crate) fn metadata(&self, location: String) -> iceberg::Result<TableMetadata> {
         let (Self { schema, spec, properties }, order) = (self.clone(), SortOrder::unsorted_order());
@@ -88,10 +88,10 @@ impl Catalog {
     }
 
     /// Creates the table and its namespace, unless somebody else just has.
-    pub(crate) async fn create(&mut self, blueprint: Blueprint) -> Result<()> {
+    pub(crate) async fn create(&mut self, new_table: NewTable) -> Result<()> {
         match self {
-            Self::Sql(client) => client.create(blueprint).await,
-            Self::Rest(client) => client.create(blueprint).await,
+            Self::Sql(client) => client.create(new_table).await,
+            Self::Rest(client) => client.create(new_table).await,
         }
     }
 

@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{Blueprint, Version, void_field_error};
+use super::{NewTable, Version, void_field_error};
 use crate::fault::{self, Trouble};
 use crate::storage::{self, Properties};
 
@@ -151,10 +151,7 @@ impl Client {
         }))
     }
 
-    pub(super) async fn create(
-        &mut self,
-        Blueprint { schema, spec, mut properties }: Blueprint,
-    ) -> Result<()> {
+    pub(super) async fn create(&mut self, NewTable { schema, spec, mut properties }: NewTable) -> Result<()> {
         let session = self.session().await?;
         for depth in 1..=self.namespace.len() {
             let levels = self.namespace[..depth].to_vec();

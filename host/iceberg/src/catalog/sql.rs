@@ -16,7 +16,7 @@ use reqwest::Url;
 use sqlx::any::{AnyConnectOptions, AnyRow};
 use sqlx::{AnyConnection, ConnectOptions, Row};
 
-use super::{Blueprint, Version, void_field_error};
+use super::{NewTable, Version, void_field_error};
 use crate::fault::Trouble;
 use crate::properties::{DELETE_OLD_METADATA, TableProperties};
 use crate::storage::{self, Properties};
@@ -127,7 +127,7 @@ impl Client {
         Ok(Version { metadata, location, io })
     }
 
-    pub(super) async fn create(&mut self, blueprint: Blueprint) -> Result<()> {
+    pub(super) async fn create(&mut self, new_table: NewTable) -> Result<()> {
         let add_namespace = "INSERT INTO iceberg_namespace_properties (catalog_name, namespace, property_key, \
                              property_value) VALUES ($1, $2, 'exists', 'true') ON CONFLICT DO NOTHING";
         self.run(add_namespace, 2, &[]).await?;
@@ -138,7 +138,7 @@ impl Client {
         let location =
             format!("{}/{}", home.as_ref().unwrap_or(&self.location).trim_end_matches('/'), self.names[2]);
 
-        let (io, metadata) = (storage::open(&location, &self.properties)?, blueprint.metadata(location)?);
+        let (io, metadata) = (storage::open(&location, &self.properties)?, new_table.metadata(location)?);
         let file = MetadataLocation::try_new_with_metadata(&metadata)?;
         metadata
             .write_to(&io, &file)
