@@ -92,11 +92,12 @@ impl Clock {
     /// The clock once the watermark has reached `watermark`.
     #[inline]
     pub(crate) fn at(self, watermark: Timestamp, timing: Timing) -> Self {
+        let watermark = watermark.max(self.watermark);
         let behind = |by| {
             if watermark == Timestamp::MAX { watermark } else { Timestamp(watermark.0.saturating_sub(by)) }
         };
         Self {
-            watermark: self.watermark.max(watermark),
+            watermark,
             closed: self.closed.max(behind(timing.to_close)),
             horizon: self.horizon.max(behind(timing.to_expiry)),
         }

@@ -52,6 +52,11 @@ impl ScheduledFiring {
         Self { at: closed, bounds: Bounds::new(i64::MAX, i64::MAX), label: Arc::default() }
     }
 
+    /// Every firing at this time or earlier sorts before this one, or is this one.
+    pub(super) fn complete_until(&self) -> Timestamp {
+        if *self == Self::through(self.at) { self.at } else { self.at.previous() }
+    }
+
     fn on_expiry(id: &WindowId, at: Timestamp) -> Self {
         let bounds =
             if let WindowId::Bounds { end, start } = *id { Bounds { start, end } } else { Bounds::new(0, 0) };
@@ -200,10 +205,14 @@ impl FiringSchedule {
             (assigners.current.windows_of(pane)?, assigners.current.description.slices);
         windows.iter_mut().for_each(|window| window.kept_until = assigners.kept_until(window));
         let Some(lifetime) = lifetime_of(&windows) else { return Ok(None) };
+        let mut expired = horizon;
         if sliced && lifetime.expires > horizon {
             self.note_slice(pane, &windows);
+            // A window that only the row is too late for is entered too, so that the clock passes it before the slice
+            // changes. Otherwise a schedule that is rebuilt from the slices would fire it.
+            expired = clock.horizon;
         }
-        for window in windows.into_iter().filter(|window| window.kept_until.previous() > horizon) {
+        for window in windows.into_iter().filter(|window| window.kept_until.previous() > expired) {
             self.add(&self.id_of(&window), window, sliced, assigners.timing, clock);
         }
         Ok(Some(lifetime))

@@ -24,7 +24,7 @@ use super::logic::WindowLogic;
 use super::notes::{changes_of_unaligned, forget_changes, note};
 use super::piece::{Piece, Placement};
 use super::refresh::Refresh;
-use super::schedule::FiringSchedule;
+use super::schedule::{FiringSchedule, ScheduledFiring};
 use super::set_aside::SetAside;
 use super::unaligned::UnalignedWindows;
 use crate::batch::Batch;
@@ -137,9 +137,15 @@ impl Shard {
     pub(super) fn resume_after(&mut self, before: Settings) {
         let timing = self.logic.assigners.timing;
         if before.emit != timing.mode() {
-            // Every open window is due again, so it no longer matters which of them have fired.
-            self.clock = self.logic.assigners.clock_after(before.emit, self.clock);
-            self.aligned.fired.clear();
+            // Every open window is due again, but for those that have fired on their way to expiry. Some key groups
+            // may have dropped their slices already.
+            let assigners = &self.logic.assigners;
+            self.clock = assigners.clock_after(before.emit, self.clock);
+            for fired in self.aligned.fired.values_mut() {
+                let horizon = fired.complete_until().min(self.goal_horizon);
+                let done = assigners.clock_after(before.emit, Clock { horizon, ..self.clock });
+                *fired = ScheduledFiring::through(done.closed);
+            }
             self.aligned.late_updates.clear();
             self.refresh = Refresh::default();
             if timing.emit.every().is_some() {
@@ -314,7 +320,15 @@ impl Shard {
             let ends = assignment.windows.ends.iter().copied();
             let latest_end = if counts { i64::MAX } else { ends.max().unwrap_or(i64::MIN) };
             self.seen.latest_end = self.seen.latest_end.max(Timestamp(latest_end));
-            let placed = self.unaligned.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
+            let mut placed = self.unaligned.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
+            // A rejected row takes no ordinal. That may move a later one between two count windows, where no
+            // aggregate sees it.
+            if let Err(Declined::Rows(rejected)) = &mut placed
+                && counts
+                && (0..rows.len()).any(|row| assignment.of(row).is_empty())
+            {
+                rejected.truncate(1);
+            }
             Ok(placed.inspect(|placed| self.note_unaligned_changes(keys, &rows[..placed.rows])))
         } else {
             let placed = self.aligned.add(&piece, &mut self.logic, self.clock);
