@@ -47,7 +47,6 @@ pub fn source_of(format: Format, fields: &[(&str, DataType)]) -> SourceSpec {
         decimal: None,
         encoding: None,
         registry: None,
-        relayed: None,
         fields: fields.iter().enumerate().map(field).collect(),
         watermark: Some(WatermarkSpec {
             field: field_of_time,

@@ -2,7 +2,7 @@
 
 use mullion_cluster::fuzzing::{read_changelog, read_control, read_hop};
 use mullion_connectors::fuzzing::{file_position, kafka_position, kafka_receipt, kafka_token};
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_engine::fuzzing::{read_process_record, read_window_record};
 use mullion_model::key::{self, Keys};
 use mullion_model::{DataType, Field, json};
@@ -30,7 +30,7 @@ pub fn position(input: &[u8]) {
 pub fn manifest(input: &[u8]) {
     let Some(texts) = crate::texts(input) else { return };
     assert_settles(texts[0], mullion_engine::fuzzing::manifest);
-    if let Ok(lineup) = Lineup::from_bytes(texts[0].as_bytes(), Default::default()) {
+    if let Ok(lineup) = ClusterDeployment::from_bytes(texts[0].as_bytes(), Default::default()) {
         let key = Vec::from_iter(texts[1..].iter().map(|value| value.to_string()));
         lineup.stateful_steps().for_each(|step| _ = lineup.key_hash(step, &key));
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use arrow_array::{Float64Array, StringArray, TimestampMillisecondArray};
-use mullion_engine::{Destination, Engine, Handle, NamedSink, Options, Outcome, WallClock};
+use mullion_engine::{Destination, Engine, Handle, NamedSink, NamedSource, Options, Outcome, WallClock};
 use mullion_harness::{Scratch, wait_until};
 use mullion_model::pipeline::{Environment, Overrides, Pipeline, SinkSpec};
 use mullion_model::service::Link;
@@ -48,7 +48,9 @@ impl Clocked {
         let source =
             Box::new(Fed { schema: pipeline.sources[0].schema(), partitions: ["fed".into()], batches });
         let handle = engine.handle();
-        let thread = std::thread::Builder::new().stack_size(8 << 20).spawn(move || engine.run(source, sinks));
+        let thread = std::thread::Builder::new()
+            .stack_size(8 << 20)
+            .spawn(move || engine.run(vec![NamedSource::new("source", source)], sinks));
         Self { now, input, handle, thread: thread.unwrap() }
     }
 

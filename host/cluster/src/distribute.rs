@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use mullion_connectors::kafka::access::TransactionTimeout;
-use mullion_engine::{Lineup, Options, Share};
+use mullion_engine::{ClusterDeployment, Options, Share};
 use mullion_model::pipeline::Pipeline;
 use mullion_model::sink::Lineage;
 use mullion_sandbox::Sandbox;
@@ -67,7 +67,7 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
             }
         }
     }
-    bootstrap(&Control::of(member.clone(), pipeline)?, &Lineup::stored_in(&whole)?)?;
+    bootstrap(&Control::of(member.clone(), pipeline)?, &ClusterDeployment::stored_in(&whole)?)?;
     std::fs::write(folder.join(DISTRIBUTED), "")?;
     Ok(tasks.len())
 }

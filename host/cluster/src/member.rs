@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use mullion_connectors::kafka::access::{CoordinatorLog, Inspector, Right, TransactionTimeout};
-use mullion_engine::{Options, Plan};
+use mullion_engine::{Options, Program};
 use mullion_model::Diagnostic;
 use mullion_model::pipeline::{KafkaTopic, Output, Pipeline};
 use mullion_model::retry::Retry;
@@ -67,10 +67,10 @@ impl Member {
 
     /// The same, also in the state folder of a single machine.
     pub(crate) fn in_any_folder(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
-        let plan = Plan::new(pipeline, &sandbox)?;
-        let topology = Topology::new(pipeline, &plan)?;
+        let program = Program::new(pipeline, &sandbox)?;
+        let topology = Topology::new(pipeline, &program)?;
         for sink in &pipeline.sinks {
-            mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
+            mullion_connectors::sink(&pipeline.name, sink, &program.shape(&sink.input.value))?;
         }
         mullion_connectors::source(pipeline, &pipeline.sources[0])?;
         let brokers = Brokers::new(&pipeline.name, &topology.source, topology.settings.replication)?;

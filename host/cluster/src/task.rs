@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mullion_connectors::kafka::access::{Endpoint, partition_source};
-use mullion_engine::{Destination, Engine, Inlet, Lineup, NamedSink, Options};
+use mullion_engine::{ClusterDeployment, Destination, Engine, NamedSink, NamedSource, Options};
 use mullion_model::pipeline::{KafkaStart, Output};
 use mullion_model::service::Link;
 
@@ -27,7 +27,7 @@ pub(crate) struct Admission {
     /// The source's partitions when the cluster first ran. `start` holds for these, and others are read whole.
     pub(crate) first_source_partitions: usize,
     /// Gives the operators that a task is to start with. It fails once the cluster has adopted another pipeline.
-    pub(crate) deployment: Arc<dyn Fn() -> Result<Lineup> + Send + Sync>,
+    pub(crate) deployment: Arc<dyn Fn() -> Result<ClusterDeployment> + Send + Sync>,
 }
 
 pub(crate) fn takeover<'a>(member: &'a Member, task: TaskId, link: &'a Link) -> Result<Takeover<'a>> {
@@ -65,8 +65,12 @@ pub(crate) fn open(member: &Member, task: TaskId, admission: &Admission, link: &
     let Restored { store, folder, outbox, entries, bytes } = takeover(member, task, link)?.restore()?;
     let has_run = store.snapshot().header()?.is_some();
     let deployment = (admission.deployment)()?;
-    let options =
-        Options { state: Some(folder.clone()), lineup: Some(deployment), ..options_for(member, task) };
+    let options = Options {
+        state: Some(folder.clone()),
+        cluster: Some(deployment),
+        hop: stage.hop.as_ref().map(|hop| hop.input.clone()),
+        ..options_for(member, task)
+    };
     let engine = Engine::open_on(Some(store), &stage.pipeline, member.sandbox(), options)?;
     let source = match &stage.hop {
         Some(hop) => {
@@ -75,16 +79,15 @@ pub(crate) fn open(member: &Member, task: TaskId, admission: &Admission, link: &
                 stage: member.topology().stages[hop.from].name.clone(),
                 tasks: member.task_counts()[hop.from],
             };
-            let (group, schema) = (member.brokers().topic("hops"), stage.pipeline.sources[0].schema());
-            Inlet::Hop(Box::new(HopSource::new(endpoint, group, task.partition, upstream, schema)))
+            let (group, schema) = (member.brokers().topic("hops"), hop.schema.clone());
+            NamedSource::hop(Box::new(HopSource::new(endpoint, group, task.partition, upstream, schema)))
         }
         None => {
             let was_added = has_run || task.partition >= admission.first_source_partitions;
-            Inlet::Source(partition_source(
-                &stage.pipeline,
-                task.partition,
-                was_added.then_some(KafkaStart::Earliest),
-            )?)
+            NamedSource::new(
+                &stage.pipeline.sources[0].name,
+                partition_source(&stage.pipeline, task.partition, was_added.then_some(KafkaStart::Earliest))?,
+            )
         }
     };
     let sinks = sinks(member, task, &engine, &outbox)?;
@@ -125,13 +128,11 @@ fn sinks(member: &Member, task: TaskId, engine: &Engine, outbox: &Outbox) -> Res
     for next in stages {
         if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
             let topic = member.brokers().repartition(&next.name);
-            let schema = next.pipeline.sources[0].schema();
             let sender = SenderId { stage: stage.name.clone(), partition: task.partition as u16 };
-            let destination =
-                Destination::Hop(Box::new(HopSink::new(topic, hop, schema, sender, outbox.clone())));
+            let destination = Destination::Hop(Box::new(HopSink::new(topic, hop, sender, outbox.clone())));
             sinks.push(NamedSink {
                 name: format!("hop.{}", next.name),
-                input: hop.stream.clone(),
+                input: hop.input.stream.clone(),
                 destination,
             });
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mullion_engine::status::{Phase, Status};
-use mullion_engine::{Engine, Handle, Inlet, NamedSink};
+use mullion_engine::{Engine, Handle, NamedSink, NamedSource};
 use mullion_model::service::Link;
 use parking_lot::{Condvar, Mutex};
 
@@ -27,7 +27,7 @@ const GUEST_STACK_BYTES: usize = 8 << 20;
 /// A task whose state is here, and that has not yet read anything.
 pub(crate) struct OpenTask {
     pub(crate) engine: Engine,
-    pub(crate) source: Inlet,
+    pub(crate) source: NamedSource,
     pub(crate) sinks: Vec<NamedSink>,
     pub(crate) folder: PathBuf,
 }
@@ -215,7 +215,7 @@ impl Tasks {
         if self.with(task, publish) != Some(true) {
             return Ok(());
         }
-        let outcome = engine.run_stage(source, sinks);
+        let outcome = engine.run(vec![source], sinks);
         let (status, mut registry) = (handle.status(), self.registry.lock());
         if let Some(entry) = registry.entries.get_mut(&task) {
             entry.handle = None;

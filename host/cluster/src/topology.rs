@@ -1,9 +1,11 @@
 //! Cuts a pipeline into stages, each of which one machine can run for a share of the keys.
 
-use mullion_engine::Plan;
+use std::time::Duration;
+
+use mullion_engine::{HopInput, Program};
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::pipeline::{ClusterSpec, KafkaTopic, Output, Pipeline, SinkSpec, Step, Stream};
-use mullion_model::{Diagnostic, Shape};
+use mullion_model::{Diagnostic, Schema};
 
 use crate::brokers::legal_name;
 use crate::supported;
@@ -20,9 +22,10 @@ pub(crate) struct TaskId {
 /// How rows reach a stage, through its repartition topic.
 #[derive(Clone, Debug)]
 pub(crate) struct Hop {
-    /// The stage that sends the rows, and their stream there.
+    /// The stage that sends the rows.
     pub(crate) from: usize,
-    pub(crate) stream: Stream,
+    pub(crate) input: HopInput,
+    pub(crate) schema: Schema,
     /// The columns that pick a row's partition.
     pub(crate) key: Vec<String>,
     pub(crate) partitions: usize,
@@ -33,7 +36,7 @@ pub(crate) struct Hop {
 pub struct Stage {
     /// It is part of its topics' names.
     pub name: String,
-    /// What each of its tasks runs. Rows that come by a hop are its source.
+    /// What each of its tasks runs. Only the first stage has the source.
     pub pipeline: Pipeline,
     /// Absent for the stage that reads the source.
     pub(crate) hop: Option<Hop>,
@@ -48,15 +51,6 @@ impl Stage {
     fn has_step(&self, name: &str) -> bool {
         self.pipeline.steps.iter().any(|step| step.name == name)
     }
-
-    /// What it calls a stream of the whole pipeline.
-    fn local(&self, stream: &Stream) -> Stream {
-        if matches!(stream, Stream::Step(name) if !self.has_step(name)) {
-            self.pipeline.sources[0].stream()
-        } else {
-            stream.clone()
-        }
-    }
 }
 
 /// A pipeline's stages.
@@ -70,15 +64,15 @@ pub struct Topology {
 
 impl Topology {
     /// Checks that the pipeline can run as a cluster, and connects to nothing.
-    pub fn new(pipeline: &Pipeline, plan: &Plan) -> Result<Self, Diagnostic> {
+    pub fn new(pipeline: &Pipeline, program: &Program) -> Result<Self, Diagnostic> {
         let (settings, source) = supported::check(pipeline)?;
         let empty = Pipeline { steps: Vec::new(), sinks: Vec::new(), ..pipeline.clone() };
         let first = Stage { name: "source".into(), pipeline: empty, hop: None };
         let mut topology = Self { stages: vec![first], source: source.clone(), settings: settings.clone() };
-        pipeline.steps.iter().for_each(|step| topology.place_step(step, plan));
+        pipeline.steps.iter().for_each(|step| topology.place_step(step, program));
         let (dead_letters, others): (Vec<_>, Vec<_>) =
             pipeline.sinks.iter().partition(|sink| sink.input.value == Stream::DeadLetters);
-        others.into_iter().for_each(|sink| topology.place_sink(sink, plan));
+        others.into_iter().for_each(|sink| topology.place_sink(sink, program));
         let with_work = topology
             .stages
             .iter_mut()
@@ -124,18 +118,16 @@ impl Topology {
         }
     }
 
-    fn place_step(&mut self, step: &Step, plan: &Plan) {
-        let (input, shape) = (&step.inputs[0].value, plan.shape(&step.inputs[0].value));
+    fn place_step(&mut self, step: &Step, program: &Program) {
+        let input = &step.inputs[0].value;
         let mut stage = self.stage_producing(input);
         if let Some(key) = key_of(step).filter(|key| stage == 0 || !self.keeps_key(input, key)) {
             let columns = key.iter().map(|column| format!(".{}", legal_name(column)));
             let name = format!("{}.by{}", legal_name(&input.to_string()), String::from_iter(columns));
             let partitions = if key.is_empty() { 1 } else { self.settings.partitions };
-            stage = self.stage_named(name, input, key, partitions, shape);
+            stage = self.stage_named(name, input, key, partitions, program);
         }
-        let mut step = step.clone();
-        step.inputs[0].value = self.stages[stage].local(input);
-        self.stages[stage].pipeline.steps.push(step);
+        self.stages[stage].pipeline.steps.push(step.clone());
     }
 
     /// Whether the rows of a stream are already with the owner of `key`. A transform may have changed the key's columns.
@@ -152,33 +144,30 @@ impl Topology {
         stream: &Stream,
         key: Vec<String>,
         partitions: usize,
-        shape: Shape,
+        program: &Program,
     ) -> usize {
         self.stages.iter().position(|stage| stage.name == name).unwrap_or_else(|| {
-            let mut pipeline =
-                Pipeline { steps: Vec::new(), sinks: Vec::new(), ..self.stages[0].pipeline.clone() };
-            pipeline.sources[0].relayed = Some(shape);
-            let hop = Hop { from: self.stage_producing(stream), stream: stream.clone(), key, partitions };
+            let first = &self.stages[0].pipeline;
+            let delay = first.sources[0].watermark.as_ref().map_or(Duration::ZERO, |time| time.delay);
+            let input = HopInput { stream: stream.clone(), edge: program.edge(stream), delay };
+            let schema = program.shape(stream).schema;
+            let hop = Hop { from: self.stage_producing(stream), input, schema, key, partitions };
+            let pipeline =
+                Pipeline { sources: Vec::new(), steps: Vec::new(), sinks: Vec::new(), ..first.clone() };
             self.stages.push(Stage { name, pipeline, hop: Some(hop) });
             self.stages.len() - 1
         })
     }
 
     /// An Iceberg table has one writer, to which all its rows go.
-    fn place_sink(&mut self, sink: &SinkSpec, plan: &Plan) {
-        let (mut sink, stream) = (sink.clone(), &sink.input.value);
+    fn place_sink(&mut self, sink: &SinkSpec, program: &Program) {
+        let stream = &sink.input.value;
         let mut stage = self.stage_producing(stream);
         if matches!(sink.output.value, Output::Iceberg(_)) {
-            stage = self.stage_named(
-                format!("sink.{}", legal_name(&sink.name)),
-                stream,
-                Vec::new(),
-                1,
-                plan.shape(stream),
-            );
-            sink.input.value = self.stages[stage].pipeline.sources[0].stream();
+            stage =
+                self.stage_named(format!("sink.{}", legal_name(&sink.name)), stream, Vec::new(), 1, program);
         }
-        self.stages[stage].pipeline.sinks.push(sink);
+        self.stages[stage].pipeline.sinks.push(sink.clone());
     }
 }
 

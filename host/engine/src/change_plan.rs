@@ -61,6 +61,22 @@ pub struct PlannedChange {
     pub needs: Option<Consent>,
 }
 
+impl PlannedChange {
+    /// One that touches no state.
+    pub(crate) fn new(kind: Part, name: &str, action: Action) -> Self {
+        Self {
+            kind,
+            name: name.into(),
+            action,
+            settings: Vec::new(),
+            state: None,
+            reason: None,
+            undelivered_rows: None,
+            needs: None,
+        }
+    }
+}
+
 /// A part of a pipeline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -1,33 +1,30 @@
 //! Opens a pipeline on its state, and runs it from start to end.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::Waker;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use crossbeam_channel::unbounded;
 use mullion_model::key::KeyGroup;
 use mullion_model::operator::Kind;
 use mullion_model::pipeline::{Input, Pipeline, Stream};
 use mullion_model::service::Abandoned;
-use mullion_model::sink::Start;
-use mullion_model::source::{Positions, Source};
-use mullion_model::{Diagnostic, Shape, Timestamp};
+use mullion_model::{Diagnostic, Shape};
 use mullion_sandbox::Sandbox;
-use mullion_state::{Address, Changes, Snapshot, Store};
-use rayon::ThreadPool;
+use mullion_state::{Snapshot, Store};
 
-use crate::board::Board;
-use crate::checkpoint::Manifest;
-use crate::driver::{Checkpoints, Command, Driver, Interrupted};
-use crate::feed::{Feed, FeedLines};
-use crate::handle::Handle;
-use crate::intake::{Inlet, on_inlet};
+use crate::checkpoint::{Checkpointer, Manifest};
+use crate::deployment::{Assets, Deployment};
+use crate::driver::{Command, Driver, Parts, SourceState};
+use crate::feed::{Feed, NamedSource, SourceProgress};
+use crate::graph::{Graph, StepChange};
+use crate::handle::{Handle, Shared};
 use crate::options::Options;
-use crate::process::alarms_of;
-use crate::roster::{Roster, StepRoster};
+use crate::planner::{DesiredPipeline, Occasion, Planner, Proposal};
+use crate::program::step_type;
 use crate::sinks::{NamedSink, SinkStopped, Sinks};
-use crate::step::Step;
-use crate::swap::{Fitting, Situation};
-use crate::watermarks::Watermarks;
+use crate::step::Restore;
 use crate::workers::Workers;
 
 /// How a run ended.
@@ -42,28 +39,23 @@ pub enum Outcome {
 /// A pipeline that is ready to run.
 pub struct Engine {
     driver: Driver,
+    feed: Feed,
+    waker: Waker,
     handle: Handle,
-    options: Options,
-    pool: Arc<ThreadPool>,
-    #[allow(dead_code)]
-    commands: Sender<Command>,
-    checkpointed: Receiver<Positions>,
+    has_state_folder: bool,
+    /// Those of the checkpoint which it starts from.
+    stored: Deployment,
+    resumed: Vec<String>,
     /// A changed entry of the pipeline file has to wait for a migration to end.
-    reload_later: bool,
-    /// That of the checkpoint which it starts from.
-    stored: Roster,
+    reloads_later: bool,
 }
 
 impl Engine {
     /// Locks and restores the state, and applies the entries that have changed since as swaps. It writes nothing yet.
     /// A [`Diagnostic`] in the error means that the pipeline is at fault.
     pub fn open(pipeline: &Pipeline, sandbox: &Sandbox, options: Options) -> Result<Self> {
-        let store = options
-            .state
-            .as_deref()
-            .map(|folder| Store::open(folder, options.store_cache_bytes()))
-            .transpose()?;
-        Self::open_on(store, pipeline, sandbox, options)
+        let store = options.state.as_deref().map(|folder| Store::open(folder, options.store_cache_bytes()));
+        Self::open_on(store.transpose()?, pipeline, sandbox, options)
     }
 
     /// The same, with the store of the state folder open already.
@@ -71,115 +63,83 @@ impl Engine {
         store: Option<Store>,
         pipeline: &Pipeline,
         sandbox: &Sandbox,
-        mut options: Options,
+        options: Options,
     ) -> Result<Self> {
         ensure!(
             (1..=KeyGroup::COUNT).contains(&options.workers),
             Diagnostic::new(format!("there can be 1 to {} workers", KeyGroup::COUNT))
         );
-        let snapshot = store.as_ref().map(Store::snapshot).unwrap_or_default();
         let in_folder =
             || format!("cannot restore the state in {}", options.state.clone().unwrap_or_default().display());
-        let manifest = Manifest::read(&snapshot).with_context(in_folder)?;
-        let mut assets = manifest.assets(&snapshot).with_context(in_folder)?;
-        let Manifest { mut source, roster: stored, mut progress } = manifest;
-        source.infer_times_read(Watermarks::lag(&pipeline.sources[0].old_watermark()));
+        let checkpointer =
+            Checkpointer::new(store, options.state.clone(), options.checkpoint_every, options.memory());
+        let checkpointer = checkpointer.with_context(in_folder)?;
+        let snapshot = &checkpointer.snapshot;
+        let mut manifest = Manifest::read(snapshot).with_context(in_folder)?;
+        let assets = manifest.assets(snapshot).with_context(in_folder)?;
+        let (proposal, reloads_later) = propose(&manifest, assets, snapshot, pipeline, sandbox, &options)?;
+        let program = Arc::new(proposal.program);
 
-        let stored_state = || Ok(snapshot.clone());
-        let figures = |step: &StepRoster| {
-            let is_stored = stored.steps.iter().any(|old| old.id == step.id);
-            if is_stored { progress.figures(&step.name) } else { Default::default() }
-        };
-        let situation = &|roster: Roster, assets| Situation {
-            sandbox,
-            pipeline: Arc::new(pipeline.clone()),
-            figures: roster.steps.iter().map(figures).collect(),
-            roster,
-            assets,
-            running: None,
-            sinks: Vec::new(),
-            snapshot: &stored_state,
-        };
-        let lineup = options.lineup.take();
-        let dropped = match &lineup {
-            Some(lineup) => lineup.dropped_from(&stored, pipeline),
-            None => {
-                Fitting { pipeline, stored: &stored, assets: &assets, situation }.misfits(&options.drop_steps)
+        let mut graph = Graph::new(manifest.now());
+        let resumed = match_sources(manifest.take_sources(), pipeline);
+        let sources = SourceState::all_of(&program, |name| resumed.get(name).cloned().unwrap_or_default());
+        let Manifest { deployment: stored, mut progress, .. } = manifest;
+        progress.retain(|name| program.step_named(name).is_some_and(|step| stored.step(step.id()).is_some()));
+        let is_first_run = snapshot.header()?.is_none();
+        let mut steps = BTreeMap::new();
+        for (index, step) in program.steps.iter().enumerate() {
+            let mut from = Restore { is_first_run, ..Restore::of(step, &progress, snapshot) };
+            for (edit, _) in proposal.edits.iter().filter(|(edit, _)| edit.step == index) {
+                let entry = &step.deployed.slots[edit.slot].name;
+                tracing::info!(step = step.name(), entry, sha256 = edit.entry.code, "swapped");
+                from.is_swapped = true;
             }
-        };
-        let mut roster = stored.clone();
-        let gone = roster.align(pipeline, &dropped, &mut assets)?;
-        roster.warn_of_lost_aggregates(&stored);
-        let removals = drop_steps(&gone, pipeline, &dropped, &snapshot)?;
-        let reading = match &lineup {
-            Some(lineup) => situation(roster, assets).read_lineup(lineup)?,
-            None => situation(roster, assets).read_file(pipeline)?,
-        };
-        gone.iter().for_each(|step| progress.forget(&step.name));
-        reading.proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let program = Arc::new(reading.proposal.program);
-        let open_step = |(index, step): (usize, &StepRoster)| {
-            let swapped = reading.edits.iter().filter(|edit| edit.step == index);
-            let swapped = swapped.inspect(|edit| {
-                tracing::info!(
-                    step = step.name,
-                    entry = step.slots[edit.slot].name,
-                    sha256 = edit.entry.code,
-                    "swapped"
-                )
-            });
-            let (swapped, logic) = (swapped.count() > 0, program.logic(index, options.workers)?);
-            Step::open(step, logic, &mut progress, &snapshot, swapped).with_context(in_folder)
-        };
-        let steps = program.roster.steps.iter().enumerate().map(open_step).collect::<Result<_>>()?;
+            let logic = step_type(&step.spec).logic(step, step.workers_of(options.workers))?;
+            steps.insert(step.id(), StepChange::Start(logic.restore(from).with_context(in_folder)?));
+        }
+        graph.change(
+            &Vec::from_iter(sources.iter().map(SourceState::frontier)),
+            &program.steps,
+            &mut steps,
+        )?;
 
-        let ((commands, inbox), (notify, checkpointed)) = (unbounded(), unbounded());
-        let (board, (workers, pool)) = (
-            Arc::new(Board::new(program.clone(), options.checkpoint_every)),
-            Workers::start(options.workers)?,
-        );
-        let handle = Handle::new(board.clone(), commands.clone(), sandbox.clone(), options.clone());
-        let checkpoints =
-            Checkpoints::new(options.clone(), store, snapshot.clone(), removals, commands.clone())?;
-        let waker = commands.clone();
-        let sinks = Sinks::new(options.memory, Arc::new(move || drop(waker.send(Command::SinkEnded))));
-        *board.shutdown.lock() = sinks.shutdown();
-        let (scratch, can_pause) = (Default::default(), options.can_pause);
-        let mut driver = Driver {
+        let (workers, pool) = Workers::start(options.workers)?;
+        let (feed, feed_control, waker) = Feed::new(options.batch_size.max(1), pool);
+        let (commands, inbox) = unbounded();
+        let wake = commands.clone();
+        let sinks = Sinks::new(options.memory, Arc::new(move || drop(wake.send(Command::Wake))));
+        let driver = Driver::new(Parts {
             program,
-            board,
+            options: options.clone(),
             workers,
-            steps,
-            source,
+            graph,
+            sources,
             sinks,
-            checkpoints,
+            checkpointer,
+            feed: feed_control,
             commands: inbox,
-            checkpointed: notify,
-            can_pause,
-            clock: options.clock.clone(),
-            scratch,
-        };
-        driver.begin(snapshot.header()?.is_none());
-        Ok(Self {
-            driver,
-            handle,
-            options,
-            pool,
+        });
+        let has_state_folder = options.state.is_some();
+        let handle = Handle::new(Shared {
+            registry: driver.registry.clone(),
             commands,
-            checkpointed,
-            reload_later: reading.waits,
-            stored,
-        })
+            sink_shutdown: driver.sinks.shutdown(),
+            waker: waker.clone(),
+            sandbox: sandbox.clone(),
+            options,
+        });
+        let resumed = resumed.into_keys().collect();
+        Ok(Self { driver, feed, waker, handle, has_state_folder, stored, resumed, reloads_later })
     }
 
     /// What the rows of a stream are like, under the operators that are to run.
     pub fn shape(&self, stream: &Stream) -> Shape {
-        self.driver.program.plan.shape(stream)
+        self.driver.program.shape(stream)
     }
 
     /// The names of the sinks that the run before this one had.
     pub fn earlier_sinks(&self) -> Result<Vec<String>> {
-        self.driver.checkpoints.snapshot().sink_names()
+        self.driver.checkpointer.snapshot.sink_names()
     }
 
     /// A way to steer the run from other threads.
@@ -187,188 +147,124 @@ impl Engine {
         self.handle.clone()
     }
 
-    /// Opens the source and the sinks, and runs until the input ends or the run is stopped. Guests may run on the
+    /// Opens the sources and the sinks, and runs until the input ends or the run is stopped. Guests may run on the
     /// calling thread, so it needs a few MiB of stack.
-    pub fn run(self, source: Box<dyn Source>, sinks: Vec<NamedSink>) -> Result<Outcome> {
-        self.run_stage(Inlet::Source(source), sinks)
-    }
-
-    /// The same, for one stage of a cluster.
-    pub fn run_stage(mut self, source: Inlet, sinks: Vec<NamedSink>) -> Result<Outcome> {
-        let ran = self.drive(source, sinks);
+    pub fn run(self, sources: Vec<NamedSource>, sinks: Vec<NamedSink>) -> Result<Outcome> {
+        let Self { mut driver, feed, waker, handle, has_state_folder, stored, resumed, reloads_later } = self;
+        let feed = std::thread::Builder::new().name("feed".into()).spawn(move || feed.run())?;
+        let ran = driver.start(sources, sinks, &resumed, &stored, &waker).and_then(|()| {
+            if reloads_later {
+                reload_soon(handle.clone(), driver.program.pipeline.clone());
+            }
+            driver.run()
+        });
         if ran.is_err() {
-            self.driver.board.stop();
-            self.driver.abandon_checkpoint();
+            driver.stop();
         }
+        let reads_stdin =
+            driver.program.pipeline.sources.iter().any(|it| matches!(it.input.value, Input::Stdin));
+        let has_read = driver.has_read();
+        let has_finished = driver.has_finished();
+        let closed = driver.close();
+        let ran = ran.and(feed.join().map_err(|_| anyhow!("the sources' thread failed")));
+
         // A sink that fails makes the driver fail, so its error is the cause.
-        let closed: Vec<Result<()>> =
-            std::mem::replace(&mut self.driver.sinks, Sinks::new(0, Arc::new(|| ()))).close();
         let (abandoned, failed): (Vec<_>, Vec<_>) =
             closed.into_iter().filter_map(Result::err).partition(|error| error.is::<Abandoned>());
         let error = match (failed.into_iter().next(), ran, abandoned.into_iter().next()) {
-            (None, Ok(()), None) => return self.outcome(),
+            (None, Ok(()), None) if has_finished => return finished(&handle, has_state_folder),
+            (None, Ok(()), None) => return Ok(Outcome::Stopped),
             (Some(failed), ..) => failed,
             (None, Err(error), _) if !error.chain().any(|cause| cause.is::<SinkStopped>()) => error,
             (None, _, Some(error)) | (None, Err(error), None) => error,
         };
-        let will_come_again = self.options.state.is_some()
-            && !matches!(self.driver.program.pipeline.sources[0].input.value, Input::Stdin);
-        if error.is::<Abandoned>() && (will_come_again || self.handle.status().records_processed == 0) {
-            tracing::warn!(reason = ?format!("{error:#}"), "stopped with no new checkpoint; the next run goes on from the last");
+        let will_come_again = has_state_folder && !reads_stdin;
+        if error.is::<Abandoned>() && (will_come_again || !has_read) {
+            let reason = format!("{error:#}");
+            tracing::warn!(?reason, "stopped with no new checkpoint; the next run goes on from the last");
             return Ok(Outcome::Stopped);
         }
         Err(error)
     }
-
-    fn open_source(&mut self, source: &mut Inlet) -> Result<()> {
-        if self.options.accept_gap {
-            on_inlet!(&mut *source, accept_gaps(&self.driver.source.read_up_to));
-        }
-        let resume = self.driver.checkpoints.snapshot().header()?.map(|_| &self.driver.source.positions);
-        on_inlet!(&mut *source, open(resume, self.driver.board.source_link.clone()))?;
-        self.driver.source.start_at(on_inlet!(&source, start_positions()));
-        Ok(())
-    }
-
-    fn start_sinks(&mut self, sinks: Vec<NamedSink>) -> Result<()> {
-        let earlier = self.earlier_sinks()?;
-        if self.driver.checkpoints.snapshot().header()?.is_some_and(|header| !header.delivered) {
-            for name in earlier.iter().filter(|&name| sinks.iter().all(|sink| sink.name != *name)) {
-                tracing::warn!(
-                    sink = name,
-                    "a sink has left the pipeline, and may lack the last rows from before a crash"
-                );
-            }
-        }
-        for sink in sinks {
-            let start = match self.options.state {
-                Some(_) => self
-                    .driver
-                    .checkpoints
-                    .snapshot()
-                    .get(&Address::sink(&sink.name))?
-                    .map_or(Start::Fresh, Start::Resumed),
-                None => Start::Stateless,
-            };
-            // State that was imported or handed to a cluster knows of no sinks, and then none is new.
-            let is_new = start == Start::Fresh && !earlier.is_empty();
-            let (name, input) = (sink.name.clone(), sink.input.clone());
-            self.driver.sinks.start(sink, start)?;
-            if is_new {
-                self.driver.note_new_relay(&name, &input);
-            }
-            *self.driver.board.sinks.lock() = self.driver.sinks.monitors();
-        }
-        Ok(())
-    }
-
-    fn drive(&mut self, mut source: Inlet, sinks: Vec<NamedSink>) -> Result<()> {
-        self.open_source(&mut source)?;
-        self.start_sinks(sinks)?;
-        self.driver.note_empty_starts(&self.stored);
-        let gaps = on_inlet!(&source, gaps());
-        if !gaps.is_empty() {
-            self.driver.pass_over(&gaps, on_inlet!(&source, start_positions()));
-        }
-        // Before any row, so that a crash finds where the source and the sinks stood.
-        self.driver.checkpoint_now()?;
-        if self.reload_later {
-            let (handle, pipeline) = (self.handle(), self.driver.program.pipeline.clone());
-            std::thread::spawn(move || {
-                handle
-                    .reload(&pipeline)
-                    .inspect_err(|error| tracing::warn!(%error, "cannot apply the pipeline file"))
-            });
-        }
-
-        let (program, board) = (&self.driver.program, self.driver.board.clone());
-        let reading_source = program.pipeline.steps.iter().zip(&program.plan.steps).filter(|(step, _)| {
-            step.inputs[0].value == Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into())
-        });
-        let keys =
-            reading_source.map(|(_, plan)| plan.key.clone()).filter(|key| !key.fields().is_empty()).collect();
-        let feed = Feed::new(
-            source,
-            &program.pipeline.sources[0],
-            keys,
-            &self.driver.source,
-            self.options.batch_size.max(1),
-            self.pool.clone(),
-            board,
-        );
-        let round_chunks = 2 * self.options.workers;
-        let (events, inbox) = bounded(round_chunks);
-        let lines = FeedLines { events, checkpoints: self.checkpointed.clone() };
-        let feed = std::thread::Builder::new().name("feed".into()).spawn(move || feed.run(lines))?;
-        let driven = self.driver.run(&inbox, round_chunks);
-        if driven.is_err() {
-            self.driver.board.stop();
-        }
-        drop(inbox);
-        let (mut source, fed) = feed.join().map_err(|_| anyhow!("the source's thread failed"))?;
-        match driven {
-            Err(error) if !error.is::<Interrupted>() => return Err(error),
-            // What was read before a source failed is good, and gets its checkpoint too.
-            _ => self.driver.last_checkpoint()?,
-        }
-        self.checkpointed
-            .try_iter()
-            .last()
-            .into_iter()
-            .for_each(|positions| on_inlet!(&mut source, checkpointed(&positions)));
-        fed.or_else(|error| if driven.is_err() || error.is::<Abandoned>() { Ok(()) } else { Err(error) })
-    }
-
-    fn outcome(&self) -> Result<Outcome> {
-        let status = self.handle.status();
-        if self.driver.source.watermark < Timestamp::MAX || !self.driver.is_settled() {
-            return Ok(Outcome::Stopped);
-        }
-        if let Some(step) = status.steps.iter().find(|step| step.set_aside > 0) {
-            let (name, count, reason) =
-                (&step.name, step.set_aside, step.set_aside_reason.clone().unwrap_or_default());
-            let has_windows = self
-                .driver
-                .program
-                .roster
-                .steps
-                .iter()
-                .any(|step| step.name == *name && step.kind() == Some(Kind::Window));
-            let what = if has_windows { "windows" } else { "keys" };
-            let help =
-                if self.options.state.is_some() { "; the state folder keeps them for that run" } else { "" };
-            bail!(
-                "step `{name}` has set aside {count} of its {what}: {reason}\n  help: mend the operator and run again{help}"
-            );
-        }
-        Ok(Outcome::Finished)
-    }
 }
 
-/// The removals for the steps that are gone. A step that has state goes only when it is named.
-fn drop_steps(
-    gone: &[StepRoster],
-    pipeline: &Pipeline,
-    dropped: &[String],
+/// What is to run on a checkpoint, and whether some entry has to wait for a migration.
+fn propose(
+    manifest: &Manifest,
+    assets: Assets,
     snapshot: &Snapshot,
-) -> Result<Changes> {
-    let mut removals = Changes::default();
-    for step in gone {
-        if snapshot.holds_step(step.id)? && !dropped.contains(&step.name) {
-            bail!(step.still_has_state(pipeline));
+    pipeline: &Pipeline,
+    sandbox: &Sandbox,
+    options: &Options,
+) -> Result<(Proposal, bool)> {
+    let stored = &manifest.deployment;
+    let dropped = match &options.cluster {
+        Some(cluster) => cluster.dropped_from(stored, pipeline),
+        None => options.drop_steps.clone(),
+    };
+    for step in stored.gone_from(pipeline).filter(|step| !dropped.contains(&step.name)) {
+        ensure!(!snapshot.holds_step(step.id)?, step.still_has_state(pipeline));
+    }
+    let stored_state = || Ok(snapshot.clone());
+    let mut planner = Planner::new(sandbox, None);
+    planner.hop.clone_from(&options.hop);
+    planner.snapshot = &stored_state;
+    for step in &stored.steps {
+        planner.state.insert(step.id, manifest.progress.metrics(&step.name)?);
+        if let Some(sha256) = step.shadow.as_ref().filter(|_| options.cluster.is_none()) {
+            tracing::warn!(step = step.name, sha256, reason = "the daemon restarted", "a shadow is dropped");
         }
-        removals.remove_step(step.id, snapshot)?;
-        removals.remove_step(alarms_of(step.id), snapshot)?;
     }
-    Ok(removals)
+    let current = DesiredPipeline::new(Arc::new(pipeline.clone()), stored.clone(), assets);
+    let (proposal, waits) = match &options.cluster {
+        Some(cluster) => (cluster.propose_at_start(&planner, current, &dropped)?, false),
+        None => {
+            let read = planner.read_file(current, pipeline, Occasion::Start { drop_steps: &dropped })?;
+            read.dropped_of(&dropped, stored);
+            (read.proposal, read.waits)
+        }
+    };
+    proposal.program.deployment().warn_of_lost_aggregates(stored);
+    proposal.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok((proposal, waits))
 }
 
-pub(crate) trait OldWatermark {
-    fn old_watermark(&self) -> mullion_model::pipeline::WatermarkSpec;
+/// Gives a source that has no stored progress that of one which has left, if it reads the same: it was renamed.
+fn match_sources(
+    mut stored: BTreeMap<String, SourceProgress>,
+    pipeline: &Pipeline,
+) -> BTreeMap<String, SourceProgress> {
+    let departed =
+        stored.keys().filter(|name| !pipeline.sources.is_empty() && pipeline.source(name).is_none());
+    for old in Vec::from_iter(departed.cloned()) {
+        let Some(progress) = stored.remove(&old) else { continue };
+        match pipeline.sources.iter().find(|new| !stored.contains_key(&new.name) && progress.is_read_by(new))
+        {
+            Some(new) => {
+                tracing::info!(source = new.name, from = old, "a source takes over the positions of another");
+                stored.insert(new.name.clone(), progress);
+            }
+            None => tracing::warn!(source = old, "a source has left the pipeline, with its positions"),
+        }
+    }
+    stored
 }
 
-impl OldWatermark for mullion_model::pipeline::SourceSpec {
-    fn old_watermark(&self) -> mullion_model::pipeline::WatermarkSpec {
-        self.watermark.clone().expect("the source has a watermark")
-    }
+fn reload_soon(handle: Handle, pipeline: Arc<Pipeline>) {
+    std::thread::spawn(move || {
+        handle.reload(&pipeline).inspect_err(|error| tracing::warn!(%error, "cannot apply the pipeline file"))
+    });
+}
+
+/// The input has ended. That is a failure if some of the state could not be finished.
+fn finished(handle: &Handle, has_state_folder: bool) -> Result<Outcome> {
+    let Some(step) = handle.status().steps.into_iter().find(|step| step.set_aside > 0) else {
+        return Ok(Outcome::Finished);
+    };
+    let (name, count, reason) = (step.name, step.set_aside, step.set_aside_reason.unwrap_or_default());
+    let what = if step.operators.iter().any(|it| it.kind == Kind::Window) { "windows" } else { "keys" };
+    let help = if has_state_folder { "; the state folder keeps them for that run" } else { "" };
+    bail!(
+        "step `{name}` has set aside {count} of its {what}: {reason}\n  help: mend the operator and run again{help}"
+    )
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use mullion_model::key::KeyGroup;
 
-use crate::lineup::Lineup;
+use crate::cluster::ClusterDeployment;
+use crate::memory::MemoryBudget;
+use crate::program::HopInput;
 use crate::wall_clock::WallClock;
 
 /// How to run a pipeline.
@@ -23,12 +25,14 @@ pub struct Options {
     pub state: Option<PathBuf>,
     /// The steps whose stored state is to be dropped, where it no longer fits the pipeline.
     pub drop_steps: Vec<String>,
-    /// Whether to go on where records that were never read are gone from the source.
+    /// Whether to go on where records that were never read are gone from a source.
     pub accept_gap: bool,
-    /// Whether the source is told of each checkpoint, so that it can show others how far the pipeline has come.
+    /// Whether the sources are told of each checkpoint, so that they can show others how far the pipeline has come.
     pub tells_source: bool,
     /// In a cluster, says which operators run and which steps are dropped, in place of the file and `drop_steps`.
-    pub lineup: Option<Lineup>,
+    pub cluster: Option<ClusterDeployment>,
+    /// In a later stage of a cluster, the stream that comes from the stage before, in place of any source.
+    pub hop: Option<HopInput>,
     /// Whether somebody can swap an operator that keeps failing. Otherwise the run ends there.
     pub can_pause: bool,
     /// Gives processing time.
@@ -46,32 +50,21 @@ impl Default for Options {
             drop_steps: Vec::new(),
             accept_gap: false,
             tells_source: true,
-            lineup: None,
+            cluster: None,
+            hop: None,
             can_pause: false,
             clock: WallClock::default(),
         }
     }
 }
 
-/// How `memory` is shared out. What is changed and what is being written take a sixth each. The store holds on to a
-/// checkpoint's pages, rewritten ones too, until it is complete, which takes most of the rest.
 impl Options {
-    pub(crate) fn unwritten_limit(&self) -> u64 {
-        // A table counts its keys' bytes in 32 bits.
-        (self.memory / 6).min(2 << 30)
+    pub(crate) fn memory(&self) -> MemoryBudget {
+        MemoryBudget(self.memory)
     }
 
-    /// It includes the changed sessions.
-    pub(crate) fn record_cache_bytes(&self) -> usize {
-        (self.memory / 2) as usize
-    }
-
-    /// The store's own cache.
+    /// The share of `memory` for the store's own cache.
     pub fn store_cache_bytes(&self) -> u64 {
-        self.memory / 8
-    }
-
-    pub(crate) fn shadow_bytes(&self) -> usize {
-        (self.memory / 4).max(16 << 20) as usize
+        self.memory().store_cache()
     }
 }

@@ -1,267 +1,223 @@
-//! All that runs at one time. A swap builds the next program away from the stream, and the driver switches to it.
+//! All that runs at one time. A change builds the next program away from the stream, and the driver switches to it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mullion_model::Diagnostic;
-use mullion_model::operator::{Description, Fault, Kind, StateId};
-use mullion_model::pipeline::{Pipeline, StepKind, TimeBase};
-use mullion_sandbox::Instance;
-use mullion_state::{AssignerId, StateTag};
+use mullion_model::pipeline::{Pipeline, Placed, SourceSpec, Step, StepKind, Stream};
+use mullion_model::{DeadLetter, Diagnostic, Field, Schema, Shape};
+use mullion_sandbox::Sandbox;
+use mullion_state::StepId;
 
-use crate::output::{FaultPolicy, blame};
-use crate::plan::{Configured, Loader, Plan, WindowMeasure};
-use crate::process::ProcessLogic;
-use crate::roster::{Assets, OlderState, Roster};
-use crate::step::StepLogic;
-use crate::transform::TransformLogic;
-use crate::window::{Aggregate, Aggregates, Assigners, Migration, Timing, WindowAssigner, WindowLogic};
+use crate::deployment::{Assets, DeployedStep, Deployment};
+use crate::operator::{Configured, Loader};
+use crate::process::Process;
+use crate::step::{Edge, ProgramStep, StepType};
+use crate::transform::Transform;
+use crate::union::{self, Union};
+use crate::window::Window;
 
-/// The operators that a step needs only for what they left behind.
-#[derive(Default)]
-struct Legacy {
-    retired: Vec<(AssignerId, Arc<Configured>)>,
-    /// The slot, and the operator that migrates its own state back for that slot.
-    migrators: Vec<(usize, Arc<Configured>)>,
+/// The one place that knows all kinds of step.
+pub(crate) fn step_type(step: &Step) -> &'static dyn StepType {
+    match step.kind {
+        StepKind::Union => &Union,
+        StepKind::Transform(_) => &Transform,
+        StepKind::Window(_) => &Window,
+        StepKind::Process(_) => &Process,
+    }
 }
 
-pub(crate) struct Program {
+/// A stream that other engines make, and that comes to this one through a hop.
+#[derive(Clone, Debug)]
+pub struct HopInput {
+    /// Its name in the whole pipeline.
+    pub stream: Stream,
+    /// From the whole pipeline's [`Program::edge`].
+    pub edge: Edge,
+    /// How far out of order its rows may come.
+    pub delay: Duration,
+}
+
+/// Why a pipeline's steps do not fit together.
+pub(crate) struct WiringError {
+    pub(crate) error: Diagnostic,
+    /// The position of the step, where it runs another operator than its file names.
+    pub(crate) swapped_step: Option<usize>,
+}
+
+/// A pipeline whose operators are loaded and whose steps fit together.
+pub struct Program {
     pub(crate) pipeline: Arc<Pipeline>,
-    pub(crate) roster: Roster,
+    pub(crate) hop: Option<HopInput>,
+    /// Each after all its inputs.
+    pub(crate) steps: Vec<Arc<ProgramStep>>,
+    steps_made: u32,
+    /// The components and settings of all that it may have to run.
     pub(crate) assets: Assets,
-    pub(crate) plan: Plan,
-    legacy: Vec<Legacy>,
 }
 
 impl Program {
-    pub(crate) fn new(
+    /// Loads and checks what the pipeline file says. It reads no input and no state.
+    pub fn new(pipeline: &Pipeline, sandbox: &Sandbox) -> Result<Self, Diagnostic> {
+        let mut assets = Assets::default();
+        let deployment = Deployment::default().aligned(pipeline, &[], &mut assets)?;
+        let mut loader = Loader { sandbox, assets: &assets, known: &mut Vec::new() };
+        Self::wire(Arc::new(pipeline.clone()), None, deployment, &mut loader).map_err(|it| it.error)
+    }
+
+    /// Configures the operators of `deployment`, which swaps may have made others than the file's. The planner adds
+    /// all that concerns their state.
+    pub(crate) fn wire(
         pipeline: Arc<Pipeline>,
-        roster: Roster,
-        plan: Plan,
+        hop: Option<HopInput>,
+        deployment: Deployment,
         loader: &mut Loader<'_>,
-    ) -> Result<Self, Diagnostic> {
-        let mut legacy = Vec::new();
-        for ((step, roster), plan) in pipeline.steps.iter().zip(&roster.steps).zip(&plan.steps) {
-            let mut own = Legacy::default();
-            for (id, setup) in &roster.retired {
-                let retired = loader.configure(Kind::Window, setup.clone(), &plan.key, step, None)?;
-                WindowMeasure::of(&retired).check_swap(WindowMeasure::of(&plan.operators[0]), step)?;
-                own.retired.push((*id, retired));
-            }
-            for (slot, state) in roster
-                .slots
-                .iter()
-                .enumerate()
-                .filter_map(|(index, slot)| Some((index, slot.state.as_ref()?)))
-            {
-                let forward = &plan.operators[slot].operator.description().migrates_from;
-                for older in state.older.iter().filter(|older| !forward.contains(&older.id)) {
-                    let owner = loader.configure(
-                        roster.slots[slot].kind,
-                        older.owner.clone(),
-                        &plan.key,
-                        step,
-                        None,
-                    )?;
-                    own.migrators.extend(
-                        owner
-                            .operator
-                            .description()
-                            .migrates_back_to
-                            .contains(&state.id)
-                            .then_some((slot, owner)),
-                    );
-                }
-            }
-            legacy.push(own);
+    ) -> Result<Self, WiringError> {
+        let Deployment { steps, steps_made } = deployment;
+        let mut program = Self {
+            pipeline: pipeline.clone(),
+            hop,
+            steps: Vec::new(),
+            steps_made,
+            assets: Assets::default(),
+        };
+        for (index, (spec, deployed)) in pipeline.steps.iter().zip(steps).enumerate() {
+            let is_swapped = deployed.slots.iter().any(|slot| slot.live.entry != slot.from_file);
+            let step = program.wire_step(spec, deployed, loader);
+            let step =
+                step.map_err(|error| WiringError { error, swapped_step: is_swapped.then_some(index) })?;
+            program.steps.push(Arc::new(step));
         }
-        let needed = roster
-            .needed_assets()
-            .into_iter()
-            .map(|sha256| Ok((sha256.to_owned(), loader.assets.get(sha256)?.clone())));
-        let assets = Assets(needed.collect::<Result<_, Diagnostic>>()?);
-        Ok(Self { pipeline, roster, assets, plan, legacy })
+        Ok(program)
+    }
+
+    fn wire_step(
+        &self,
+        spec: &Step,
+        deployed: DeployedStep,
+        loader: &mut Loader<'_>,
+    ) -> Result<ProgramStep, Diagnostic> {
+        let mut edges = Vec::from_iter(spec.inputs.iter().map(|input| self.edge(&input.value)));
+        let input = if spec.is_union { union::edge(spec, &edges)? } else { edges.remove(0) };
+        let key = key_of(spec, &input.shape.schema)?;
+        let mut operators = Vec::new();
+        for ((kind, entry), slot) in spec.operators().into_iter().zip(&deployed.slots) {
+            let setup = slot.setup_for(&input.shape.schema);
+            let in_file = (slot.live.entry == slot.from_file).then_some(entry);
+            operators.push(loader.configure(kind, setup, &key, spec, in_file)?);
+        }
+        let mut step = ProgramStep {
+            spec: spec.clone(),
+            deployed,
+            input,
+            output: Edge::default(),
+            key,
+            operators,
+            retired: Vec::new(),
+            migrators: Vec::new(),
+        };
+        step.output = step_type(spec).output(&step)?;
+        Ok(step)
+    }
+
+    /// A sentence for each step that is allowed, but probably not what its user wants.
+    pub fn warnings(&self) -> Vec<String> {
+        self.steps.iter().filter_map(|step| step_type(&step.spec).warning(step)).collect()
+    }
+
+    /// Whether a stream has rows of windows that are still open, of which several hold the same record.
+    pub fn shows_open_overlaps(&self, stream: &Stream) -> bool {
+        self.edge(stream).shows_open_overlaps
+    }
+
+    /// What the rows of a stream are like. One that does not exist has no columns.
+    pub fn shape(&self, stream: &Stream) -> Shape {
+        self.edge(stream).shape
+    }
+
+    /// What the rows are like that a step takes.
+    pub fn input_shape(&self, step: &str) -> Option<&Shape> {
+        self.step_named(step).map(|step| &step.input.shape)
+    }
+
+    /// All that is known of a stream.
+    pub fn edge(&self, stream: &Stream) -> Edge {
+        if let Some(hop) = self.hop.as_ref().filter(|hop| hop.stream == *stream) {
+            return hop.edge.clone();
+        }
+        let edge = match stream {
+            Stream::Source(name) => self.pipeline.source(name).map(source_edge),
+            Stream::Step(name) => self.step_named(name).map(|step| step.output.clone()),
+            Stream::Late(name) => self.step_named(name).map(|step| step.input.clone()),
+            Stream::DeadLetters => {
+                let shape = Shape { schema: DeadLetter::schema(), ..Shape::default() };
+                Some(Edge { shape, ..Edge::default() })
+            }
+        };
+        edge.unwrap_or_default()
+    }
+
+    /// Whether a stream exists.
+    pub(crate) fn has(&self, stream: &Stream) -> bool {
+        !self.shape(stream).schema.fields().is_empty()
+    }
+
+    pub(crate) fn step(&self, id: StepId) -> Option<&Arc<ProgramStep>> {
+        self.steps.iter().find(|step| step.id() == id)
+    }
+
+    pub(crate) fn step_named(&self, name: &str) -> Option<&Arc<ProgramStep>> {
+        self.steps.iter().find(|step| step.name() == name)
+    }
+
+    pub(crate) fn deployment(&self) -> Deployment {
+        let steps = self.steps.iter().map(|step| step.deployed.clone()).collect();
+        Deployment { steps, steps_made: self.steps_made }
     }
 
     /// Every operator that it has configured.
     pub(crate) fn configured(&self) -> Vec<Arc<Configured>> {
-        let retired = self.legacy.iter().flat_map(|legacy| &legacy.retired).map(|(_, configured)| configured);
-        let migrators =
-            self.legacy.iter().flat_map(|legacy| &legacy.migrators).map(|(_, configured)| configured);
-        self.plan
-            .steps
-            .iter()
-            .flat_map(|step| &step.operators)
-            .chain(retired)
-            .chain(migrators)
-            .cloned()
-            .collect()
-    }
-
-    /// Whether a step has other operators than it has in `other`.
-    pub(crate) fn differs(&self, other: &Self, step: usize) -> bool {
-        self.plan.steps[step]
-            .operators
-            .iter()
-            .zip(&other.plan.steps[step].operators)
-            .any(|(own, other)| !Arc::ptr_eq(own, other))
-    }
-
-    /// Whether the aggregate in a slot has a way to read an older state.
-    pub(crate) fn can_read(&self, step: usize, slot: usize, older: &OlderState) -> bool {
-        self.route(step, slot, &older.id).is_some()
-    }
-
-    /// If there is a way from an older state: the instance that migrates it back, or `None` where the running
-    /// operator migrates it.
-    fn route(&self, step: usize, slot: usize, from: &StateId) -> Option<Option<Instance>> {
-        if self.plan.steps[step].operators[slot].operator.description().migrates_from.contains(from) {
-            return Some(None);
+        let mut all = Vec::new();
+        for step in &self.steps {
+            all.extend(step.operators.iter().cloned());
+            all.extend(step.retired.iter().map(|(_, operator)| operator.clone()));
+            all.extend(step.migrators.iter().map(|(_, operator)| operator.clone()));
         }
-        let owns = |(own, owner): &&(usize, Arc<Configured>)| {
-            *own == slot && owner.operator.description().state.as_ref() == Some(from)
-        };
-        let (_, owner) = self.legacy[step].migrators.iter().find(owns)?;
-        Some(Some(owner.operator.instance()))
+        all
     }
 
-    /// Instances of a step's operators for each of `workers`, started here so that the stream need not wait for that.
-    pub(crate) fn logic(&self, step: usize, workers: usize) -> Result<StepLogic, Fault> {
-        let (spec, plan) = (&self.pipeline.steps[step], &self.plan.steps[step]);
-        let workers = workers.min(spec.parallelism.unwrap_or(workers));
-        let policy = || FaultPolicy::new(&spec.name, spec.on_error);
-        Ok(match &spec.kind {
-            StepKind::Union => unreachable!("no file has a union"),
-            StepKind::Transform(entry) => {
-                let (configured, kept) = (&plan.operators[0], &plan.kept);
-                let transform = |_| {
-                    let (name, calls) = (name_of(configured), Box::new(started(configured)?));
-                    Ok(TransformLogic {
-                        name,
-                        calls,
-                        kept: kept.clone(),
-                        written: configured.written(&entry.prefix),
-                        policy: policy(),
-                    })
-                };
-                StepLogic::Transform((0..workers).map(transform).collect::<Result<_, _>>()?)
-            }
-            StepKind::Process(_) => {
-                StepLogic::Process((0..workers).map(|_| self.process_logic(step)).collect::<Result<_, _>>()?)
-            }
-            StepKind::Window(window) => {
-                let rule = |id, configured: &Configured, instance: Instance| {
-                    let description = Description {
-                        writes: configured.written(&window.window.prefix),
-                        ..configured.operator.description().clone()
-                    };
-                    WindowAssigner { id, name: name_of(configured), calls: Box::new(instance), description }
-                };
-                let timing = match (WindowMeasure::of(&plan.operators[0]), spec.time) {
-                    (WindowMeasure::Time, TimeBase::Event) => {
-                        Timing::for_time_windows(window.emit, window.allowed_lateness)
-                    }
-                    // No record is late by the clock.
-                    (WindowMeasure::Time, TimeBase::Processing) => {
-                        Timing::for_time_windows(window.emit, Duration::ZERO)
-                    }
-                    _ => Timing::for_counted_windows(window.emit, spec.ttl),
-                };
-                let logic = |_| {
-                    let current =
-                        rule(self.roster.steps[step].rule, &plan.operators[0], started(&plan.operators[0])?);
-                    let retired = self.legacy[step]
-                        .retired
-                        .iter()
-                        .map(|(id, old)| rule(*id, old, old.operator.instance()))
-                        .collect();
-                    let assigners = Assigners {
-                        current,
-                        retired,
-                        swap_points: Default::default(),
-                        lacks_until: None,
-                        timing,
-                    };
-                    Ok(WindowLogic {
-                        input: plan.input.schema.clone(),
-                        key: plan.key.clone(),
-                        assigners,
-                        aggregates: self.aggregates_from(step, started)?,
-                        policy: policy(),
-                    })
-                };
-                StepLogic::Window((0..workers).map(logic).collect::<Result<_, _>>()?)
-            }
-        })
-    }
-
-    /// An instance of a process step's operator.
-    pub(crate) fn process_logic(&self, step: usize) -> Result<ProcessLogic, Fault> {
-        let (spec, plan) = (&self.pipeline.steps[step], &self.plan.steps[step]);
-        let (configured, description) = (&plan.operators[0], plan.operators[0].operator.description());
-        let state = self.roster.steps[step].slots[0].state.as_ref();
-        let state = state.ok_or_else(|| Fault::new("its state has not been set up"))?;
-        let route = |older: &OlderState| {
-            Some((older.id.clone(), self.route(step, 0, &older.id)?.map(|newer| Box::new(newer) as _)))
-        };
-        Ok(ProcessLogic {
-            name: name_of(configured),
-            calls: Box::new(started(configured)?),
-            ordered: description.ordered,
-            keeps_columns: description.keeps_columns,
-            input: plan.input.schema.clone(),
-            key: plan.key.clone(),
-            written: configured.written(&spec.operators()[0].1.prefix),
-            ttl: spec.ttl,
-            tag: StateTag { slot: state.slot, version: state.id.version },
-            state: state.id.clone(),
-            migrations: state.older.iter().filter_map(route).collect(),
-            policy: FaultPolicy::new(&spec.name, spec.on_error),
-            faults: Default::default(),
-        })
-    }
-
-    /// Instances of a step's aggregates that start when they are first called.
-    pub(crate) fn aggregates(&self, step: usize) -> Result<Aggregates, Fault> {
-        self.aggregates_from(step, |configured| Ok(configured.operator.instance()))
-    }
-
-    fn aggregates_from(
-        &self,
-        step: usize,
-        instance: impl Fn(&Configured) -> Result<Instance, Fault>,
-    ) -> Result<Aggregates, Fault> {
-        let mut aggregates = Vec::new();
-        for (slot, (_, spec)) in self.pipeline.steps[step].operators().into_iter().enumerate() {
-            let (configured, Some(state)) =
-                (&self.plan.steps[step].operators[slot], &self.roster.steps[step].slots[slot].state)
-            else {
-                continue;
-            };
-            let route = |older: &OlderState| {
-                let back_through = self.route(step, slot, &older.id)?.map(|newer| Box::new(newer) as _);
-                Some(Migration { from: older.id.clone(), back_through })
-            };
-            aggregates.push(Aggregate {
-                name: name_of(configured),
-                calls: Box::new(instance(configured)?),
-                tag: StateTag { slot: state.slot, version: state.id.version },
-                state: state.id.clone(),
-                migrations: state.older.iter().filter_map(route).collect(),
-                written: configured.written(&spec.prefix),
-                appends: configured.operator.description().whole_window,
-            });
+    /// The sources whose event time meets that of `source` in some step, directly or through others, itself included.
+    pub(crate) fn sources_aligned_with(&self, source: &str) -> BTreeSet<String> {
+        let mut group = BTreeSet::from([source.to_owned()]);
+        let meetings = || self.steps.iter().filter(|step| step.input.timeless_source.is_none());
+        while let Some(step) = meetings()
+            .find(|step| !step.input.sources.is_disjoint(&group) && !step.input.sources.is_subset(&group))
+        {
+            group.extend(step.input.sources.iter().cloned());
         }
-        Ok(Aggregates(aggregates))
+        group
     }
 }
 
-fn name_of(configured: &Configured) -> String {
-    configured.operator.component().manifest().name.clone()
+fn source_edge(source: &SourceSpec) -> Edge {
+    Edge {
+        shape: source.shape(),
+        sources: BTreeSet::from([source.name.clone()]),
+        timeless_source: source.watermark.is_none().then(|| source.table()),
+        is_endless: source.is_endless(),
+        ..Edge::default()
+    }
 }
 
-fn started(configured: &Configured) -> Result<Instance, Fault> {
-    let mut instance = configured.operator.instance();
-    instance.warm().map_err(|fault| blame(&name_of(configured), fault))?;
-    Ok(instance)
+fn key_of(step: &Step, input: &Schema) -> Result<Schema, Diagnostic> {
+    let field = |column: &Placed<String>| -> Result<Field, Diagnostic> {
+        let unknown = || {
+            let (step, name) = (&step.name, &column.value);
+            Diagnostic::new(format!("step `{step}` is keyed by `{name}`, which its input does not have"))
+                .at(&column.place)
+                .suggest(name, input.names())
+        };
+        input.field(&column.value).cloned().ok_or_else(unknown)
+    };
+    step.key().unwrap_or_default().iter().map(field).collect()
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use mullion_model::Diagnostic;
 use mullion_model::operator::Settings;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -152,17 +153,27 @@ pub struct OpenWindows {
 pub enum RequestError {
     /// It names a step or an entry that does not exist.
     #[error("{0}")]
-    NotFound(mullion_model::Diagnostic),
+    NotFound(Diagnostic),
     /// It does not fit the pipeline or its state.
     #[error("{0}")]
-    Refused(mullion_model::Diagnostic),
+    Refused(Diagnostic),
     /// Its step is not at the revision that it expects.
     #[error("{0}")]
-    Conflict(mullion_model::Diagnostic),
-    /// The cluster cannot serve it just now.
+    Conflict(Diagnostic),
+    /// It cannot be served just now.
     #[error("{0}")]
-    Unavailable(mullion_model::Diagnostic),
+    Unavailable(Diagnostic),
     /// The run has ended.
     #[error("the pipeline is not running")]
     Ended,
+}
+
+impl From<anyhow::Error> for RequestError {
+    fn from(error: anyhow::Error) -> Self {
+        let error = match error.downcast() {
+            Ok(error) => return error,
+            Err(error) => error,
+        };
+        Self::Refused(error.downcast().unwrap_or_else(|error| Diagnostic::new(format!("{error:#}"))))
+    }
 }

@@ -31,9 +31,15 @@ pub struct Status {
     pub dead_letters: u64,
     /// The longest that records have had to wait for a swap, a migration or a checkpoint.
     pub longest_standstill_seconds: f64,
-    /// The source.
+    /// The times that `apply` has changed something.
+    #[serde(default)]
+    pub applies: u64,
+    /// The first of `sources`.
     pub source: SourceStatus,
-    /// The steps, each after its input.
+    /// The sources, in the order of the file.
+    #[serde(default)]
+    pub sources: Vec<SourceStatus>,
+    /// The steps, each after its inputs.
     pub steps: Vec<StepStatus>,
     /// The sinks.
     pub sinks: Vec<SinkStatus>,
@@ -140,13 +146,25 @@ pub enum RunState {
     Paused,
 }
 
-/// The source's condition.
+/// One source's condition.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SourceStatus {
+    /// Its name.
+    #[serde(default)]
+    pub name: String,
     /// `kafka`, `file`, `stdin` or `in-process`.
     pub kind: String,
     /// The topic or the path.
     pub reads: String,
+    /// Its share of [`Status::records_processed`].
+    #[serde(default)]
+    pub records: u64,
+    /// It is read to its end.
+    #[serde(default)]
+    pub ended: bool,
+    /// It has no watermark.
+    #[serde(default)]
+    pub no_event_time: bool,
     /// How long the watermark has stood still, by the clock.
     pub watermark_still_seconds: f64,
     /// The partition that holds time back: the one furthest behind of those that are not idle.
@@ -187,12 +205,18 @@ pub struct PartitionStatus {
 pub struct StepStatus {
     /// Its name.
     pub name: String,
-    /// `source`, or the step whose rows it takes.
+    /// Its `inputs`, with commas between several.
     pub input: String,
+    /// The sources and steps whose rows it takes.
+    #[serde(default)]
+    pub inputs: Vec<String>,
     /// Its key columns. Absent for a transform, which has no state.
     pub key: Option<Vec<String>>,
     /// The watermark of its input.
     pub watermark: Option<String>,
+    /// None of its rows up to this time will be replaced or withdrawn.
+    #[serde(default)]
+    pub final_until: Option<String>,
     /// The earliest time at which a window can close or a timer go off.
     pub next_close: Option<String>,
     /// The rows that it took.
@@ -402,6 +426,9 @@ pub struct SinkStatus {
     pub input: String,
     /// The rows that it took.
     pub rows: u64,
+    /// The rows that it was sent, and that its target is not known to have.
+    #[serde(default)]
+    pub undelivered: u64,
     /// What it is waiting for.
     pub trouble: Option<String>,
 }
@@ -421,6 +448,12 @@ pub struct CheckpointStatus {
     pub bytes: u64,
     /// The size of the store after it.
     pub state_bytes: u64,
+}
+
+/// A watermark as `status` shows it. One past the end of the input is the last valid time.
+pub(crate) fn shown(watermark: Timestamp) -> Option<String> {
+    (watermark > Timestamp::MIN)
+        .then(|| watermark.clamp(Timestamp::FIRST_VALID, Timestamp::LAST_VALID).to_string())
 }
 
 /// A span of time for people, such as `3.2 ms` or `20 min`.

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Result, bail};
 use mullion_connectors::kafka::access::{Consumer, Listened};
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_model::Diagnostic;
 use mullion_model::retry::{Fault, Retry};
 use rdkafka::consumer::Consumer as _;
@@ -25,13 +25,13 @@ pub(super) fn admit(state: &State, retry: &mut Retry) -> Result<CurrentRevision>
     let mut named = &state.member.options().drop_steps[..];
     loop {
         let Some(current) = catch_up(state, retry)? else {
-            propose(state, None, &Lineup::default(), &[], retry)?;
+            propose(state, None, &ClusterDeployment::default(), &[], retry)?;
             named = &[];
             continue;
         };
         let (agreed, deployment) = (&current.revision.definition, &current.deployment);
         check_partitions(state, &current)?;
-        let mut dropped = steps_to_drop(state, &current, named);
+        let mut dropped = steps_to_drop(state, &current, named)?;
         if own == agreed && dropped.is_empty() && deployment.has_read(pipeline) {
             return Ok(current);
         }
@@ -71,7 +71,7 @@ pub(super) fn catch_up(state: &State, retry: &mut Retry) -> Result<Option<Curren
 pub(super) fn propose(
     state: &State,
     base: Option<&CurrentRevision>,
-    deployment: &Lineup,
+    deployment: &ClusterDeployment,
     dropped: &[String],
     retry: &mut Retry,
 ) -> Result<bool> {
@@ -99,15 +99,15 @@ fn check_partitions(state: &State, current: &CurrentRevision) -> Result<(), Diag
 }
 
 /// Those of the `named` steps whose state no longer fits this member's pipeline.
-fn steps_to_drop(state: &State, current: &CurrentRevision, named: &[String]) -> Vec<String> {
+fn steps_to_drop(state: &State, current: &CurrentRevision, named: &[String]) -> Result<Vec<String>> {
     let (mut moved, staying): (Vec<_>, Vec<_>) =
         named.iter().cloned().partition(|step| move_of(state, current, step).is_some());
     for step in &moved {
         let reason = "it moves to another stage";
         tracing::warn!(step, reason, "--drop-step drops the state of this step");
     }
-    moved.extend(current.deployment.misfits(&state.pipeline, state.member.sandbox(), &staying, &moved));
-    moved
+    moved.extend(current.deployment.misfits(&state.pipeline, state.member.sandbox(), &staying, &moved)?);
+    Ok(moved)
 }
 
 /// The stages that a step would move from and to.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use mullion_connectors::kafka::access::{Endpoint, Listened, Producer};
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_model::retry::Fault;
 use mullion_model::service::Link;
 use parking_lot::{Condvar, Mutex};
@@ -53,7 +53,7 @@ impl Cache {
         self.broken_at.map(damaged).map_or(Ok(()), Err)
     }
 
-    fn deployment(&self) -> Lineup {
+    fn deployment(&self) -> ClusterDeployment {
         self.current.as_ref().map(|current| current.deployment.clone()).unwrap_or_default()
     }
 }
@@ -87,7 +87,7 @@ impl ControlTopic {
         self.cache.lock().broken_at = Some(offset);
     }
 
-    pub(super) fn deployment(&self) -> Lineup {
+    pub(super) fn deployment(&self) -> ClusterDeployment {
         self.cache.lock().deployment()
     }
 
@@ -117,14 +117,14 @@ impl ControlTopic {
     }
 
     /// The deployment of this revision or a later one, if it arrives soon.
-    pub(super) fn deployment_from(&self, number: u64) -> Option<Lineup> {
+    pub(super) fn deployment_from(&self, number: u64) -> Option<ClusterDeployment> {
         self.wait_for(|cache| {
             cache.current.as_ref().filter(|it| it.number >= number).map(|it| it.deployment.clone())
         })
     }
 
     /// A deployment that is in no revision, if it arrives soon.
-    pub(super) fn unpack(&self, stored: &StoredDeployment) -> Option<Lineup> {
+    pub(super) fn unpack(&self, stored: &StoredDeployment) -> Option<ClusterDeployment> {
         self.wait_for(|cache| {
             cache.log.holds(stored).then(|| cache.log.unpack(stored, &cache.deployment()).ok())?
         })

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 use std::time::Duration;
 
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_model::Diagnostic;
 use mullion_model::operator::Limits;
 use mullion_model::pipeline::iceberg::{Columns, IcebergTable};
@@ -66,7 +66,7 @@ impl Definition {
         &self,
         pipeline: &Pipeline,
         agreed: &Self,
-        deployment: &Lineup,
+        deployment: &ClusterDeployment,
     ) -> Vec<String> {
         let mut names = Vec::new();
         for step in &pipeline.steps {
@@ -101,7 +101,6 @@ impl Definition {
             watermark,
             encoding: _,
             registry: _,
-            relayed: _,
             name: _,
             place: _,
         } = source;

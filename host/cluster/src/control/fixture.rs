@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use mullion_engine::request::{Replacement, Swap, SwapMode};
-use mullion_engine::{Change, Lineup};
+use mullion_engine::{Change, ClusterDeployment};
 use mullion_model::pipeline::{Environment, Overrides, Pipeline};
 use mullion_sandbox::Sandbox;
 use serde_json::Value;
@@ -57,12 +57,12 @@ pub(super) fn pipeline(changes: &[(&str, &str)]) -> Pipeline {
     Pipeline::load(Path::new("p.toml"), &Overrides::default(), &File(text)).unwrap()
 }
 
-pub(super) fn deployment() -> Lineup {
-    Lineup::default().read_file(&pipeline(&[]), &SANDBOX, &[]).unwrap()
+pub(super) fn deployment() -> ClusterDeployment {
+    ClusterDeployment::default().read_file(&pipeline(&[]), &SANDBOX, &[]).unwrap()
 }
 
 /// The deployment after a swap of the window's size.
-pub(super) fn resized(deployment: &Lineup, size: &str, mode: SwapMode) -> Lineup {
+pub(super) fn resized(deployment: &ClusterDeployment, size: &str, mode: SwapMode) -> ClusterDeployment {
     let set = [("size".to_owned(), Value::from(size))].into_iter().collect();
     let swap = Swap { target: "sums".into(), replacement: Replacement::Running, set, mode };
     deployment.change(&pipeline(&[]), &SANDBOX, &Change::Swap(swap), None).unwrap().next

@@ -1,6 +1,6 @@
 //! The way in for fuzzing.
 
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 
 use super::messages::Reassembler;
 use super::revisions::RevisionLog;
@@ -13,6 +13,6 @@ pub fn read_control(records: &[(&[u8], Option<&[u8]>)]) {
         reassembler.receive(&key, value.unwrap_or_default().into());
         log.apply((key.into(), value.map(Vec::from)));
     }
-    _ = log.current(&Lineup::default());
+    _ = log.current(&ClusterDeployment::default());
     _ = log.latest().map(|claim| log.garbage(claim));
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_engine::status::{MemberStatus, Phase, TaskStatus};
 use mullion_model::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -83,7 +83,7 @@ impl MemberList {
     }
 
     /// The counters of all processes, and the health and gauges of those that still run.
-    pub(super) fn sum(&self, deployment: &Lineup, now: Instant) -> StatusSum {
+    pub(super) fn sum(&self, deployment: &ClusterDeployment, now: Instant) -> StatusSum {
         let mut sum = StatusSum::default();
         for last in self.reports.values() {
             let status = last.report.status.clone();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use mullion_engine::request::RequestError;
 use mullion_engine::status::Phase;
-use mullion_engine::{Handle, Lineup};
+use mullion_engine::{ClusterDeployment, Handle};
 use serde_json::json;
 
 use super::members::SILENCE;
@@ -99,7 +99,7 @@ pub(super) fn serve(state: &Arc<State>, Request { id, tasks, query }: Request) {
         let deployment = match &query {
             Query::Check(stored) => worker.control_topic.unpack(stored),
             Query::Follow(number) => worker.control_topic.deployment_from(*number),
-            Query::Peek { .. } => Some(Lineup::default()),
+            Query::Peek { .. } => Some(ClusterDeployment::default()),
         };
         if let Some(deployment) = &deployment {
             std::thread::scope(|scope| {
@@ -119,7 +119,14 @@ pub(super) fn serve(state: &Arc<State>, Request { id, tasks, query }: Request) {
     }
 }
 
-fn respond(state: &State, request: u64, task: &str, handle: &Handle, query: &Query, deployment: &Lineup) {
+fn respond(
+    state: &State,
+    request: u64,
+    task: &str,
+    handle: &Handle,
+    query: &Query,
+    deployment: &ClusterDeployment,
+) {
     let outcome = match query {
         Query::Check(_) => handle.check(deployment).map(|checked| json!(checked)),
         // The report goes first, so that the status shows the change once the request has returned.

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use serde::{Deserialize, Serialize};
 
 use super::definition::{Definition, sha256_of};
@@ -90,7 +90,7 @@ pub(super) struct StoredDeployment {
 impl StoredDeployment {
     /// Adds to `records` what `claim` has to upload: the assets that none of `known` has.
     pub(super) fn pack(
-        deployment: &Lineup,
+        deployment: &ClusterDeployment,
         claim: Claim,
         known: &[&Self],
         records: &mut Vec<Record>,
@@ -138,7 +138,7 @@ impl PipelineRevision {
 pub(super) struct CurrentRevision {
     pub(super) number: u64,
     pub(super) revision: Arc<PipelineRevision>,
-    pub(super) deployment: Lineup,
+    pub(super) deployment: ClusterDeployment,
 }
 
 #[derive(Default)]
@@ -172,7 +172,7 @@ impl RevisionLog {
     }
 
     /// The assets that `known` has are not put together again.
-    pub(super) fn current(&self, known: &Lineup) -> Result<Option<CurrentRevision>> {
+    pub(super) fn current(&self, known: &ClusterDeployment) -> Result<Option<CurrentRevision>> {
         let Some(claim) = self.latest() else { return Ok(None) };
         let revision = self.revision(claim)?;
         let deployment = self.unpack(&revision.deployment, known)?;
@@ -183,13 +183,17 @@ impl RevisionLog {
         stored.keys().all(|key| self.records.contains_key(&key))
     }
 
-    pub(super) fn unpack(&self, stored: &StoredDeployment, known: &Lineup) -> Result<Lineup> {
+    pub(super) fn unpack(
+        &self,
+        stored: &StoredDeployment,
+        known: &ClusterDeployment,
+    ) -> Result<ClusterDeployment> {
         let asset = |(sha256, upload): (&String, &Upload)| {
             let bytes = known.assets().get(sha256).cloned().map_or_else(|| self.join(sha256, *upload), Ok)?;
             Ok((sha256.clone(), bytes))
         };
         let mut assets: BTreeMap<_, _> = stored.assets.iter().map(asset).collect::<Result<_>>()?;
-        Lineup::from_bytes(
+        ClusterDeployment::from_bytes(
             &assets.remove(&stored.manifest).context("it lacks the list of operators")?,
             assets,
         )
@@ -235,14 +239,14 @@ pub(super) fn nonce() -> u64 {
 mod tests {
     use super::*;
 
-    fn deployment(assets: &[&[u8]]) -> Lineup {
+    fn deployment(assets: &[&[u8]]) -> ClusterDeployment {
         let assets = assets.iter().map(|&bytes| (sha256_of(bytes), bytes.into())).collect();
-        Lineup::from_bytes(&Lineup::default().to_bytes().unwrap(), assets).unwrap()
+        ClusterDeployment::from_bytes(&ClusterDeployment::default().to_bytes().unwrap(), assets).unwrap()
     }
 
     /// What a member that has read `log` writes to make a revision with these assets.
     fn claim(log: &RevisionLog, nonce: u64, assets: &[&[u8]]) -> (Claim, Vec<Record>) {
-        let base = log.current(&Lineup::default()).unwrap();
+        let base = log.current(&ClusterDeployment::default()).unwrap();
         let claim = Claim { number: base.as_ref().map_or(1, |base| base.number + 1), nonce };
         let (known, mut records) =
             (Vec::from_iter(base.iter().map(|base| &base.revision.deployment)), Vec::new());
@@ -258,7 +262,7 @@ mod tests {
     }
 
     fn assets(log: &RevisionLog) -> Vec<Vec<u8>> {
-        let deployment = log.current(&Lineup::default()).unwrap().unwrap().deployment;
+        let deployment = log.current(&ClusterDeployment::default()).unwrap().unwrap().deployment;
         let mut assets = Vec::from_iter(deployment.assets().values().map(|bytes| bytes.to_vec()));
         assets.sort();
         assets
@@ -290,7 +294,7 @@ mod tests {
         assert_eq!(assets(&log), [large, b"small".into()]);
 
         log.apply((records[1].0.clone(), Some(b"other".into())));
-        assert!(log.current(&Lineup::default()).err().unwrap().to_string().contains("damaged"));
+        assert!(log.current(&ClusterDeployment::default()).err().unwrap().to_string().contains("damaged"));
     }
 
     #[test]

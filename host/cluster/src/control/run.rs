@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Context, Result, ensure};
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_model::service::Abandoned;
 
 use super::members::REPORT_EVERY;
@@ -55,7 +55,7 @@ impl Control {
     }
 
     /// Fails on a member that was cut off while the cluster adopted another pipeline, or whose release is too old.
-    fn deployment_to_follow(&self) -> Result<Lineup> {
+    fn deployment_to_follow(&self) -> Result<ClusterDeployment> {
         self.0.control_topic.check_readable()?;
         let current = self.0.control_topic.last_readable().context("the cluster has no pipeline revision")?;
         admission::refuse_differences(&self.0.definition.differing_settings(&current.revision.definition))?;
@@ -64,7 +64,7 @@ impl Control {
 }
 
 /// Makes the operators of a single machine those of a cluster that has never run.
-pub(crate) fn bootstrap(control: &Control, deployment: &Lineup) -> Result<()> {
+pub(crate) fn bootstrap(control: &Control, deployment: &ClusterDeployment) -> Result<()> {
     let mut retry = listener::connect(&control.0)?;
     let current = admission::catch_up(&control.0, &mut retry)?;
     let has_won = admission::propose(&control.0, current.as_ref(), deployment, &[], &mut retry);

@@ -1,6 +1,6 @@
 //! Adds up the statuses of tasks: first those of one member, and then the members' sums.
 
-use mullion_engine::Lineup;
+use mullion_engine::ClusterDeployment;
 use mullion_engine::status::{
     CheckpointStatus, Diagnosis, Health, OperatorStatus, RunState, ShadowStatus, SourceStatus, Status,
     StepStatus,
@@ -101,7 +101,7 @@ impl StatusSum {
     }
 
     /// Forgets the shadows that have been dropped or replaced since.
-    pub(super) fn drop_stale_shadows(&mut self, deployment: &Lineup) {
+    pub(super) fn drop_stale_shadows(&mut self, deployment: &ClusterDeployment) {
         for step in &mut self.status.steps {
             if deployment.shadowed_since(&step.name).is_none_or(|since| since > self.revision) {
                 step.operators.iter_mut().for_each(|operator| operator.shadow = None);

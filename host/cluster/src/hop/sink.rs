@@ -47,11 +47,11 @@ pub(crate) struct HopSink {
 }
 
 impl HopSink {
-    pub(crate) fn new(topic: String, hop: &Hop, schema: Schema, sender: SenderId, outbox: Outbox) -> Self {
+    pub(crate) fn new(topic: String, hop: &Hop, sender: SenderId, outbox: Outbox) -> Self {
         Self {
             topic,
             key: hop.key.clone(),
-            schema,
+            schema: hop.schema.clone(),
             sender,
             drafts: (0..hop.partitions).map(|_| Draft::default()).collect(),
             messages: Vec::new(),
@@ -180,6 +180,7 @@ impl Sink for HopSink {
 
 #[cfg(test)]
 mod tests {
+    use mullion_engine::{Edge, HopInput};
     use mullion_model::pipeline::Stream;
     use mullion_model::sink::{CheckpointId, Lineage, Prepared};
     use mullion_model::{Column, DataType, Field};
@@ -193,14 +194,14 @@ mod tests {
     }
 
     fn opened(start: Start) -> HopSink {
-        let hop = Hop {
-            from: 0,
-            stream: Stream::Source(mullion_model::pipeline::DEFAULT_SOURCE.into()),
-            key: vec!["key".into()],
-            partitions: 3,
+        let input = HopInput {
+            stream: Stream::Source("source".into()),
+            edge: Edge::default(),
+            delay: Default::default(),
         };
+        let hop = Hop { from: 0, input, schema: schema(), key: vec!["key".into()], partitions: 3 };
         let sender = SenderId { stage: "source".into(), partition: 0 };
-        let mut sink = HopSink::new("topic".into(), &hop, schema(), sender, Outbox::default());
+        let mut sink = HopSink::new("topic".into(), &hop, sender, Outbox::default());
         sink.open(start, Link::default()).unwrap();
         sink
     }

@@ -5,7 +5,7 @@ use std::io::{self, Write as _};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use mullion_engine::Plan;
+use mullion_engine::Program;
 use mullion_model::Shape;
 use mullion_model::pipeline::{DEFAULT_SOURCE, Pipeline, Stream};
 
@@ -24,39 +24,39 @@ impl Check {
         for source in &pipeline.sources {
             mullion_connectors::source(&pipeline, source)?;
         }
-        let plan = Plan::new(&pipeline, &sandbox::open()?)?;
+        let program = Program::new(&pipeline, &sandbox::open()?)?;
         for sink in &pipeline.sinks {
-            mullion_connectors::sink(&pipeline.name, sink, &plan.shape(&sink.input.value))?;
+            mullion_connectors::sink(&pipeline.name, sink, &program.shape(&sink.input.value))?;
         }
         let of_sinks = mullion_connectors::sink_warnings(
             &pipeline,
-            |stream| plan.shape(stream),
-            |stream| plan.shows_open_overlaps(&pipeline, stream),
+            |stream| program.shape(stream),
+            |stream| program.shows_open_overlaps(stream),
         );
-        plan.warnings(&pipeline).iter().chain(&of_sinks).for_each(|warning| tracing::warn!("{warning}"));
-        let mut text = describe(&pipeline, &plan)?;
+        program.warnings().iter().chain(&of_sinks).for_each(|warning| tracing::warn!("{warning}"));
+        let mut text = describe(&pipeline, &program)?;
         #[cfg(feature = "kafka")]
         if pipeline.cluster.is_some() {
-            text += &stages(&mullion_cluster::Topology::new(&pipeline, &plan)?);
+            text += &stages(&mullion_cluster::Topology::new(&pipeline, &program)?);
         }
         writeln!(text, "\npipeline \"{}\" is valid", pipeline.name)?;
         Ok(io::stdout().write_all(terminal::printable(&text).as_bytes())?)
     }
 }
 
-fn describe(pipeline: &Pipeline, plan: &Plan) -> Result<String, fmt::Error> {
+fn describe(pipeline: &Pipeline, program: &Program) -> Result<String, fmt::Error> {
     let mut text = String::new();
     for source in &pipeline.sources {
         let gap = if text.is_empty() { "" } else { "\n" };
         let kind = if source.name == DEFAULT_SOURCE { "" } else { " (source)" };
         writeln!(text, "{gap}{}{kind}", source.name)?;
-        list_columns(&mut text, &plan.shape(&source.stream()))?;
+        list_columns(&mut text, &program.shape(&source.stream()))?;
     }
     for step in &pipeline.steps {
         let operators: Vec<&str> = step.operators().iter().map(|(_, spec)| spec.name.as_str()).collect();
         let by = if operators.is_empty() { String::new() } else { format!(", by {}", operators.join(", ")) };
         writeln!(text, "\n{} (from {}{by})", step.name, step.input_names().join(" and "))?;
-        list_columns(&mut text, &plan.shape(&Stream::Step(step.name.clone())))?;
+        list_columns(&mut text, &program.shape(&Stream::Step(step.name.clone())))?;
     }
     Ok(text)
 }

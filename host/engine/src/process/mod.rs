@@ -11,10 +11,11 @@ mod record;
 mod round;
 mod shard;
 mod step;
+mod step_type;
 mod turn;
 mod visit;
 mod waves;
 
-pub(crate) use logic::ProcessLogic;
 pub(crate) use record::{KeyRecord, alarms_of};
-pub(crate) use step::{ProcessProgress, ProcessStep};
+pub(crate) use step::ProcessProgress;
+pub(crate) use step_type::Process;

@@ -8,7 +8,7 @@ use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::process::{Clock, Timer};
 use mullion_model::{Schema, Timestamp, json};
-use mullion_state::{Changes, Snapshot, StepId};
+use mullion_state::{Changes, Commit, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -18,9 +18,11 @@ use super::round::Round;
 use super::shard::Shard;
 use super::{held, outputs};
 use crate::batch::Batch;
-use crate::board::StateFigures;
 use crate::output::Output;
-use crate::step::{Remains, Stateful};
+use crate::step::{
+    Frozen, Logic, ProgramStep, Progress, Remains, Restore, StateMetrics, Step, StepProgress, downcast,
+};
+use crate::watermark::Frontier;
 use crate::workers::Workers;
 
 /// `state get` shows this many of a key's timers.
@@ -64,18 +66,40 @@ impl Default for ProcessProgress {
     }
 }
 
-pub(crate) struct ProcessStep {
+impl StepProgress for ProcessProgress {
+    const SECTION: &str = "processes";
+}
+
+/// Its keys are among the checkpoint's changes already.
+impl Frozen for ProcessProgress {
+    fn write(&mut self, step: &ProgramStep, _commit: &mut Commit<'_>, progress: &mut Progress) -> Result<()> {
+        progress.put(step.name(), self)
+    }
+}
+
+/// One for each worker.
+pub(crate) struct ProcessInstances(pub(crate) Vec<ProcessLogic>);
+
+impl Logic for ProcessInstances {
+    fn restore(self: Box<Self>, from: Restore<'_>) -> Result<Box<dyn Step>> {
+        let progress = from.progress.get(from.name)?;
+        Ok(Box::new(ProcessStep::open(from.id, self.0, progress, from.snapshot, from.is_swapped)?))
+    }
+}
+
+struct ProcessStep {
     shards: Vec<Shard>,
     batches: VecDeque<Arc<Batch>>,
     /// Its counts of keys are in the shards.
     progress: ProcessProgress,
+    input: Frontier,
     now: Timestamp,
 }
 
 impl ProcessStep {
     /// The step as `snapshot` holds it, with one shard for each `logic`. `swapped` says that its operator is another
     /// than the one that it was stored under.
-    pub(crate) fn open(
+    fn open(
         id: StepId,
         logic: Vec<ProcessLogic>,
         mut progress: ProcessProgress,
@@ -96,47 +120,7 @@ impl ProcessStep {
             Ok(shard)
         };
         let shards = logic.into_iter().enumerate().map(open).collect::<Result<_>>()?;
-        Ok(Self { shards, batches: VecDeque::new(), progress, now: Timestamp::MIN })
-    }
-
-    /// Goes on under another operator or other settings. Returns the old instances, for another thread to drop.
-    pub(crate) fn switch(&mut self, logic: Vec<ProcessLogic>) -> Vec<ProcessLogic> {
-        if logic[0].input != self.shards[0].logic.input {
-            self.batches.iter_mut().for_each(|batch| *batch = Arc::new(batch.with_schema(&logic[0].input)));
-        }
-        let has_stuck = self.count(|shard| shard.stuck) > 0;
-        self.progress.term += 1;
-        let switch = |(shard, logic): (&mut Shard, ProcessLogic)| {
-            shard.term = self.progress.term;
-            if has_stuck || (shard.logic.tag, shard.logic.ttl) != (logic.tag, logic.ttl) {
-                shard.keyed.start_scan();
-            }
-            std::mem::replace(&mut shard.logic, logic)
-        };
-        self.shards.iter_mut().zip(logic).map(switch).collect()
-    }
-
-    pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
-        self.batches.extend(batches.iter().cloned());
-    }
-
-    pub(crate) fn tick(&mut self, now: Timestamp) {
-        self.now = now;
-    }
-
-    /// Its rows are never replaced or withdrawn, so this is its watermark.
-    pub(crate) fn final_until(&self) -> Timestamp {
-        self.progress.watermark
-    }
-
-    pub(crate) fn has_rows(&self) -> bool {
-        !self.batches.is_empty()
-    }
-
-    pub(crate) fn is_settled(&self, watermark: Timestamp) -> bool {
-        let reached = self.progress.watermark;
-        let has_work = self.shards.iter().any(|shard| shard.has_work(reached, self.now));
-        !(self.has_rows() || watermark > reached || has_work || self.sweeps_first(watermark))
+        Ok(Self { shards, batches: VecDeque::new(), progress, input: Frontier::START, now: Timestamp::MIN })
     }
 
     /// A key that is stuck gets its last try before the input's end is final.
@@ -147,8 +131,46 @@ impl ProcessStep {
             && self.count(|shard| shard.stuck) > 0
     }
 
-    /// Does its next batch, or else some of the way to `watermark`.
-    pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
+    fn count(&self, part: impl Fn(&Shard) -> i64) -> u64 {
+        self.shards.iter().map(part).sum::<i64>().max(0) as u64
+    }
+}
+
+impl Step for ProcessStep {
+    fn push(&mut self, _port: usize, batches: &[Arc<Batch>]) {
+        self.batches.extend(batches.iter().cloned());
+    }
+
+    fn advance(&mut self, _port: usize, frontier: Frontier) {
+        self.input = frontier;
+    }
+
+    fn watches_clock(&self) -> bool {
+        true
+    }
+
+    fn frontier(&self) -> Frontier {
+        Frontier { is_idle: self.input.is_idle, ..Frontier::at(self.progress.watermark) }
+    }
+
+    fn tick(&mut self, now: Timestamp) {
+        self.now = now;
+    }
+
+    fn has_rows(&self) -> bool {
+        !self.batches.is_empty()
+    }
+
+    fn is_settled(&self) -> bool {
+        let watermark = self.input.watermark;
+        let reached = self.progress.watermark;
+        let has_work = self.shards.iter().any(|shard| shard.has_work(reached, self.now));
+        !(self.has_rows() || watermark > reached || has_work || self.sweeps_first(watermark))
+    }
+
+    /// Does its next batch, or else some of the way to its input's watermark.
+    fn work(&mut self, workers: &Workers) -> Result<Output> {
+        let watermark = self.input.watermark;
         if self.sweeps_first(watermark) {
             return self.sweep().map(|()| Output::default());
         }
@@ -196,37 +218,43 @@ impl ProcessStep {
         Ok(output)
     }
 
-    /// Hands over what changed, and says how far it has come. [`ProcessStep::install`] must come before the next call.
-    pub(crate) fn freeze(&mut self, changes: &mut Changes) -> Result<ProcessProgress> {
+    fn switch(&mut self, logic: &mut dyn Logic) {
+        let Ok(ProcessInstances(logic)) = downcast(logic) else { return };
+        if logic[0].input != self.shards[0].logic.input {
+            self.batches.iter_mut().for_each(|batch| *batch = Arc::new(batch.with_schema(&logic[0].input)));
+        }
+        let has_stuck = self.count(|shard| shard.stuck) > 0;
+        self.progress.term += 1;
+        let switch = |(shard, logic): (&mut Shard, ProcessLogic)| {
+            shard.term = self.progress.term;
+            if has_stuck || (shard.logic.tag, shard.logic.ttl) != (logic.tag, logic.ttl) {
+                shard.keyed.start_scan();
+            }
+            std::mem::replace(&mut shard.logic, logic)
+        };
+        *logic = self.shards.iter_mut().zip(std::mem::take(logic)).map(switch).collect();
+    }
+
+    fn freeze(&mut self, changes: &mut Changes) -> Result<Option<Box<dyn Frozen>>> {
         for shard in &mut self.shards {
             shard.keyed.freeze(changes)?;
             shard.alarms.freeze(changes)?;
         }
-        Ok(ProcessProgress {
+        Ok(Some(Box::new(ProcessProgress {
             keys: self.count(|shard| shard.keys) as i64,
             stuck: self.count(|shard| shard.stuck) as i64,
             unswept: self.sweeps(),
             ttl: self.shards[0].logic.ttl,
-            remains: Remains::of(&self.figures()),
+            remains: Remains::of(&self.metrics()),
             ..self.progress.clone()
-        })
+        })))
     }
 
-    pub(crate) fn install(&mut self, snapshot: &Snapshot) {
+    fn install(&mut self, _frozen: &mut dyn Frozen, snapshot: &Snapshot) {
         for shard in &mut self.shards {
             shard.keyed.install(snapshot.clone());
             shard.alarms.install(snapshot.clone());
         }
-    }
-
-    fn count(&self, part: impl Fn(&Shard) -> i64) -> u64 {
-        self.shards.iter().map(part).sum::<i64>().max(0) as u64
-    }
-}
-
-impl Stateful for ProcessStep {
-    fn watermark(&self) -> Timestamp {
-        self.progress.watermark
     }
 
     fn next_close(&self) -> Option<Timestamp> {
@@ -250,24 +278,24 @@ impl Stateful for ProcessStep {
         }
     }
 
-    fn figures(&self) -> StateFigures {
+    fn metrics(&self) -> StateMetrics {
         let (keys, stuck) = (self.count(|shard| shard.keys), self.count(|shard| shard.stuck));
         let reason = self.shards.iter().find_map(|shard| shard.stuck_reason.as_deref());
         let unwritten =
             |shard: &Shard| (shard.keyed.unwritten_bytes() + shard.alarms.unwritten_bytes()) as i64;
-        StateFigures {
+        StateMetrics {
             accumulators: keys,
             stale_sessions: if self.sweeps() { keys.max(1) } else { 0 },
             stuck,
             set_aside_reason: (stuck > 0)
                 .then(|| reason.unwrap_or("its state could not be migrated").to_owned()),
             unwritten_bytes: self.count(unwritten),
-            ..StateFigures::default()
+            ..StateMetrics::default()
         }
     }
 
     /// Only the operator can read a value or a map, so this shows their sizes, and the timers.
-    fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
+    fn lookup(&mut self, key: &[u8]) -> Result<Vec<Value>> {
         let (hash, workers) = (KeyHash::of(key), self.shards.len());
         let shard = &mut self.shards[hash.group().owner(workers)];
         let slot = shard.keyed.load(hash, key)?;

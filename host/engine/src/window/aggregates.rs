@@ -5,9 +5,13 @@ use std::sync::Arc;
 
 use mullion_model::operator::{AggregateCalls, Fault, Partials, Refusal, Selection, StateId};
 use mullion_model::{Blobs, Column, Field, Rows, Windows};
+use mullion_sandbox::Instance;
 use mullion_state::{Fold, Folded, Parts, PartsColumn, StateTag};
 
+use crate::deployment::OlderState;
+use crate::operator::Configured;
 use crate::output::blame;
+use crate::step::ProgramStep;
 use crate::worklist::Worklist;
 
 /// The most bytes of accumulators to hand over in one call, unless one row alone has more.
@@ -103,6 +107,35 @@ impl Declined {
 pub(crate) struct Aggregates(pub(crate) Vec<Aggregate>);
 
 impl Aggregates {
+    /// Those of a step, with instances that start when they are first called.
+    pub(super) fn unstarted(step: &ProgramStep) -> Result<Self, Fault> {
+        Self::of(step, |configured| Ok(configured.operator.instance()))
+    }
+
+    pub(super) fn of(
+        step: &ProgramStep,
+        instance: impl Fn(&Configured) -> Result<Instance, Fault>,
+    ) -> Result<Self, Fault> {
+        let mut aggregates = Vec::new();
+        for (slot, (deployed, configured)) in step.deployed.slots.iter().zip(&step.operators).enumerate() {
+            let Some(state) = &deployed.state else { continue };
+            let migration = |older: &OlderState| {
+                let back_through = step.route(slot, &older.id)?.map(|newer| Box::new(newer) as _);
+                Some(Migration { from: older.id.clone(), back_through })
+            };
+            aggregates.push(Aggregate {
+                name: configured.name(),
+                calls: Box::new(instance(configured)?),
+                tag: StateTag { slot: state.slot, version: state.id.version },
+                state: state.id.clone(),
+                migrations: state.older.iter().filter_map(migration).collect(),
+                written: step.written(slot),
+                appends: configured.description().whole_window,
+            });
+        }
+        Ok(Self(aggregates))
+    }
+
     pub(crate) fn tags(&self) -> Arc<[StateTag]> {
         self.0.iter().map(|aggregate| aggregate.tag).collect()
     }

@@ -17,11 +17,9 @@ mod schedule;
 mod set_aside;
 mod shard;
 mod step;
+mod step_type;
 mod unaligned;
 
-pub(crate) use aggregates::{Aggregate, Aggregates, Migration};
-pub(crate) use assigner::{Assigners, WindowAssigner};
-pub(crate) use clock::Timing;
-pub(crate) use logic::WindowLogic;
-pub(crate) use step::{Switch, WindowProgress, WindowStep};
+pub(crate) use step::WindowProgress;
+pub(crate) use step_type::Window;
 pub(crate) use unaligned::KeyWindows;

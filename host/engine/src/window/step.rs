@@ -7,19 +7,22 @@ use std::time::Duration;
 use anyhow::Result;
 use mullion_model::key::{KeyGroup, KeyHash};
 use mullion_model::{Bounds, Timestamp};
-use mullion_state::{AssignerId, Changes, PaneFlush, PaneUpdate, Snapshot, StepId};
+use mullion_state::{AssignerId, Changes, Commit, PaneFlush, PaneUpdate, Snapshot, StepId};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::aggregates::Aggregates;
 use super::assigner::{SwapPoint, TimeExtent};
 use super::clock::{Clock, EmitMode, Settings};
 use super::logic::WindowLogic;
 use super::schedule::{FiringSchedule, ScheduledFiring};
 use super::shard::Shard;
 use crate::batch::Batch;
-use crate::board::StateFigures;
 use crate::output::Output;
-use crate::step::{Remains, Stateful};
+use crate::step::{
+    Frozen, Logic, ProgramStep, Progress, Remains, Restore, StateMetrics, Step, StepProgress, downcast,
+};
+use crate::watermark::Frontier;
 use crate::workers::Workers;
 
 /// The runs that one checkpoint rewrites for one worker beyond keeping up. It sets the pace of a migration.
@@ -71,6 +74,10 @@ impl Default for WindowProgress {
     }
 }
 
+impl StepProgress for WindowProgress {
+    const SECTION: &str = "windows";
+}
+
 impl WindowProgress {
     /// Notes that the assigner that has been running was swapped out here, if `logic` says that it was.
     fn note_swap(&mut self, logic: &mut [WindowLogic]) {
@@ -97,8 +104,56 @@ impl WindowProgress {
     }
 }
 
-pub(crate) struct WindowStep {
+pub(crate) struct WindowInstances {
+    workers: Vec<WindowLogic>,
+    /// Once a switch is prepared: for each worker, its schedule under the new logic, if that is another.
+    schedules: Vec<Option<FiringSchedule>>,
+}
+
+impl WindowInstances {
+    pub(crate) fn new(workers: Vec<WindowLogic>) -> Self {
+        Self { workers, schedules: Vec::new() }
+    }
+}
+
+impl Logic for WindowInstances {
+    fn restore(self: Box<Self>, from: Restore<'_>) -> Result<Box<dyn Step>> {
+        let progress = from.progress.get(from.name)?;
+        Ok(Box::new(WindowStep::open(from.id, self.workers, progress, from.snapshot, from.is_swapped)?))
+    }
+}
+
+pub(crate) struct FrozenWindows {
+    progress: WindowProgress,
+    /// For each worker.
+    flushes: Vec<PaneFlush>,
+    updates: Vec<PaneUpdate>,
+    /// The memory of the flushes once they are installed, for another thread to free.
+    _tables: Option<Box<dyn Send>>,
+}
+
+impl FrozenWindows {
+    /// `aggregates` merge and migrate the accumulators on their way to the disk.
+    pub(crate) fn write_with(
+        &mut self,
+        aggregates: &mut Aggregates,
+        commit: &mut Commit<'_>,
+    ) -> Result<&WindowProgress> {
+        self.updates =
+            self.flushes.iter().map(|flush| flush.write(commit, aggregates)).collect::<Result<_>>()?;
+        Ok(&self.progress)
+    }
+}
+
+impl Frozen for FrozenWindows {
+    fn write(&mut self, step: &ProgramStep, commit: &mut Commit<'_>, progress: &mut Progress) -> Result<()> {
+        progress.put(step.name(), self.write_with(&mut Aggregates::unstarted(step)?, commit)?)
+    }
+}
+
+struct WindowStep {
     shards: Vec<Shard>,
+    input: Frontier,
     /// Its output watermark before the last switch or restart. Other settings may call for a lower one, but a
     /// watermark never falls.
     least_watermark: Timestamp,
@@ -107,7 +162,7 @@ pub(crate) struct WindowStep {
 impl WindowStep {
     /// The step as `snapshot` holds it, with one shard for each `logic`. `swapped` says that its operators are
     /// other than those that it was stored under.
-    pub(crate) fn open(
+    fn open(
         id: StepId,
         mut logic: Vec<WindowLogic>,
         mut progress: WindowProgress,
@@ -134,86 +189,30 @@ impl WindowStep {
             Ok(shard)
         };
         let shards = logic.into_iter().enumerate().map(open).collect::<Result<_>>()?;
-        Ok(Self { shards, least_watermark: progress.output_watermark.unwrap_or(Timestamp::MIN) })
+        Ok(Self {
+            shards,
+            input: Frontier::START,
+            least_watermark: progress.output_watermark.unwrap_or(Timestamp::MIN),
+        })
     }
 
-    /// Works out all of a switch that can fail, and returns the rest.
-    pub(crate) fn prepare_switch(&self, mut logic: Vec<WindowLogic>) -> Result<Switch> {
-        self.progress().note_swap(&mut logic);
-        let schedules = self
-            .shards
+    fn watermark(&self) -> Timestamp {
+        self.shards
             .iter()
-            .zip(&mut logic)
-            .map(|(shard, logic)| shard.schedule_under(logic))
-            .collect::<Result<_>>()?;
-        Ok(Switch { logic, schedules })
-    }
-
-    /// Returns the old instances, for another thread to drop.
-    pub(crate) fn switch(&mut self, switch: Switch) -> Vec<WindowLogic> {
-        self.least_watermark = self.watermark();
-        let shards = self.shards.iter_mut().zip(switch.logic).zip(switch.schedules);
-        shards.map(|((shard, logic), schedule)| shard.switch(logic, schedule)).collect()
+            .map(|shard| shard.logic.assigners.output_watermark(shard.clock))
+            .min()
+            .map_or(self.least_watermark, |watermark| watermark.max(self.least_watermark))
     }
 
     /// No row with this time or an earlier one will be replaced or withdrawn, unless a switch reopens its window.
-    pub(crate) fn final_until(&self) -> Timestamp {
+    fn final_until(&self) -> Timestamp {
         let of_shard = |shard: &Shard| {
             shard.logic.assigners.final_until(shard.clock).min(shard.emitter.set_aside.final_until())
         };
         self.shards.iter().map(of_shard).min().unwrap_or(Timestamp::MIN)
     }
 
-    pub(crate) fn feed(&mut self, batches: &[Arc<Batch>]) {
-        // Count and global windows that the end of the input closes get this time, whichever worker has them.
-        let are_counted = self.shards.iter().any(|shard| shard.logic.assigners.are_counted());
-        let latest = batches.iter().filter(|_| are_counted).flat_map(|batch| &batch.times).max();
-        for shard in &mut self.shards {
-            shard.seen.latest_time =
-                shard.seen.latest_time.max(latest.map_or(Timestamp::MIN, |&time| Timestamp(time)));
-            shard.feed(batches);
-        }
-    }
-
-    pub(crate) fn lack_until(&mut self, time: Timestamp) {
-        // A counter counts a record that came behind the watermark as just ahead of it.
-        let counted = self.shards.iter().filter(|shard| shard.logic.assigners.are_counted());
-        let time =
-            counted.map(|shard| Timestamp(shard.clock.watermark.0.saturating_add(1))).fold(time, Ord::max);
-        for assigners in self.shards.iter_mut().map(|shard| &mut shard.logic.assigners) {
-            assigners.lacks_until = assigners.lacks_until.max(Some(time));
-        }
-    }
-
-    pub(crate) fn tick(&mut self, now: Timestamp) {
-        self.shards.iter_mut().for_each(|shard| shard.tick(now));
-    }
-
-    pub(crate) fn watches_clock(&self) -> bool {
-        self.shards.iter().any(|shard| shard.logic.assigners.timing.emit.every().is_some())
-    }
-
-    pub(crate) fn has_rows(&self) -> bool {
-        self.shards.iter().any(Shard::has_rows)
-    }
-
-    pub(crate) fn is_settled(&self, watermark: Timestamp) -> bool {
-        self.shards.iter().all(|shard| shard.is_settled(watermark))
-    }
-
-    pub(crate) fn work(&mut self, workers: &Workers, watermark: Timestamp) -> Result<Output> {
-        let emitted_at = self.watermark();
-        let rows = self.shards.iter().map(|shard| shard.waiting_rows() + shard.rows_to_fire(watermark)).max();
-        workers.each(&mut self.shards, rows.unwrap_or(0), |shard| {
-            shard.emitter.watermark = emitted_at;
-            shard.work(watermark)
-        })?;
-        let mut output = Output::default();
-        self.shards.iter_mut().for_each(|shard| output.append(std::mem::take(&mut shard.emitter.output)));
-        Ok(output)
-    }
-
-    pub(crate) fn progress(&self) -> WindowProgress {
+    fn progress(&self) -> WindowProgress {
         let shards = || self.shards.iter();
         let clock = shards().map(|shard| shard.clock).reduce(Clock::least).unwrap_or(Clock::START);
         let goal = shards()
@@ -242,7 +241,7 @@ impl WindowStep {
             untracked: shards().any(|shard| shard.refresh.untracked),
             emit: shards().next().map(|shard| shard.logic.assigners.timing.mode()),
             ttl: shards().find_map(|shard| shard.logic.assigners.timing.ttl),
-            remains: Remains::of(&self.figures()),
+            remains: Remains::of(&self.metrics()),
         }
     }
 
@@ -262,32 +261,104 @@ impl WindowStep {
         let is_needed = |id| Some(id) == latest || shards().any(|shard| shard.emitter.set_aside.needs(id));
         over.iter().rev().skip(1).map(|(id, _)| **id).filter(|&id| !is_needed(id)).collect()
     }
+}
 
-    /// Hands over what changed. [`WindowStep::install`] must come before the next call.
-    pub(crate) fn freeze(&mut self, changes: &mut Changes) -> Result<Vec<PaneFlush>> {
-        let freeze = |shard: &mut Shard| {
-            shard.unaligned.keyed.freeze(changes)?;
-            shard.emitter.set_aside.freeze(changes)?;
-            Ok(shard.aligned.panes.freeze(SPARE_REWRITE_BYTES))
-        };
-        self.shards.iter_mut().map(freeze).collect()
+impl Step for WindowStep {
+    fn push(&mut self, _port: usize, batches: &[Arc<Batch>]) {
+        // Count and global windows that the end of the input closes get this time, whichever worker has them.
+        let are_counted = self.shards.iter().any(|shard| shard.logic.assigners.are_counted());
+        let latest = batches.iter().filter(|_| are_counted).flat_map(|batch| &batch.times).max();
+        for shard in &mut self.shards {
+            shard.seen.latest_time =
+                shard.seen.latest_time.max(latest.map_or(Timestamp::MIN, |&time| Timestamp(time)));
+            shard.feed(batches);
+        }
     }
 
-    pub(crate) fn install(&mut self, updates: Vec<PaneUpdate>, snapshot: &Snapshot) {
-        for (shard, update) in self.shards.iter_mut().zip(updates) {
+    fn advance(&mut self, _port: usize, frontier: Frontier) {
+        self.input = frontier;
+    }
+
+    fn tick(&mut self, now: Timestamp) {
+        self.shards.iter_mut().for_each(|shard| shard.tick(now));
+    }
+
+    fn watches_clock(&self) -> bool {
+        self.shards.iter().any(|shard| shard.logic.assigners.timing.emit.every().is_some())
+    }
+
+    fn lack_until(&mut self, time: Timestamp) {
+        // A counter counts a record that came behind the watermark as just ahead of it.
+        let counted = self.shards.iter().filter(|shard| shard.logic.assigners.are_counted());
+        let time =
+            counted.map(|shard| Timestamp(shard.clock.watermark.0.saturating_add(1))).fold(time, Ord::max);
+        for assigners in self.shards.iter_mut().map(|shard| &mut shard.logic.assigners) {
+            assigners.lacks_until = assigners.lacks_until.max(Some(time));
+        }
+    }
+
+    fn has_rows(&self) -> bool {
+        self.shards.iter().any(Shard::has_rows)
+    }
+
+    fn is_settled(&self) -> bool {
+        self.shards.iter().all(|shard| shard.is_settled(self.input.watermark))
+    }
+
+    fn work(&mut self, workers: &Workers) -> Result<Output> {
+        let watermark = self.input.watermark;
+        let emitted_at = self.watermark();
+        let rows = self.shards.iter().map(|shard| shard.waiting_rows() + shard.rows_to_fire(watermark)).max();
+        workers.each(&mut self.shards, rows.unwrap_or(0), |shard| {
+            shard.emitter.watermark = emitted_at;
+            shard.work(watermark)
+        })?;
+        let mut output = Output::default();
+        self.shards.iter_mut().for_each(|shard| output.append(std::mem::take(&mut shard.emitter.output)));
+        Ok(output)
+    }
+
+    fn frontier(&self) -> Frontier {
+        Frontier { watermark: self.watermark(), final_until: self.final_until(), is_idle: self.input.is_idle }
+    }
+
+    fn prepare_switch(&self, logic: &mut dyn Logic) -> Result<()> {
+        let WindowInstances { workers, schedules } = downcast(logic)?;
+        self.progress().note_swap(workers);
+        let shards = self.shards.iter().zip(workers);
+        *schedules = shards.map(|(shard, logic)| shard.schedule_under(logic)).collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    fn switch(&mut self, logic: &mut dyn Logic) {
+        let Ok(WindowInstances { workers, schedules }) = downcast(logic) else { return };
+        self.least_watermark = self.watermark();
+        let shards = self.shards.iter_mut().zip(std::mem::take(workers)).zip(schedules.drain(..));
+        *workers = shards.map(|((shard, logic), schedule)| shard.switch(logic, schedule)).collect();
+    }
+
+    fn freeze(&mut self, changes: &mut Changes) -> Result<Option<Box<dyn Frozen>>> {
+        let mut frozen = FrozenWindows {
+            progress: self.progress(),
+            flushes: Vec::new(),
+            updates: Vec::new(),
+            _tables: None,
+        };
+        for shard in &mut self.shards {
+            shard.unaligned.keyed.freeze(changes)?;
+            shard.emitter.set_aside.freeze(changes)?;
+            frozen.flushes.push(shard.aligned.panes.freeze(SPARE_REWRITE_BYTES));
+        }
+        Ok(Some(Box::new(frozen)))
+    }
+
+    fn install(&mut self, frozen: &mut dyn Frozen, snapshot: &Snapshot) {
+        let Ok(FrozenWindows { flushes, updates, _tables, .. }) = downcast(frozen) else { return };
+        for (shard, update) in self.shards.iter_mut().zip(updates.drain(..)) {
             shard.aligned.panes.install(update, snapshot.clone());
             shard.unaligned.keyed.install(snapshot.clone());
         }
-    }
-}
-
-impl Stateful for WindowStep {
-    fn watermark(&self) -> Timestamp {
-        self.shards
-            .iter()
-            .map(|shard| shard.logic.assigners.output_watermark(shard.clock))
-            .min()
-            .map_or(self.least_watermark, |watermark| watermark.max(self.least_watermark))
+        *_tables = Some(Box::new(Vec::from_iter(flushes.drain(..).map(PaneFlush::into_tables))));
     }
 
     fn next_close(&self) -> Option<Timestamp> {
@@ -299,7 +370,7 @@ impl Stateful for WindowStep {
         self.shards.iter().filter_map(next).min()
     }
 
-    /// Whether sessions are being migrated, which [`Stateful::sweep`] does a little of. Panes are migrated by
+    /// Whether sessions are being migrated, which [`Step::sweep`] does a little of. Panes are migrated by
     /// checkpoints.
     fn sweeps(&self) -> bool {
         self.shards.iter().any(|shard| shard.unaligned.keyed.is_scanning())
@@ -318,12 +389,12 @@ impl Stateful for WindowStep {
         }
     }
 
-    fn figures(&self) -> StateFigures {
+    fn metrics(&self) -> StateMetrics {
         let sum = |figure: fn(&Shard) -> u64| self.shards.iter().map(figure).sum::<u64>();
         let sessions = self.shards.iter().map(|shard| shard.unaligned.opened).sum::<i64>().max(0) as u64;
         let stuck = sum(|shard| shard.aligned.panes.counts().stuck + shard.unaligned.stuck.len() as u64);
         let reason = self.shards.iter().find_map(|shard| shard.emitter.set_aside.reason());
-        StateFigures {
+        StateMetrics {
             accumulators: sum(|shard| shard.aligned.panes.entries()) + sessions,
             stale_in_panes: sum(|shard| shard.aligned.panes.counts().stale),
             stale_sessions: if self.sweeps() { sessions.max(1) } else { 0 },
@@ -335,19 +406,13 @@ impl Stateful for WindowStep {
             unwritten_bytes: sum(|shard| {
                 (shard.aligned.panes.unwritten_bytes() + shard.unaligned.keyed.unwritten_bytes()) as u64
             }),
-            spent_rules: self.spent_assigners(),
+            spent_assigners: self.spent_assigners(),
         }
     }
 
     /// One key's open windows, finished as of now.
-    fn peek(&mut self, key: &[u8]) -> Result<Vec<Value>> {
+    fn lookup(&mut self, key: &[u8]) -> Result<Vec<Value>> {
         let owner = KeyHash::of(key).group().owner(self.shards.len());
         self.shards[owner].peek(key)
     }
-}
-
-/// A switch that can no longer fail.
-pub(crate) struct Switch {
-    logic: Vec<WindowLogic>,
-    schedules: Vec<Option<FiringSchedule>>,
 }

@@ -148,7 +148,6 @@ impl SourceSpec {
             format: _,
             name: _,
             place: _,
-            relayed: _,
         } = self;
         let mut found = Differences::default();
         found.inputs(&input.value, &other.input.value);

@@ -126,8 +126,6 @@ pub struct SourceSpec {
     pub fields: Vec<SourceField>,
     /// How event time advances. Absent where the records have none.
     pub watermark: Option<WatermarkSpec>,
-    /// In a later stage of a cluster: the rows that an earlier one sends, in place of all the above.
-    pub relayed: Option<Shape>,
 }
 
 impl SourceSpec {
@@ -173,7 +171,7 @@ impl SourceSpec {
     /// What its rows are like.
     pub fn shape(&self) -> Shape {
         let schema = self.fields.iter().map(|field| Field::new(&field.name, field.data_type)).collect();
-        self.relayed.clone().unwrap_or(Shape { schema, ..Shape::default() })
+        Shape { schema, ..Shape::default() }
     }
 }
 

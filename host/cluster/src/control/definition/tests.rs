@@ -1,15 +1,15 @@
-use mullion_engine::Plan;
+use mullion_engine::Program;
 use mullion_engine::request::SwapMode;
 
 use super::*;
 use crate::control::fixture::{SANDBOX, deployment, pipeline, resized};
 
 fn definition(pipeline: &Pipeline) -> Definition {
-    Definition::of(pipeline, &Topology::new(pipeline, &Plan::new(pipeline, &SANDBOX).unwrap()).unwrap())
+    Definition::of(pipeline, &Topology::new(pipeline, &Program::new(pipeline, &SANDBOX).unwrap()).unwrap())
         .unwrap()
 }
 
-fn differences(changes: &[(&str, &str)], deployment: &Lineup) -> Vec<String> {
+fn differences(changes: &[(&str, &str)], deployment: &ClusterDeployment) -> Vec<String> {
     let (agreed, own) = (definition(&pipeline(&[])), pipeline(changes));
     let defined = definition(&own);
     [defined.differing_settings(&agreed), defined.differing_entries(&own, &agreed, deployment)].concat()

@@ -32,7 +32,7 @@ fn reader(partition: usize, time: &str, idle: bool) -> StatusSum {
 }
 
 /// A task of the window step, with a shadow if `deployment` has one.
-fn holder(deployment: &Lineup, health: Health, due: &str) -> StatusSum {
+fn holder(deployment: &ClusterDeployment, health: Health, due: &str) -> StatusSum {
     let mut status = Status { steps: deployment.describe(&pipeline(&[]), ""), ..diagnosed(health, due) };
     let step = &mut status.steps[0];
     (step.rows_in, step.accumulators, step.next_close) = (40, 3, at(due));
@@ -41,7 +41,7 @@ fn holder(deployment: &Lineup, health: Health, due: &str) -> StatusSum {
     StatusSum::of_task("keyed/1", false, status, &pipeline(&[]), deployment.revision())
 }
 
-fn sum(deployment: &Lineup, parts: impl IntoIterator<Item = StatusSum>) -> Status {
+fn sum(deployment: &ClusterDeployment, parts: impl IntoIterator<Item = StatusSum>) -> Status {
     let mut sum = StatusSum::default();
     for mut part in parts {
         part.drop_stale_shadows(deployment);
@@ -97,7 +97,7 @@ fn trouble_comes_before_flow_and_passing_rows_on_is_no_flow() {
 fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
     let first = resized(&deployment(), "2m", SwapMode::Shadow);
     let second = resized(&first, "3m", SwapMode::Shadow);
-    let equal = |deployment: &Lineup| {
+    let equal = |deployment: &ClusterDeployment| {
         let parts = [
             holder(&first, Health::Flowing, "11:00").counters_only(),
             holder(deployment, Health::Flowing, "11:00"),
@@ -120,8 +120,9 @@ fn the_shadow_that_is_shown_is_the_one_that_its_revision_lets_a_request_reach() 
     assert_eq!((shadow.equal, shadow.settings[0].to_string()), (0, r#"size: "1m" → "3m""#.into()));
 
     let drop = Change::Rollback("sums".into());
-    let dropped =
-        |deployment: &Lineup| deployment.change(&pipeline(&[]), &SANDBOX, &drop, Some(&shown.revision));
+    let dropped = |deployment: &ClusterDeployment| {
+        deployment.change(&pipeline(&[]), &SANDBOX, &drop, Some(&shown.revision))
+    };
     let done = dropped(&second).unwrap();
     assert_eq!(done.report.effect, Effect::ShadowDropped);
     for other in [&first, &done.next] {

@@ -46,7 +46,6 @@ fn spec() -> SourceSpec {
         decimal: None,
         encoding: None,
         registry: None,
-        relayed: None,
         fields: fields.into_iter().enumerate().map(field).collect(),
         watermark: Some(WatermarkSpec {
             field: time,

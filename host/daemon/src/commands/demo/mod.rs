@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use anyhow::{Result, anyhow};
-use mullion_engine::{Destination, Engine, NamedSink, Options};
+use mullion_engine::{Destination, Engine, NamedSink, NamedSource, Options};
 use mullion_model::Rows;
-use mullion_model::pipeline::{Environment, Overrides, Pipeline, Stream};
+use mullion_model::pipeline::{DEFAULT_SOURCE, Environment, Overrides, Pipeline, Stream};
 use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Sink, Start};
 
@@ -57,7 +57,8 @@ impl Demo {
         };
         let sinks = [("users", "user_features"), ("sessions", "session_features")].map(sink).into();
         let runner = thread::Builder::new().name("driver".into()).stack_size(STACK_BYTES);
-        let run = runner.spawn(move || engine.run(Box::new(traffic), sinks))?;
+        let run = runner
+            .spawn(move || engine.run(vec![NamedSource::new(DEFAULT_SOURCE, Box::new(traffic))], sinks))?;
         let story = Story { engine: &handle, director, has_ended: &|| run.is_finished() };
         let told = story.tell(&server, self.keep);
         handle.stop();

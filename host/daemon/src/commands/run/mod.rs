@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::builder::RangedU64ValueParser;
 use mullion_engine::change_plan::Connectors;
-use mullion_engine::{Destination, Engine, NamedSink, Options, Outcome};
+use mullion_engine::{Destination, Engine, NamedSink, NamedSource, Options, Outcome};
 use mullion_model::key::KeyGroup;
 use mullion_model::pipeline::{DEFAULT_SOURCE, Overrides, Pipeline, SinkSpec, parse_duration, parse_size};
 use mullion_model::{Diagnostic, zone};
@@ -94,7 +94,9 @@ impl Run {
         });
         let options = Options { can_pause: address.is_some(), ..self.options(state)? };
         let connectors = BuiltInConnectors::default();
-        let source = connectors.source(&pipeline, &pipeline.sources[0])?;
+        let source =
+            |spec| connectors.source(&pipeline, spec).map(|source| NamedSource::new(&spec.name, source));
+        let sources = pipeline.sources.iter().map(source).collect::<Result<_, _>>()?;
 
         let server = address.map(|address| Server::start(&address, &self.admin_host)).transpose()?;
 
@@ -119,7 +121,7 @@ impl Run {
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 
         let progress = Progress::show(&pipeline.sources[0], handle.clone());
-        let outcome = engine.run(source, sinks);
+        let outcome = engine.run(sources, sinks);
         drop(progress);
         let finished = matches!(outcome?, Outcome::Finished);
         summary::show(&handle.status(), finished, started.elapsed());

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use mullion_engine::Plan;
+use mullion_engine::Program;
 use mullion_model::operator::{Limits, Settings};
 use mullion_model::pipeline::{Code, Input, Pipeline, Step, StepKind, Stream};
 use mullion_model::service::Link;
@@ -55,7 +55,7 @@ impl Surroundings {
         };
         let input = match &step.inputs[0].value {
             Stream::Source(_) => pipeline.sources[0].schema(),
-            stream => Plan::new(&pipeline, sandbox)?.shape(stream).schema,
+            stream => Program::new(&pipeline, sandbox)?.shape(stream).schema,
         };
         Ok(Some(Self {
             place: Some(format!("step \"{}\" of {}", step.name, file.display())),

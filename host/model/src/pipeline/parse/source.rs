@@ -82,7 +82,6 @@ pub(super) fn parse(node: &Node<'_>, replacement: Option<&Input>) -> Result<Sour
         format,
         fields,
         watermark,
-        relayed: None,
     })
 }
 
