@@ -64,3 +64,11 @@ impl io::Write for Stderr {
         Ok(())
     }
 }
+
+/// Passes on a warning of the daemon's answer to a command.
+pub fn warn_user(warning: &str) {
+    match format() {
+        Format::Text => terminal::say(&format!("warning: {warning}\n")),
+        Format::Json => tracing::warn!("{warning}"),
+    }
+}

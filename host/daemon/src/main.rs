@@ -10,6 +10,7 @@ mod laws;
 mod logging;
 mod pipeline_file;
 mod project;
+mod reload;
 mod running;
 mod sandbox;
 mod terminal;

@@ -32,7 +32,6 @@ impl PipelineFile {
     }
 
     /// Reads it again for a run that has this state folder, which no edit to the file can change.
-    #[allow(dead_code, reason = "for `apply`")]
     pub fn load_for(&self, state_folder: Option<&Path>) -> Result<Pipeline, Diagnostic> {
         self.load_with(|_| state_folder.map(Path::to_owned))
     }

@@ -8,6 +8,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use mullion_engine::Change;
+use mullion_engine::change_plan::{Apply, ChangePlan};
 use mullion_engine::request::{OpenWindows, Replacement, Swap, SwapMode, SwapReport};
 use mullion_engine::status::{OperatorStatus, Status};
 use mullion_model::operator::Settings;
@@ -23,6 +24,8 @@ use crate::running::Running;
 const OPENAPI: &str = include_str!("openapi.json");
 /// The largest component in base64, and room for its settings.
 const MAX_JSON_BYTES: usize = MAX_COMPONENT_BYTES / 2 * 3;
+/// An apply holds only names.
+const MAX_APPLY_BYTES: usize = 1 << 20;
 
 type Answer<T> = Result<Json<T>, ApiError>;
 type Name = Result<Path<String>, PathRejection>;
@@ -34,6 +37,8 @@ pub(super) fn routes() -> Router<Admin> {
         ("/v1/status", get(status)),
         ("/v1/history", get(dashboard::history)),
         ("/v1/recent", get(dashboard::recent)),
+        ("/v1/plan", get(plan)),
+        ("/v1/apply", post(apply)),
         ("/v1/operators/{target}/swap", post(swap)),
         ("/v1/operators/{target}/promote", post(promote)),
         ("/v1/operators/{target}/rollback", post(rollback)),
@@ -75,6 +80,11 @@ struct ChangeQuery {
     expect: Option<String>,
 }
 
+/// Refuses every parameter. An apply that ignored `?mode=dry-run` or `?expect=` would make the change.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NoQuery {}
+
 /// Anyone may look, but settings and a shadow's sample rows need the token.
 async fn status(State(admin): State<Admin>, caller: Result<Authorized, ApiError>) -> Json<Status> {
     let mut status = admin.engine.wait().await.status();
@@ -83,6 +93,23 @@ async fn status(State(admin): State<Admin>, caller: Result<Authorized, ApiError>
         operators.for_each(OperatorStatus::withhold_data);
     }
     Json(status)
+}
+
+async fn plan(_: Authorized, State(admin): State<Admin>, query: Parameters<NoQuery>) -> Answer<ChangePlan> {
+    let Query(NoQuery {}) = query?;
+    with_engine(admin, |engine| Ok(engine.plan()?)).await
+}
+
+async fn apply(
+    _: Authorized,
+    State(admin): State<Admin>,
+    query: Parameters<NoQuery>,
+    request: Request,
+) -> Answer<ChangePlan> {
+    let Query(NoQuery {}) = query?;
+    let apply = json_apply(&read_body(request, MAX_APPLY_BYTES).await?)
+        .map_err(|error| ApiError::new(Code::BadRequest, format!("the body is not an apply: {error}")))?;
+    with_engine(admin, move |engine| Ok(engine.apply(&apply)?)).await
 }
 
 async fn swap(
@@ -171,6 +198,14 @@ async fn read_body(mut request: Request, limit: usize) -> Result<Bytes, ApiError
     // A chunked body has no length to go by.
     DefaultBodyLimit::max(limit).apply(&mut request);
     Ok(Bytes::from_request(request, &()).await?)
+}
+
+fn json_apply(body: &[u8]) -> serde_json::Result<Apply> {
+    if body.trim_ascii().is_empty() {
+        return Ok(Apply::default());
+    }
+    // Serde would also take a list, and fill the fields in order.
+    serde_json::from_value(serde_json::Value::Object(serde_json::from_slice(body)?))
 }
 
 fn bare_swap(target: String, query: &SwapQuery, body: &[u8]) -> Result<Swap, String> {

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use mullion_engine::change_plan::{Apply, ChangePlan};
 use mullion_engine::request::{OpenWindows, SwapReport};
 use mullion_engine::status::{Health, Status};
 use mullion_model::Diagnostic;
@@ -31,6 +32,11 @@ pub struct Daemon {
 }
 
 impl Daemon {
+    /// The address on the command line.
+    pub fn given_address(&self) -> Option<&Address> {
+        self.admin.as_ref()
+    }
+
     /// Finds the token, and connects to nothing yet. A daemon that restarts makes a new token, so do not keep this long.
     pub fn client(&self) -> Result<Client> {
         let address = self.admin.clone().map_or_else(Address::usual, Ok)?;
@@ -60,7 +66,7 @@ fn token_left_for(socket: SocketAddr) -> Option<Token> {
     [socket].into_iter().chain(wide).find_map(Token::left_for)
 }
 
-/// A way to one daemon. An error is a [`Diagnostic`] where the call names something that does not exist.
+/// A way to one daemon. An error is a [`Diagnostic`] where the call or the pipeline file is wrong.
 pub struct Client {
     agent: Agent,
     authority: String,
@@ -84,6 +90,16 @@ impl Client {
         Ok(self.read::<Excerpt>(latest.call())?.rates)
     }
 
+    pub fn plan(&self) -> Result<ChangePlan> {
+        self.read(self.signed(self.agent.get(self.url("plan"))).call())
+    }
+
+    pub fn apply(&self, request: &Apply) -> Result<ChangePlan> {
+        let post = self.signed(self.agent.post(self.url("apply"))).content_type("application/json");
+        let body = serde_json::to_vec(request)?;
+        self.await_change(|| post.send(body))
+    }
+
     pub fn swap(&self, target: &str, request: &SwapRequest) -> Result<SwapReport> {
         // With this a wrong token is an answer, and not a connection that breaks in the middle of the upload.
         let post = self.post(target, "swap").header("expect", "100-continue");
@@ -105,7 +121,10 @@ impl Client {
     }
 
     /// A change waits for a checkpoint, which can take as long as a service is down. Meanwhile this says why.
-    fn await_change(&self, send: impl FnOnce() -> Result<Response<Body>, ureq::Error>) -> Result<SwapReport> {
+    fn await_change<T: DeserializeOwned>(
+        &self,
+        send: impl FnOnce() -> Result<Response<Body>, ureq::Error>,
+    ) -> Result<T> {
         let (answered, waiting) = mpsc::channel::<()>();
         thread::scope(|scope| {
             scope.spawn(move || {
@@ -154,7 +173,7 @@ impl Client {
             serde_json::from_slice(&body).map_err(stranger)?;
         let reason = Diagnostic { help, ..Diagnostic::new(message) };
         Err(match code {
-            Code::NotFound | Code::BadRequest => reason.into(),
+            Code::NotFound | Code::BadRequest | Code::InvalidPipeline => reason.into(),
             Code::Unauthorized => {
                 anyhow!(
                     "{}",

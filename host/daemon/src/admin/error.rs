@@ -8,6 +8,8 @@ use mullion_engine::request::RequestError;
 use mullion_model::Diagnostic;
 use serde::{Deserialize, Serialize};
 
+use crate::reload::ReloadError;
+
 /// Why a request was not carried out.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ApiError {
@@ -22,22 +24,40 @@ pub(super) struct Failure {
     pub(super) error: ApiError,
 }
 
-/// The kinds of failure, each with its HTTP status.
+/// The kinds of failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-#[repr(u16)]
 pub enum Code {
-    BadRequest = 400,
-    Unauthorized = 401,
-    Forbidden = 403,
-    NotFound = 404,
-    MethodNotAllowed = 405,
-    Conflict = 409,
-    TooLarge = 413,
-    UnsupportedMediaType = 415,
-    Refused = 422,
-    Internal = 500,
-    NotRunning = 503,
+    BadRequest,
+    Unauthorized,
+    Forbidden,
+    NotFound,
+    MethodNotAllowed,
+    Conflict,
+    TooLarge,
+    UnsupportedMediaType,
+    Refused,
+    InvalidPipeline,
+    Internal,
+    NotRunning,
+}
+
+impl Code {
+    fn status(self) -> StatusCode {
+        match self {
+            Self::BadRequest => StatusCode::BAD_REQUEST,
+            Self::Unauthorized => StatusCode::UNAUTHORIZED,
+            Self::Forbidden => StatusCode::FORBIDDEN,
+            Self::NotFound => StatusCode::NOT_FOUND,
+            Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+            Self::Conflict => StatusCode::CONFLICT,
+            Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            Self::Refused | Self::InvalidPipeline => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::NotRunning => StatusCode::SERVICE_UNAVAILABLE,
+        }
+    }
 }
 
 impl ApiError {
@@ -52,9 +72,8 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.code as u16).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let challenge = (self.code == Code::Unauthorized).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
-        (status, challenge, Json(Failure { error: self })).into_response()
+        (self.code.status(), challenge, Json(Failure { error: self })).into_response()
     }
 }
 
@@ -68,6 +87,19 @@ impl From<RequestError> for ApiError {
             RequestError::Ended => (Code::NotRunning, Diagnostic::new(error.to_string())),
         };
         Self { code, message, help }
+    }
+}
+
+impl From<ReloadError> for ApiError {
+    fn from(error: ReloadError) -> Self {
+        match error {
+            ReloadError::Invalid(mut error) => {
+                let help = error.help.take();
+                // The message goes on with the file's line, as `mullion check` shows it.
+                Self { code: Code::InvalidPipeline, message: error.to_string(), help }
+            }
+            ReloadError::Request(error) => error.into(),
+        }
     }
 }
 

@@ -7,6 +7,7 @@ mod generate;
 mod inspect;
 mod manuals;
 mod new;
+mod plan;
 mod run;
 mod schema;
 mod state;
@@ -36,6 +37,10 @@ pub enum Command {
     Inspect(inspect::Inspect),
     /// Show how a running pipeline is doing
     Status(status::Status),
+    /// Show what a running pipeline's file, read again, would change
+    Plan(plan::Plan),
+    /// Make the changes in a running pipeline's file, all at once
+    Apply(plan::Apply),
     /// Replace an operator of a running pipeline, or its settings
     Swap(swap::Swap),
     /// Put a step's shadow live
@@ -65,6 +70,8 @@ impl Command {
             Self::Test(command) => command.execute(),
             Self::Inspect(command) => command.execute(),
             Self::Status(command) => command.execute(),
+            Self::Plan(command) => command.execute(),
+            Self::Apply(command) => command.execute(),
             Self::Swap(command) => command.execute(),
             Self::Promote(target) => target.promote(),
             Self::Rollback(target) => target.rollback(),

@@ -38,7 +38,7 @@ pub struct Demo {
 
 impl Demo {
     pub fn execute(self) -> Result<()> {
-        let signals = Signals::listen(None)?;
+        let signals = Signals::listen(false)?;
         let server = self.serve()?;
         let mut pipeline = Pipeline::load(Path::new("shop.toml"), &Overrides::default(), &Embedded)?;
         pipeline.sinks.clear();
@@ -47,8 +47,8 @@ impl Demo {
             Engine::open(&pipeline, &sandbox::open()?, Options { can_pause: true, ..Options::default() })?;
         let handle = engine.handle();
         handle.name_source("made-up events");
-        signals.deliver_to(Running::Alone(handle.clone()));
-        server.attach(Running::Alone(handle.clone()));
+        signals.deliver_to(Running::Alone(handle.clone(), None));
+        server.attach(Running::Alone(handle.clone(), None));
 
         let sink = |(name, step): (&str, &str)| NamedSink {
             name: name.into(),

@@ -9,6 +9,7 @@ mod summary;
 mod trial;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -21,6 +22,7 @@ use mullion_model::{Diagnostic, zone};
 
 use crate::admin::{Address, Server};
 use crate::pipeline_file::PipelineFile;
+use crate::reload::Reloader;
 use crate::running::Running;
 use crate::{allocator, sandbox};
 pub(super) use connectors::BuiltInConnectors;
@@ -85,7 +87,7 @@ impl Run {
         allocator::refuse_huge_pages();
         descriptors::raise_limit();
         let file = self.pipeline_file();
-        let signals = Signals::listen(Some(file.clone()))?;
+        let signals = Signals::listen(true)?;
         let pipeline = file.load()?;
         let address = self.admin_address(&pipeline)?;
         let state = file.state_folder(&pipeline).map(|folder| match (&self.output, &self.state) {
@@ -115,8 +117,10 @@ impl Run {
             .map(|spec| sink(&connectors, &pipeline, spec, &engine))
             .collect::<Result<_, _>>()?;
         let handle = engine.handle();
-        signals.deliver_to(Running::Alone(handle.clone()));
-        server.iter().for_each(|server| server.attach(Running::Alone(handle.clone())));
+        let reloader = Reloader::new(file, &pipeline, connectors.clone());
+        let running = Running::Alone(handle.clone(), Some(Arc::new(reloader)));
+        signals.deliver_to(running.clone());
+        server.iter().for_each(|server| server.attach(running.clone()));
         let state = state.map(tracing::field::debug);
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 

@@ -9,7 +9,6 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_blocking;
 
 use crate::exit;
-use crate::pipeline_file::PipelineFile;
 use crate::running::Running;
 
 /// Catches signals from the start. One that comes while the state is restored waits for the engine.
@@ -18,10 +17,10 @@ pub struct Signals {
 }
 
 impl Signals {
-    /// With no file, SIGHUP is left to end the process.
-    pub fn listen(file: Option<PipelineFile>) -> Result<Self> {
+    /// With no pipeline file, SIGHUP is left to end the process.
+    pub fn listen(has_file: bool) -> Result<Self> {
         let engine = Arc::new(OnceLock::new());
-        start_thread(file, engine.clone()).context("cannot listen for signals")?;
+        start_thread(has_file, engine.clone()).context("cannot listen for signals")?;
         Ok(Self { engine })
     }
 
@@ -30,13 +29,13 @@ impl Signals {
     }
 }
 
-fn start_thread(file: Option<PipelineFile>, engine: Arc<OnceLock<Running>>) -> io::Result<()> {
+fn start_thread(has_file: bool, engine: Arc<OnceLock<Running>>) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let _entered = runtime.enter();
     // With a handler, a write past the limit on file sizes fails as on a full disk instead of killing us.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-    if let Some(file) = file {
-        runtime.spawn(reload_on(signal(SignalKind::hangup())?, file, engine.clone()));
+    if has_file {
+        runtime.spawn(reload_on(signal(SignalKind::hangup())?, engine.clone()));
     }
     let stopping = stop_on(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, engine);
     thread::Builder::new().name("signals".into()).spawn(move || runtime.block_on(stopping)).map(drop)
@@ -54,28 +53,14 @@ async fn stop_on(mut terminate: Signal, mut interrupt: Signal, engine: Arc<OnceL
     exit::at_once(1);
 }
 
-async fn reload_on(mut hangup: Signal, file: PipelineFile, engine: Arc<OnceLock<Running>>) {
+async fn reload_on(mut hangup: Signal, engine: Arc<OnceLock<Running>>) {
     while hangup.recv().await.is_some() {
-        let (file, engine) = (file.clone(), engine.clone());
-        // Waiting for one reload before the next keeps an older text from overtaking a newer one.
-        let _ = spawn_blocking(move || match reload(&file, engine.wait()) {
+        let engine = engine.clone();
+        // Signals that come meanwhile make one more reload between them.
+        let _ = spawn_blocking(move || match engine.wait().swap_operators() {
             Ok(()) => tracing::info!("read the pipeline file again"),
-            Err(error) => tracing::error!("the pipeline runs on unchanged: {error:#}"),
+            Err(error) => tracing::error!("the pipeline runs on unchanged: {error}"),
         })
         .await;
-    }
-}
-
-fn reload(file: &PipelineFile, engine: &Running) -> Result<()> {
-    match engine {
-        Running::Alone(engine) => Ok(engine.reload(&file.load()?)?),
-        #[cfg(feature = "kafka")]
-        Running::Member(_) => {
-            Err(mullion_model::Diagnostic::new("a member of a cluster does not read the pipeline file again")
-                .help(
-                    "send `mullion swap` to any member, or stop all members and start them with the new file",
-                )
-                .into())
-        }
     }
 }

@@ -5,17 +5,11 @@ use std::io::{self, Write};
 use anyhow::Result;
 use mullion_engine::request::{Effect, StateFate, SwapReport};
 
-use crate::logging::{self, Format};
-use crate::terminal;
+use crate::{logging, terminal};
 
 /// Prints the report, and its warnings on stderr.
 pub fn show(report: &SwapReport, as_json: bool) -> Result<()> {
-    for warning in &report.warnings {
-        match logging::format() {
-            Format::Text => terminal::say(&format!("warning: {warning}\n")),
-            Format::Json => tracing::warn!("{warning}"),
-        }
-    }
+    report.warnings.iter().for_each(|warning| logging::warn_user(warning));
     let text =
         if as_json { serde_json::to_string(report)? + "\n" } else { terminal::printable(&describe(report)) };
     Ok(io::stdout().write_all(text.as_bytes())?)
