@@ -19,7 +19,7 @@ macro_rules! assets {
 
 pub(super) fn routes() -> Router<Admin> {
     let scripts = assets!("text/javascript": "api.js", "changes.js", "charts.js", "dom.js", "format.js", "graph.js",
-        "main.js", "members.js", "notices.js", "operators.js", "progress.js", "records.js", "tables.js");
+        "main.js", "members.js", "notices.js", "operators.js", "plan.js", "progress.js", "records.js", "tables.js");
     let files = [("/", "text/html", include_str!("assets/index.html"))]
         .into_iter()
         .chain(assets!("text/css": "page.css", "figures.css"))

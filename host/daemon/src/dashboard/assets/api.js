@@ -1,5 +1,6 @@
 // Calls the admin API, and keeps its token for as long as the tab is open.
 
+/** @typedef {import("./types.js").ChangePlan} ChangePlan */
 /** @typedef {import("./types.js").Row} Row */
 /** @typedef {import("./types.js").Seen} Seen */
 /** @typedef {import("./types.js").SwapReport} SwapReport */
@@ -101,6 +102,13 @@ export function change({ target, revision }, verb, body = "{}") {
   const path = `v1/operators/${encodeURIComponent(target)}/${verb}?${new URLSearchParams({ expect: revision })}`;
   return call(path, { method: "POST", body, headers: { "content-type": "application/json" } });
 }
+
+/** @type {() => Promise<ChangePlan>} */
+export const plan = () => call("v1/plan");
+
+/** @type {(request: {drop_steps: string[], drop_sinks: string[], expect: string}) => Promise<ChangePlan>} */
+export const apply = (request) =>
+  call("v1/apply", { method: "POST", body: JSON.stringify(request), headers: { "content-type": "application/json" } });
 
 /** @type {(file: File) => Promise<string>} */
 const base64 = (file) =>

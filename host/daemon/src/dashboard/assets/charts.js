@@ -50,7 +50,7 @@ export function showCharts(status, samples) {
       { name: "rows out", of: (sample) => sample.rows_per_second },
     ],
   });
-  draw("lag", samples, lagChart(status.source.backlog));
+  draw("lag", samples, lagChart(status.sources));
   draw("latency", samples, {
     title: "Window latency",
     unit: "from watermark to sink",
@@ -62,16 +62,19 @@ export function showCharts(status, samples) {
 }
 
 /**
- * @param {import("./types.js").Status["source"]["backlog"]} backlog
+ * An apply can change what the sources count in, so samples in another unit are left out.
+ * @param {import("./types.js").Source[]} sources
  * @returns {Chart}
  */
-function lagChart(backlog) {
-  if (!backlog) {
+function lagChart(sources) {
+  const backlogs = sources.flatMap(({ backlog }) => backlog ?? []);
+  if (!backlogs.length) {
     const series = [{ name: "lag", of: (/** @type {Sample} */ sample) => sample.lag_seconds }];
     return { title: "Lag", unit: "of event time behind the clock", reading: span, units: SECONDS, floor: 1, series };
   }
-  const series = [{ name: "lag", of: (/** @type {Sample} */ sample) => sample.backlog }];
-  return backlog.bytes
+  const unit = backlogs.every((backlog) => backlog.bytes) ? "bytes" : "messages";
+  const series = [{ name: "lag", of: (/** @type {Sample} */ sample) => (sample.backlog_unit === unit ? sample.backlog : null) }];
+  return unit === "bytes"
     ? { title: "Lag", unit: "still to read", reading: bytes, units: BYTES, floor: 1000, series }
     : { title: "Lag", unit: "messages still to read", reading: count, units: [], floor: 100, series };
 }

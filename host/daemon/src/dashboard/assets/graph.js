@@ -1,4 +1,7 @@
-// The pipeline as a tree from left to right, with the rate on each edge. Where that does not fit, it runs downwards.
+// The pipeline from left to right, with the rate into each box. Where that does not fit, it runs downwards.
+//
+// It is laid out as one tree for each source. A step stands under the input that is furthest from a source, and each
+// of its other inputs has a link to it.
 
 import { html, part, show, svg } from "./dom.js";
 import { compact, counted } from "./format.js";
@@ -12,11 +15,14 @@ import { breakable } from "./tables.js";
  * @property {string} kind
  * @property {string} note
  * @property {string | undefined} tone
- * @property {number | null} rate Of the edge into it, where there is one.
- * @property {Box[]} readers
+ * @property {number} column
+ * @property {number} rate Of the rows into it, or of a source's records.
+ * @property {number} rateOut
+ * @property {Box[]} readers Those that stand under it.
+ * @property {Box[]} links The readers that stand under another of their inputs.
  */
 
-const [HEIGHT, ROW, MARGIN] = [66, 78, 16];
+const [HEIGHT, ROW, LANE, MARGIN] = [66, 78, 20, 16];
 const [NARROWEST, WIDEST, LEAST_GAP] = [156, 250, 76];
 /** A long pipeline shrinks this far to fit, and then runs downwards. */
 const LEAST_SCALE = 0.8;
@@ -27,43 +33,67 @@ const ruler = new OffscreenCanvas(1, 1).getContext("2d");
 /**
  * @param {Status} status
  * @param {import("./types.js").Rates} rates
- * @returns {Box}
+ * @returns {Box[]} The sources.
  */
-function tree({ source, steps, sinks, records_processed, pause_reason }, rates) {
-  /** @type {(stream: string) => Box[]} */
-  const readersOf = (stream) => [
-    ...steps
-      .filter((step) => step.input === stream)
-      .map((step) => ({
-        stream: step.name,
-        title: step.name,
-        kind: step.operators.map((operator) => operator.history.at(-1)?.operator).join(" · "),
-        ...(pause_reason?.startsWith(`step \`${step.name}\``) ? { note: "paused", tone: "bad" } : noteOn(step)),
-        rate: rates.steps[step.name]?.rows_in ?? 0,
-        readers: readersOf(step.name),
-      })),
-    ...sinks
-      .filter((sink) => sink.input === stream)
-      .map((sink) => ({
-        stream,
-        title: sink.name,
-        kind: `${sink.kind} sink`,
-        note: sink.trouble ?? counted(sink.rows, "row"),
-        tone: sink.trouble ? "bad" : undefined,
-        rate: rates.sinks[sink.name] ?? 0,
-        readers: [],
-      })),
-  ];
-  const dead = source.dead_letters ? ` · ${compact(source.dead_letters)} dead` : "";
-  return {
-    stream: "source",
-    title: source.reads.split("/").findLast(Boolean) ?? source.reads,
-    kind: `${source.kind} source`,
-    note: source.trouble ?? `${counted(records_processed, "record")}${dead}`,
-    tone: source.trouble ? "bad" : undefined,
-    rate: null,
-    readers: readersOf("source"),
-  };
+function trees({ sources, steps, sinks, pause_reason }, rates) {
+  /** @type {(rates: Record<string, number>, name: string) => number} */
+  const rateIn = (rates, name) => (Object.hasOwn(rates, name) && rates[name]) || 0;
+  /** @type {Box[]} */
+  const roots = sources.map((source) => {
+    const reads = source.reads.split("/").findLast(Boolean) ?? source.reads;
+    const isPlain = sources.length === 1 && source.name === "source";
+    const notes = [counted(source.records, "record"), source.dead_letters && `${compact(source.dead_letters)} dead`, source.ended && "ended"];
+    return {
+      stream: source.name,
+      title: isPlain ? reads : source.name,
+      kind: isPlain ? `${source.kind} source` : `${source.kind} · ${reads}`,
+      note: source.trouble ?? notes.filter(Boolean).join(" · "),
+      tone: source.trouble ? "bad" : undefined,
+      column: 0,
+      rate: rateIn(rates.sources, source.name),
+      rateOut: rateIn(rates.sources, source.name),
+      readers: [],
+      links: [],
+    };
+  });
+  const byStream = new Map(roots.map((box) => [box.stream, box]));
+  for (const step of steps) {
+    const inputs = step.inputs.flatMap((input) => byStream.get(input) ?? []);
+    const [furthest, ...others] = inputs.toSorted((one, other) => other.column - one.column);
+    const operators = step.operators.map((operator) => operator.history.at(-1)?.operator);
+    /** @type {Box} */
+    const box = {
+      stream: step.name,
+      title: step.name,
+      kind: [...(others.length || !operators.length ? ["union"] : []), ...operators].join(" · "),
+      ...(pause_reason?.startsWith(`step \`${step.name}\``) ? { note: "paused", tone: "bad" } : noteOn(step)),
+      column: furthest ? furthest.column + 1 : 0,
+      rate: rates.steps[step.name]?.rows_in ?? 0,
+      rateOut: rates.steps[step.name]?.rows_out ?? 0,
+      readers: [],
+      links: [],
+    };
+    byStream.set(step.name, box);
+    (furthest?.readers ?? roots).push(box);
+    for (const other of others) other.links.push(box);
+  }
+  for (const sink of sinks) {
+    const input = byStream.get(sink.input);
+    const notes = [counted(sink.rows, "row"), sink.undelivered && `${compact(sink.undelivered)} undelivered`];
+    input?.readers.push({
+      stream: sink.input,
+      title: sink.name,
+      kind: `${sink.kind} sink`,
+      note: sink.trouble ? [notes[1], sink.trouble].filter(Boolean).join(" · ") : notes.filter(Boolean).join(" · "),
+      tone: sink.trouble ? "bad" : undefined,
+      column: input.column + 1,
+      rate: rateIn(rates.sinks, sink.name),
+      rateOut: 0,
+      readers: [],
+      links: [],
+    });
+  }
+  return roots;
 }
 
 /** @param {import("./types.js").Step} step */
@@ -98,11 +128,11 @@ const clipped = (text, most) => ([...text].length > most ? `${[...text].slice(0,
  * @param {import("./types.js").Rates} rates
  */
 export function showGraph(status, rates) {
-  const root = tree(status, rates);
+  const roots = trees(status, rates);
   const aside = status.sinks.filter(({ input }) => input === "dead-letters" || input.endsWith(".late"));
   show(
     "graph",
-    sideways(root, part("graph").clientWidth - 2 * MARGIN) ?? downwards(root),
+    sideways(roots, part("graph").clientWidth - 2 * MARGIN) ?? roots.map(downwards),
     aside.length > 0 &&
       html("p", { class: "quiet" }, `Late records and dead letters go to ${aside.map(({ name }) => name).join(", ")}.`),
   );
@@ -119,13 +149,14 @@ function downwards(first) {
     /** @type {Box[]} */
     const readers = box.readers.toSorted((one, other) => depthOf(one) - depthOf(other));
     const onward = readers.pop();
-    const { stream, title, kind, note, tone, rate } = box;
+    const { stream, title, kind, note, tone, rate, links } = box;
     const button = html(
       "button",
       { class: `node ${tone ?? ""}`, "data-action": "records", "data-target": stream },
       html("span", { class: "title" }, breakable(title)),
-      html("span", { class: "kind" }, rate === null ? kind : `${kind} · ${perSecond(rate)}`),
+      html("span", { class: "kind" }, `${kind} · ${perSecond(rate)}`),
       html("span", { class: "note" }, note),
+      links.map((reader) => html("span", { class: "link" }, `→ ${reader.title}`)),
     );
     items.push(html("li", {}, button, readers.map(downwards)));
     box = onward;
@@ -134,50 +165,73 @@ function downwards(first) {
 }
 
 /**
- * @param {Box} root
+ * @param {Box[]} roots
  * @param {number} room
  * @returns {Element | undefined} Nothing where it does not fit.
  */
-function sideways(root, room) {
-  const columns = depthOf(root);
-  const width = Math.max(widthFor(root), Math.min(WIDEST, (room + LEAST_GAP) / columns - LEAST_GAP));
+function sideways(roots, room) {
+  const columns = Math.max(1, ...roots.map(depthOf));
+  const width = Math.max(...roots.map(widthFor), Math.min(WIDEST, (room + LEAST_GAP) / columns - LEAST_GAP));
   const pitch = Math.max(width + LEAST_GAP, (room - width) / Math.max(1, columns - 1));
-  /** @type {Element[]} */
-  const drawn = [];
-  let rows = 0;
+  /** The height of each box's middle, in the order of the tree. @type {Map<Box, number>} */
+  const middles = new Map();
+  /** A link that passes over columns runs in a lane of its own, where no box stands. @type {{from: Box, to: Box, lane: number}[]} */
+  const links = [];
+  let bottom = 4;
+  const take = (/** @type {number} */ height) => (bottom += height) - (height + ROW - HEIGHT) / 2;
 
-  /** Leaves take one row each, and a box stands amid the readers that lead on. @type {(box: Box, x: number) => number} */
-  const place = (box, x) => {
-    const at = drawn.length;
-    const ys = box.readers.map((reader) => place(reader, x + pitch));
+  /** Leaves take one row each, and a box stands amid the readers that lead on. @type {(box: Box) => number} */
+  const place = (box) => {
+    middles.set(box, 0);
+    const ys = box.readers.map(place);
     const onward = ys.filter((_, index) => box.readers[index]?.readers.length);
     const amid = onward.length ? onward : ys;
-    const y = ys.length ? (Math.min(...amid) + Math.max(...amid)) / 2 : 4 + ROW * rows++;
-    const edges = box.readers.map(({ rate }, index) => edge([x + width, y], [x + pitch, ys[index] ?? y], rate ?? 0));
-    drawn.splice(at, 0, ...edges, node(box, x, y, width));
+    const y = ys.length ? (Math.min(...amid) + Math.max(...amid)) / 2 : take(ROW);
+    middles.set(box, y);
+    for (const to of box.links) {
+      // A leaf's own row is free to its right.
+      const lane = ys.length && to.column > box.column + 1 ? take(LANE) : y;
+      links.push({ from: box, to, lane });
+    }
     return y;
   };
-  place(root, MARGIN);
+  roots.forEach(place);
 
-  const [across, down] = [2 * MARGIN + pitch * (columns - 1) + width, ROW * rows + 8];
+  const left = (/** @type {Box} */ box) => MARGIN + box.column * pitch;
+  const middle = (/** @type {Box} */ box) => middles.get(box) ?? 0;
+  /** @type {(from: Box, to: Box, lane?: number) => Element} */
+  const edge = (from, to, lane = middle(from)) => {
+    const gap = pitch - width;
+    const isLong = to.column > from.column + 1;
+    const detour = isLong ? `${bend(left(from) + width, gap, middle(from), lane)} H${left(to) - gap}` : "";
+    return svg("path", {
+      class: from.rateOut > 0 && to.rate > 0 ? "edge moving" : "edge",
+      "data-from": from.stream,
+      "data-to": to.title,
+      d: `M${left(from) + width},${middle(from)} ${detour} ${bend(left(to) - gap, gap, lane, middle(to))} H${left(to)}`,
+    });
+  };
+  const boxes = [...middles.keys()];
+  const edges = [
+    ...boxes.flatMap((box) => box.readers.map((reader) => edge(box, reader))),
+    ...links.map(({ from, to, lane }) => edge(from, to, lane)),
+  ];
+  const labels = boxes
+    .filter(({ column }) => column > 0)
+    .map((box) => svg("text", { class: "rate", x: left(box) - 8, y: middle(box) - 7, "text-anchor": "end" }, perSecond(box.rate)));
+  const nodes = boxes.map((box) => node(box, left(box), middle(box) - HEIGHT / 2, width));
+
+  const across = 2 * MARGIN + pitch * (columns - 1) + width;
   const scale = Math.min(1, (room + 2 * MARGIN) / across);
-  return scale < LEAST_SCALE ? undefined : svg("svg", { viewBox: `0 0 ${across} ${down}`, width: Math.floor(across * scale) }, drawn);
+  if (scale < LEAST_SCALE) return undefined;
+  return svg("svg", { viewBox: `0 0 ${across} ${bottom + 4}`, width: Math.floor(across * scale) }, edges, labels, nodes);
 }
 
-/** @type {(from: [number, number], to: [number, number], rate: number) => Element} */
-function edge([left, from], [right, to], rate) {
-  const [start, end] = [from + HEIGHT / 2, to + HEIGHT / 2];
-  const [turn, level] = [left + (right - left) * 0.25, left + (right - left) * 0.5];
-  return svg(
-    "g",
-    {},
-    svg("path", {
-      class: rate > 0 ? "edge moving" : "edge",
-      d: `M${left},${start} C${turn},${start} ${turn},${end} ${level},${end} H${right}`,
-    }),
-    svg("text", { class: "rate", x: right - 8, y: end - 7, "text-anchor": "end" }, perSecond(rate)),
-  );
-}
+/**
+ * A curve from one height to another, in the first half of the gap between two columns.
+ * @type {(x: number, gap: number, from: number, to: number) => string}
+ */
+const bend = (x, gap, from, to) => `C${x + gap / 4},${from} ${x + gap / 4},${to} ${x + gap / 2},${to}`;
 
 /** @type {(box: Box, x: number, y: number, width: number) => Element} */
 function node({ stream, title, kind, note, tone }, x, y, width) {

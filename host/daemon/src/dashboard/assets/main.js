@@ -9,6 +9,7 @@ import { showGraph } from "./graph.js";
 import { showMembers } from "./members.js";
 import { listenForTokens, withToken } from "./notices.js";
 import { showOperators, slotsOf } from "./operators.js";
+import { listenToPlan, openPlan } from "./plan.js";
 import { showPartitions, showState } from "./progress.js";
 import { forgetWindows, goToStream, lookUp, showChoices, showRecent } from "./records.js";
 
@@ -23,7 +24,7 @@ let status;
 /** @type {import("./types.js").Sample[]} */
 let samples = [];
 /** @type {import("./types.js").Rates} */
-let rates = { steps: {}, sinks: {} };
+let rates = { sources: {}, steps: {}, sinks: {} };
 /** @type {import("./records.js").Recent | undefined} */
 let recent;
 /** One refresh follows another, so that an older answer never replaces a newer. */
@@ -74,6 +75,7 @@ function render() {
   else forgetWindows();
   const late = status.steps.reduce((sum, step) => sum + step.late, 0);
   show("totals", `${count(late)} late · ${count(status.dead_letters)} dead`);
+  part("open-plan").hidden = Boolean(status.members);
   showFigures();
   showOperators(status, api.hasToken());
   showMembers(status);
@@ -111,6 +113,7 @@ const ACTIONS = {
   close: (_, element) => element.closest("dialog")?.close(),
   dismiss: () => (part("notice").hidden = true),
   drop: (seen) => withToken(() => settleShadow(seen, "rollback", refresh)),
+  plan: () => withToken(openPlan),
   promote: (seen) => withToken(() => settleShadow(seen, "promote", refresh)),
   records: ({ target }) => goToStream(target),
   // The dialog shows settings, which come only with the token.
@@ -165,6 +168,7 @@ addEventListener("resize", showFigures);
 addEventListener("hashchange", api.adoptTokenFromLink);
 followPointer(showFigures);
 listenToDialogs(refresh);
+listenToPlan(refresh);
 listenForTokens(refresh);
 systemIsDark.addEventListener("change", applyTheme);
 applyTheme();

@@ -43,7 +43,7 @@ export function showOperators(status, hasToken) {
       running && [version(running), digest(running.sha256)],
       operator.rows ? `${span(operator.guest_seconds / operator.rows)}/row` : "–",
       span(operator.guest_seconds),
-      history(operator),
+      history(operator, target),
     ];
   });
   const refusals = slots.map(({ operator: { refusal }, target }) => {
@@ -53,7 +53,7 @@ export function showOperators(status, hasToken) {
     "operators",
     rows.length
       ? table([["Entry", "entry"], ["Change", "actions"], ["Kind"], ["Running", "running"], ["Cost", "number"], ["In all", "number total"], ["History", "history"]], rows)
-      : empty("This pipeline has no steps."),
+      : empty("This pipeline has no operators."),
     refusals,
   );
   const shadows = slots.flatMap(({ step: { revision }, operator: { shadow }, target }) => {
@@ -72,8 +72,11 @@ function settle(shadows) {
   settlingTimer = setTimeout(() => part("shadows").classList.remove("settling"), SETTLING_MILLIS);
 }
 
-/** @param {Operator} operator */
-function history({ history, counters, state }) {
+/**
+ * @param {Operator} operator
+ * @param {string} target Keeps an opened history from turning into that of an entry which takes its row.
+ */
+function history({ history, counters, state }, target) {
   const versions = history.toReversed().map((record) => {
     const settings = record.settings.map((change) => {
       return html("code", { class: "setting" }, record.cause === "start" ? `${change.name}: ${change.to}` : setting(change));
@@ -84,7 +87,7 @@ function history({ history, counters, state }) {
   const running = history.at(-1);
   return html(
     "details",
-    {},
+    { "data-target": target },
     html("summary", {}, running && `${running.cause} at ${time(running.time)}`),
     html("ol", {}, versions, state && html("li", {}, `state ${state.name}, version ${state.version}`), notes),
   );

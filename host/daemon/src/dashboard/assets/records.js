@@ -15,18 +15,30 @@ let question;
 const streamChoice = () => control("stream", HTMLSelectElement);
 const stepChoice = () => control("lookup-step", HTMLSelectElement);
 
+/**
+ * Options are updated in place, so one that comes or goes would otherwise move the reader's choice to its neighbour.
+ * @param {HTMLSelectElement} select
+ * @param {(import("./dom.js").Child | Element[])[]} options
+ */
+function showOptions(select, ...options) {
+  const chosen = select.value;
+  show(select.id, ...options);
+  if (select.value === chosen) return;
+  select.selectedIndex = Math.max(0, [...select.options].findIndex(({ value }) => value === chosen));
+}
+
 /** @param {Status} status */
-export function showChoices({ steps, dead_letters }) {
+export function showChoices({ sources, steps, dead_letters }) {
   const option = (/** @type {string} */ value, label = value) => html("option", { value }, label);
   const keyed = steps.filter((step) => step.key);
   const late = keyed.map((step) => option(`${step.name}.late`, `${step.name}.late (${count(step.late)})`));
-  show(
-    "stream",
-    html("optgroup", { label: "Rows" }, steps.map(({ name }) => option(name)), option("source")),
+  showOptions(
+    streamChoice(),
+    html("optgroup", { label: "Rows" }, [...steps, ...sources].map(({ name }) => option(name))),
     late.length > 0 && html("optgroup", { label: "Late records" }, late),
     html("optgroup", { label: "Dead letters" }, option("dead-letters", `dead-letters (${count(dead_letters)})`)),
   );
-  show("lookup-step", keyed.map(({ name }) => option(name)));
+  showOptions(stepChoice(), keyed.map(({ name }) => option(name)));
   const key = keyed.find(({ name }) => name === stepChoice().value)?.key ?? [];
   show("lookup-key", key.map((name) => html("input", { placeholder: name, "aria-label": name, "data-target": name })));
 }

@@ -11,26 +11,32 @@ export interface Status {
   records_processed: number;
   dead_letters: number;
   longest_standstill_seconds: number;
-  source: {
-    kind: string;
-    reads: string;
-    watermark: string | null;
-    watermark_still_seconds: number;
-    held_by: string | null;
-    partitions: { name: string; watermark: string | null; idle: boolean }[];
-    backlog: { bytes?: { read: number; total: number }; messages?: number } | null;
-    dead_letters: number;
-    gaps: number;
-    gap_offsets: number;
-    trouble: string | null;
-  };
+  sources: Source[];
   steps: Step[];
-  sinks: { name: string; kind: string; input: string; rows: number; trouble: string | null }[];
+  sinks: { name: string; kind: string; input: string; rows: number; undelivered: number; trouble: string | null }[];
   checkpoint: { number: number; time: string; seconds: number; bytes: number; state_bytes: number } | null;
   checkpoint_overdue_seconds: number;
   member?: string;
   members?: Member[];
   unowned_tasks?: string[];
+}
+
+export interface Source {
+  name: string;
+  kind: string;
+  reads: string;
+  records: number;
+  ended: boolean;
+  no_event_time: boolean;
+  watermark: string | null;
+  watermark_still_seconds: number;
+  held_by: string | null;
+  partitions: { name: string; watermark: string | null; idle: boolean }[];
+  backlog: { bytes?: { read: number; total: number }; messages?: number } | null;
+  dead_letters: number;
+  gaps: number;
+  gap_offsets: number;
+  trouble: string | null;
 }
 
 export interface Member {
@@ -43,8 +49,9 @@ export interface Member {
 
 export interface Step {
   name: string;
-  input: string;
+  inputs: string[];
   key: string[] | null;
+  final_until: string | null;
   next_close: string | null;
   rows_out: number;
   late: number;
@@ -117,16 +124,36 @@ export interface SwapReport extends Version {
   pause_seconds: number;
 }
 
+export interface ChangePlan {
+  changes: PlannedChange[];
+  warnings: string[];
+  digest: string;
+  pause_seconds: number | null;
+}
+
+export interface PlannedChange {
+  kind: "source" | "step" | "operator" | "sink";
+  name: string;
+  action: "add" | "change" | "remove";
+  settings: string[];
+  state: "kept" | "migrated" | "starts-empty" | "dropped" | "needs-recompute" | null;
+  reason: string | null;
+  undelivered_rows: number | null;
+  needs: { drop_step: string } | { drop_sink: string } | null;
+}
+
 export interface Sample {
   millis: number;
   records_per_second: number;
   rows_per_second: number;
   backlog: number | null;
+  backlog_unit: "messages" | "bytes" | null;
   lag_seconds: number | null;
   latency_seconds: number | null;
 }
 
 export interface Rates {
+  sources: Record<string, number>;
   steps: Record<string, { rows_in: number; rows_out: number }>;
   sinks: Record<string, number>;
 }
