@@ -46,6 +46,18 @@ tests:
             exp_annotations: { summary: Event time in shop has stood still for ten minutes. `mullion status` says why. }
       - { eval_time: 13m, alertname: WatermarkStalled }
 
+  - name: one of several sources that stands still
+    interval: 1m
+    input_series:
+      - { series: 'mullion_watermark_stalled_seconds{pipeline="cards", source="auths"}', values: 1x12 }
+      - { series: 'mullion_watermark_stalled_seconds{pipeline="cards", source="refunds"}', values: 0+60x12 }
+    alert_rule_test:
+      - eval_time: 11m
+        alertname: WatermarkStalled
+        exp_alerts:
+          - exp_labels: { severity: warning, pipeline: cards, source: refunds }
+            exp_annotations: { summary: Event time in cards.refunds has stood still for ten minutes. `mullion status` says why. }
+
   - name: a pause, until the swap
     interval: 1m
     input_series:

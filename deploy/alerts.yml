@@ -24,7 +24,9 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: Event time in {{ $labels.pipeline }} has stood still for ten minutes. `mullion status` says why.
+          summary: >-
+            Event time in {{ $labels.pipeline }}{{ with $labels.source }}.{{ . }}{{ end }} has stood still for ten minutes.
+            `mullion status` says why.
 
       - alert: PipelinePaused
         expr: mullion_paused == 1

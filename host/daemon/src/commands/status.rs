@@ -5,8 +5,10 @@ use std::io::{self, Write as _};
 use anyhow::Result;
 use indicatif::HumanBytes;
 use mullion_engine::status::{
-    ClusterStatus, OperatorStatus, Phase, SettingChange, ShadowStatus, Status as Condition, StepStatus, span,
+    ClusterStatus, OperatorStatus, Phase, SettingChange, ShadowStatus, SourceStatus, Status as Condition,
+    StepStatus, span,
 };
+use mullion_model::pipeline::DEFAULT_SOURCE;
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
 
@@ -33,7 +35,16 @@ impl Status {
         let client = self.daemon.client()?;
         let text = match self.json {
             true => format!("{:#}\n", client.status::<serde_json::Value>()?),
-            false => describe(&client.status()?, &client.rates()?),
+            false => {
+                let mut status: Condition = client.status()?;
+                // A daemon of the first release has only `source`.
+                if status.sources.is_empty() {
+                    status
+                        .sources
+                        .push(SourceStatus { name: DEFAULT_SOURCE.into(), ..status.source.clone() });
+                }
+                describe(&status, &client.rates()?)
+            }
         };
         Ok(io::stdout().write_all(text.as_bytes())?)
     }
@@ -42,14 +53,14 @@ impl Status {
 fn describe(status: &Condition, rates: &Rates) -> String {
     let sections = [
         overview(status, rates),
+        sources(status, rates),
         status.cluster.as_ref().map(|cluster| members(cluster, &status.time)).unwrap_or_default(),
-        partitions(status),
-        steps(status, rates),
-        operators(status),
-        sinks(status, rates),
     ];
+    let partitions = status.sources.iter().map(|source| partitions(source, status));
+    let tables = [steps(status, rates), operators(status), sinks(status, rates)];
     let notes = status.steps.iter().map(|step| lines(notes(step)));
-    Vec::from_iter(sections.into_iter().chain(notes).filter(|section| !section.is_empty())).join("\n")
+    let sections = sections.into_iter().chain(partitions).chain(tables).chain(notes);
+    Vec::from_iter(sections.filter(|section| !section.is_empty())).join("\n")
 }
 
 /// Each may quote users' text.
@@ -73,41 +84,79 @@ fn between(from: &str, to: &str) -> String {
     span((millis / 1000) as f64)
 }
 
+/// The source of a pipeline that has `[source]` and no other. It is described in the overview, with no name.
+fn plain_source(status: &Condition) -> Option<&SourceStatus> {
+    match &status.sources[..] {
+        [only] if only.name == DEFAULT_SOURCE => Some(only),
+        _ => None,
+    }
+}
+
+fn unread(source: &SourceStatus) -> Option<String> {
+    Some(match source.backlog? {
+        Backlog::Messages(messages) => count(messages),
+        Backlog::Bytes { read, total } => HumanBytes(total.saturating_sub(read)).to_string(),
+    })
+}
+
+fn watermark(source: &SourceStatus) -> String {
+    match source {
+        SourceStatus { no_event_time: true, .. } => "no event time".into(),
+        SourceStatus { ended: true, .. } => "ended".into(),
+        _ => time(source.watermark.as_ref()),
+    }
+}
+
+fn gaps(source: &SourceStatus) -> Option<String> {
+    (source.gaps > 0).then(|| match source.gap_offsets {
+        0 => format!("{} accepted", count(source.gaps)),
+        offsets => format!("{} accepted, {} offsets passed over", count(source.gaps), count(offsets)),
+    })
+}
+
 fn overview(status: &Condition, rates: &Rates) -> String {
-    let (source, diagnosis) = (&status.source, &status.diagnosis);
-    let lag = match source.backlog {
-        Some(Backlog::Messages(messages)) => format!(", {} still to read", count(messages)),
-        Some(Backlog::Bytes { read, total }) => {
-            format!(", {} still to read", HumanBytes(total.saturating_sub(read)))
-        }
-        None => String::new(),
-    };
+    let (source, diagnosis) = (plain_source(status), &status.diagnosis);
     let checkpoint = status.checkpoint.as_ref().map_or("none yet".into(), |last| {
         let (age, written, stored) = (between(&last.time, &status.time), last.bytes, last.state_bytes);
         let (number, took) = (last.number, span(last.seconds));
         format!("{number}, {age} ago, wrote {} in {took}; {} stored", HumanBytes(written), HumanBytes(stored))
     });
     let (records, dead) = (count(status.records_processed), count(status.dead_letters));
-    let gaps = (source.gaps > 0).then(|| match source.gap_offsets {
-        0 => format!("  gaps        {} accepted", count(source.gaps)),
-        offsets => {
-            format!("  gaps        {} accepted, {} offsets passed over", count(source.gaps), count(offsets))
-        }
-    });
-    let always = [
-        format!("{} is {}. {}", status.name, diagnosis.health.name(), diagnosis.summary),
-        String::new(),
-        format!(
-            "  source      {} ({}), read for {}",
-            source.reads,
-            source.kind,
-            between(&status.started, &status.time)
-        ),
-        format!("  records     {records} at {}/s, {dead} dead{lag}", rate(Some(rates.records))),
-        format!("  watermark   {}", time(source.watermark.as_ref())),
-        format!("  checkpoint  {checkpoint}"),
+    let lag = source.and_then(unread).map(|unread| format!(", {unread} still to read")).unwrap_or_default();
+    let uptime = between(&status.started, &status.time);
+    let facts = [
+        ("source", source.map(|source| format!("{} ({}), read for {uptime}", source.reads, source.kind))),
+        ("running", source.is_none().then(|| format!("for {uptime}"))),
+        ("records", Some(format!("{records} at {}/s, {dead} dead{lag}", rate(Some(rates.records))))),
+        ("watermark", source.map(watermark)),
+        ("checkpoint", Some(checkpoint)),
+        ("gaps", source.and_then(gaps)),
+        ("applies", (status.applies > 0).then(|| count(status.applies))),
     ];
-    lines(always.into_iter().chain(gaps))
+    let facts = facts.into_iter().filter_map(|(label, fact)| Some(format!("  {label:<10}  {}", fact?)));
+    let verdict = format!("{} is {}. {}", status.name, diagnosis.health.name(), diagnosis.summary);
+    lines([verdict, String::new()].into_iter().chain(facts))
+}
+
+fn sources(status: &Condition, rates: &Rates) -> String {
+    if plain_source(status).is_some() {
+        return String::new();
+    }
+    let rows = status.sources.iter().map(|source| {
+        let notes =
+            source.trouble.clone().into_iter().chain(gaps(source).map(|gaps| format!("gaps: {gaps}")));
+        vec![
+            source.name.clone(),
+            format!("{} ({})", source.reads, source.kind),
+            rate(rates.sources.get(&source.name).copied()),
+            count(source.records),
+            count(source.dead_letters),
+            unread(source).unwrap_or("-".into()),
+            watermark(source),
+            Vec::from_iter(notes).join("; "),
+        ]
+    });
+    table(&["SOURCE", "READS", ">RECORDS/S", ">RECORDS", ">DEAD", ">TO READ", "WATERMARK", ""], rows)
 }
 
 fn members(cluster: &ClusterStatus, now: &str) -> String {
@@ -145,20 +194,24 @@ fn by_stage<'a>(tasks: impl Iterator<Item = &'a String>) -> String {
     .join(" ")
 }
 
-fn partitions(status: &Condition) -> String {
-    let mut partitions = Vec::from_iter(&status.source.partitions);
-    if partitions.len() < 2 {
+fn partitions(source: &SourceStatus, status: &Condition) -> String {
+    let mut partitions = Vec::from_iter(&source.partitions);
+    if partitions.len() < 2 || source.no_event_time {
         return String::new();
     }
     partitions.sort_by_key(|partition| (partition.idle, &partition.watermark));
     let rows = partitions.iter().take(PARTITIONS).map(|partition| {
-        let holds = Some(&partition.name) == status.source.held_by.as_ref();
+        let holds = Some(&partition.name) == source.held_by.as_ref();
         let role = if holds { "holds time back" } else { ["", "idle"][usize::from(partition.idle)] };
         vec![partition.name.clone(), time(partition.watermark.as_ref()), role.into()]
     });
     let rest =
         (partitions.len() > PARTITIONS).then(|| vec![format!("and {} more", partitions.len() - PARTITIONS)]);
-    table(&["PARTITION", "WATERMARK", ""], rows.chain(rest))
+    let heading = match plain_source(status) {
+        Some(_) => "PARTITION".into(),
+        None => format!("PARTITION OF {}", source.name),
+    };
+    table(&[&heading, "WATERMARK", ""], rows.chain(rest))
 }
 
 fn steps(status: &Condition, rates: &Rates) -> String {
@@ -169,10 +222,21 @@ fn steps(status: &Condition, rates: &Rates) -> String {
         row.extend([step.rows_out, step.late, step.dead_letters, step.accumulators].map(count));
         row.push(if timed == 0 { "-".into() } else { span(step.latency.seconds / timed as f64) });
         row.push(time(step.next_close.as_ref()));
+        row.push(time(step.final_until.as_ref()));
         row
     };
-    let headings =
-        ["STEP", ">IN/S", ">OUT/S", ">EMITTED", ">LATE", ">DEAD", ">STATE", ">LATENCY", "NEXT TO CLOSE"];
+    let headings = [
+        "STEP",
+        ">IN/S",
+        ">OUT/S",
+        ">EMITTED",
+        ">LATE",
+        ">DEAD",
+        ">STATE",
+        ">LATENCY",
+        "NEXT TO CLOSE",
+        "FINAL UNTIL",
+    ];
     if status.steps.is_empty() { String::new() } else { table(&headings, status.steps.iter().map(row)) }
 }
 
@@ -201,7 +265,7 @@ fn operators(status: &Condition) -> String {
         }))
     };
     let rows = status.steps.iter().flat_map(|step| step.operators.iter().flat_map(|it| versions(step, it)));
-    if status.steps.is_empty() {
+    if status.steps.iter().all(|step| step.operators.is_empty()) {
         String::new()
     } else {
         table(&["ENTRY", "REVISION", "OPERATOR", "SHA-256", ">PER ROW", "SINCE", ""], rows)
@@ -216,14 +280,17 @@ fn sinks(status: &Condition, rates: &Rates) -> String {
     let rows = status.sinks.iter().map(|sink| {
         let (rate, trouble) =
             (rate(rates.sinks.get(&sink.name).copied()), sink.trouble.clone().unwrap_or_default());
-        vec![sink.name.clone(), sink.kind.clone(), rate, count(sink.rows), trouble]
+        vec![sink.name.clone(), sink.kind.clone(), rate, count(sink.rows), count(sink.undelivered), trouble]
     });
-    table(&["SINK", "TYPE", ">ROWS/S", ">ROWS", ""], rows)
+    table(&["SINK", "TYPE", ">ROWS/S", ">ROWS", ">UNDELIVERED", ""], rows)
 }
 
 /// What only some steps have to report.
 fn notes(step: &StepStatus) -> Vec<String> {
     let (name, mut notes) = (&step.name, Vec::new());
+    if step.inputs.len() > 1 {
+        notes.push(format!("{name}: takes the union of {}", step.inputs.join(", ")));
+    }
     if step.unmigrated > 0 {
         notes.push(format!("{name}: {} accumulators are yet to be migrated", count(step.unmigrated)));
     }

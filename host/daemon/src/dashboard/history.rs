@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mullion_engine::status::Status;
+use mullion_engine::status::{Latency, Status};
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
 use parking_lot::Mutex;
@@ -37,18 +37,29 @@ struct Sample {
     records_per_second: f64,
     /// Into all the sinks.
     rows_per_second: f64,
-    /// Messages, or a file's bytes.
+    /// What the sources have still to read.
     backlog: Option<u64>,
-    /// How far the watermark is behind the clock.
+    #[serde(default)]
+    backlog_unit: Option<Unit>,
+    /// How far the slowest source's watermark is behind the clock.
     lag_seconds: Option<f64>,
     /// The mean over the windows that fired in the last six seconds.
     latency_seconds: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Unit {
+    Messages,
+    Bytes,
 }
 
 /// The latest rates, a second.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Rates {
     pub records: f64,
+    #[serde(default)]
+    pub sources: BTreeMap<String, f64>,
     pub steps: BTreeMap<String, StepRates>,
     pub sinks: BTreeMap<String, f64>,
 }
@@ -80,19 +91,15 @@ impl History {
     fn add(&self, readings: &[(Duration, Status)]) {
         let [(then, oldest), .., (now, status)] = readings else { return };
         let rates = Rates::between(oldest, status, *now - *then);
-        let ((windows, seconds), (windows_before, seconds_before)) = (latency(status), latency(oldest));
-        let watermark = status.source.watermark.as_deref().and_then(parse_iso);
+        let (backlog, backlog_unit) = backlog(status).unzip();
         let sample = Sample {
             millis: now.as_millis() as u64,
             records_per_second: rates.records,
             rows_per_second: rates.sinks.values().sum(),
-            backlog: status.source.backlog.map(|backlog| match backlog {
-                Backlog::Bytes { read, total } => total.saturating_sub(read),
-                Backlog::Messages(messages) => messages,
-            }),
-            lag_seconds: parse_iso(&status.time).zip(watermark).map(|(now, at)| (now.0 - at.0) as f64 / 1e3),
-            latency_seconds: (windows > windows_before)
-                .then(|| (seconds - seconds_before) / (windows - windows_before) as f64),
+            backlog,
+            backlog_unit,
+            lag_seconds: lag_seconds(status),
+            latency_seconds: mean_latency(oldest, status),
         };
         let mut history = self.0.lock();
         if history.samples.len() == SAMPLES {
@@ -110,18 +117,27 @@ impl History {
 }
 
 impl Rates {
+    /// Parts are matched by name, since an apply adds, removes and moves them.
     fn between(old: &Status, new: &Status, span: Duration) -> Self {
-        let rate = |old: u64, new: u64| new.saturating_sub(old) as f64 / span.as_secs_f64();
-        let steps = old.steps.iter().zip(&new.steps).map(|(old, new)| {
-            let (rows_in, rows_out) = (rate(old.rows_in, new.rows_in), rate(old.rows_out, new.rows_out));
-            (new.name.clone(), StepRates { rows_in, rows_out })
+        // A part that is new has counted from zero.
+        let rate =
+            |old: Option<u64>, new: u64| new.saturating_sub(old.unwrap_or(0)) as f64 / span.as_secs_f64();
+        let sources = new.sources.iter().map(|source| {
+            let before = old.sources.iter().find(|it| it.name == source.name);
+            (source.name.clone(), rate(before.map(|it| it.records), source.records))
         });
-        // A sink is listed once it is open.
-        let sinks = new.sinks.iter().enumerate().map(|(index, sink)| {
-            (sink.name.clone(), rate(old.sinks.get(index).map_or(0, |old| old.rows), sink.rows))
+        let steps = new.steps.iter().map(|step| {
+            let before = old.steps.iter().find(|it| it.name == step.name);
+            let rows_in = rate(before.map(|it| it.rows_in), step.rows_in);
+            let rows_out = rate(before.map(|it| it.rows_out), step.rows_out);
+            (step.name.clone(), StepRates { rows_in, rows_out })
         });
-        let records = rate(old.records_processed, new.records_processed);
-        Self { records, steps: steps.collect(), sinks: sinks.collect() }
+        let sinks = new.sinks.iter().map(|sink| {
+            let before = old.sinks.iter().find(|it| it.name == sink.name);
+            (sink.name.clone(), rate(before.map(|it| it.rows), sink.rows))
+        });
+        let records = rate(Some(old.records_processed), new.records_processed);
+        Self { records, sources: sources.collect(), steps: steps.collect(), sinks: sinks.collect() }
     }
 }
 
@@ -129,14 +145,42 @@ fn members(status: &Status) -> impl Iterator<Item = &str> {
     status.cluster.iter().flat_map(|cluster| &cluster.members).map(|member| &*member.id)
 }
 
-/// How many windows have been timed, and the seconds that they took between them.
-fn latency(status: &Status) -> (u64, f64) {
-    let each = || status.steps.iter().map(|step| &step.latency);
-    (each().map(|latency| latency.count()).sum(), each().map(|latency| latency.seconds).sum())
+/// The sources' unread messages or, where none has messages, their unread bytes.
+fn backlog(status: &Status) -> Option<(u64, Unit)> {
+    let (mut messages, mut bytes) = (None, None);
+    for backlog in status.sources.iter().filter_map(|source| source.backlog) {
+        match backlog {
+            Backlog::Messages(unread) => *messages.get_or_insert(0) += unread,
+            Backlog::Bytes { read, total } => *bytes.get_or_insert(0) += total.saturating_sub(read),
+        }
+    }
+    messages.map(|unread| (unread, Unit::Messages)).or(bytes.map(|unread| (unread, Unit::Bytes)))
+}
+
+fn lag_seconds(status: &Status) -> Option<f64> {
+    let timed = status.sources.iter().filter(|source| !source.ended && !source.no_event_time);
+    let slowest = timed.filter_map(|source| parse_iso(source.watermark.as_deref()?)).min()?;
+    Some((parse_iso(&status.time)?.0 - slowest.0) as f64 / 1e3)
+}
+
+/// Over the windows that fired between the two.
+fn mean_latency(old: &Status, new: &Status) -> Option<f64> {
+    let (mut windows, mut seconds) = (0, 0.0);
+    for step in &new.steps {
+        let before = old.steps.iter().find(|it| it.name == step.name).map(|it| &it.latency);
+        let count_before = before.map_or(0, Latency::count);
+        if step.latency.count() > count_before {
+            windows += step.latency.count() - count_before;
+            seconds += (step.latency.seconds - before.map_or(0.0, |it| it.seconds)).max(0.0);
+        }
+    }
+    (windows > 0).then(|| seconds / windows as f64)
 }
 
 #[cfg(test)]
 mod tests {
+    use mullion_engine::status::{SourceStatus, StepStatus};
+
     use super::*;
 
     #[test]
@@ -151,5 +195,34 @@ mod tests {
         let last = history.after(997_000).samples;
         let last = Vec::from_iter(last.iter().map(|sample| (sample.millis, sample.records_per_second)));
         assert_eq!(last, [(998_000, 250.0), (999_000, 250.0)]);
+    }
+
+    #[test]
+    fn a_step_keeps_its_rate_and_latency_while_others_come_and_go() {
+        let status = |steps: &[(&str, u64)]| {
+            let step = |&(name, rows): &(&str, u64)| {
+                let mut latency = Latency { seconds: rows as f64 / 4.0, ..Latency::default() };
+                latency.counts[0] = rows;
+                StepStatus { name: name.into(), rows_in: rows, latency, ..StepStatus::default() }
+            };
+            Status { steps: steps.iter().map(step).collect(), ..Status::default() }
+        };
+        let (old, new) = (status(&[("gone", 9000), ("kept", 100)]), status(&[("kept", 120), ("new", 6)]));
+        let rates = Rates::between(&old, &new, Duration::from_secs(2));
+        let rates = Vec::from_iter(rates.steps.iter().map(|(name, rates)| (&**name, rates.rows_in)));
+        assert_eq!(rates, [("kept", 10.0), ("new", 3.0)]);
+        assert_eq!(mean_latency(&old, &new), Some(0.25));
+    }
+
+    #[test]
+    fn messages_and_bytes_are_not_added_up() {
+        let status = |backlogs: &[Backlog]| {
+            let source =
+                |&backlog: &Backlog| SourceStatus { backlog: Some(backlog), ..SourceStatus::default() };
+            Status { sources: backlogs.iter().map(source).collect(), ..Status::default() }
+        };
+        let (file, topic) = (Backlog::Bytes { read: 10, total: 510 }, Backlog::Messages(3));
+        assert_eq!(backlog(&status(&[topic, file, topic])), Some((6, Unit::Messages)));
+        assert_eq!(backlog(&status(&[file, file])), Some((1000, Unit::Bytes)));
     }
 }

@@ -1,6 +1,9 @@
 //! A status as Prometheus's metrics. Each name gets the prefix `mullion_`.
 
-use mullion_engine::status::{Health, Latency, OperatorStatus, RunState, SinkStatus, Status, StepStatus};
+use mullion_engine::status::{
+    Health, Latency, OperatorStatus, RunState, SinkStatus, SourceStatus, Status, StepStatus,
+};
+use mullion_model::pipeline::DEFAULT_SOURCE;
 use mullion_model::source::Backlog;
 use mullion_model::time::parse_iso;
 
@@ -14,7 +17,7 @@ pub(super) fn render(status: Option<&Status>) -> String {
     scrape.gauge("build_info", "Always 1.", [(vec![("version", env!("CARGO_PKG_VERSION"))], 1.0)]);
     if let Some(status) = status {
         scrape.common.push(("pipeline", &status.name));
-        for section in [pipeline, source, steps, windows, operators, sinks, checkpoints] {
+        for section in [pipeline, sources, steps, windows, operators, sinks, checkpoints] {
             section(&mut scrape, status);
         }
     }
@@ -48,30 +51,53 @@ fn pipeline(scrape: &mut Exposition<'_>, status: &Status) {
     scrape.counter("records_processed_total", "Source records that every step is done with.", records);
     let standstill = lone(status.longest_standstill_seconds);
     scrape.gauge("longest_standstill_seconds", "The longest wait for a swap or a checkpoint.", standstill);
+    scrape.counter("applies_total", "Applies that have changed the pipeline.", lone(status.applies as f64));
 }
 
-fn source(scrape: &mut Exposition<'_>, status: &Status) {
-    let source = &status.source;
-    let (messages, bytes) = match source.backlog {
-        Some(Backlog::Messages(messages)) => (Some(messages as f64), None),
-        Some(Backlog::Bytes { read, total }) => (None, Some(total.saturating_sub(read) as f64)),
-        None => (None, None),
+/// The series of `[source]` have no label for it, and keep their identity when other sources come and go.
+fn source_labels(source: &SourceStatus) -> Labels<'_> {
+    if source.name == DEFAULT_SOURCE { Vec::new() } else { vec![("source", &source.name)] }
+}
+
+fn sources(scrape: &mut Exposition<'_>, status: &Status) {
+    let each = |figure: fn(&SourceStatus) -> Option<f64>| {
+        status.sources.iter().filter_map(move |source| Some((source_labels(source), figure(source)?)))
     };
-    scrape.gauge("consumer_lag_messages", "Messages that are still to be read.", lone(messages));
-    scrape.gauge("source_unread_bytes", "Bytes of the input files that are still to be read.", lone(bytes));
-    scrape.gauge(
-        "source_up",
-        "0 while the source waits for its service.",
-        lone(flag(source.trouble.is_none())),
-    );
-    scrape.counter("tombstones_total", "Messages with no value.", lone(source.tombstones as f64));
-    scrape.counter("source_gaps_total", "Gaps in the input that were accepted.", lone(source.gaps as f64));
-    let offsets = lone(source.gap_offsets as f64);
+    let records = each(|source| Some(source.records as f64));
+    scrape.counter("source_records_total", "A source's records that every step is done with.", records);
+    let messages = each(|source| match source.backlog? {
+        Backlog::Messages(messages) => Some(messages as f64),
+        Backlog::Bytes { .. } => None,
+    });
+    scrape.gauge("consumer_lag_messages", "Messages that are still to be read.", messages);
+    let bytes = each(|source| match source.backlog? {
+        Backlog::Bytes { read, total } => Some(total.saturating_sub(read) as f64),
+        Backlog::Messages(_) => None,
+    });
+    scrape.gauge("source_unread_bytes", "Bytes of the input files that are still to be read.", bytes);
+    let up = each(|source| Some(flag(source.trouble.is_none())));
+    scrape.gauge("source_up", "0 while a source waits for its service.", up);
+    let tombstones = each(|source| Some(source.tombstones as f64));
+    scrape.counter("tombstones_total", "Messages with no value.", tombstones);
+    let gaps = each(|source| Some(source.gaps as f64));
+    scrape.counter("source_gaps_total", "Gaps in the input that were accepted.", gaps);
+    let offsets = each(|source| Some(source.gap_offsets as f64));
     scrape.counter("source_gap_offsets_total", "Offsets in those gaps, where they are known.", offsets);
-    let still = lone(source.watermark_still_seconds);
-    scrape.gauge("watermark_stalled_seconds", "Clock time since the source's watermark moved.", still);
-    let partitions =
-        || source.partitions.iter().map(|partition| (vec![("partition", &*partition.name)], partition));
+    // A watermark that is not meant to move must not set off an alert.
+    let still = each(|source| {
+        Some(if source.ended || source.no_event_time { 0.0 } else { source.watermark_still_seconds })
+    });
+    scrape.gauge("watermark_stalled_seconds", "Clock time since a source's watermark moved.", still);
+
+    let partitions = || {
+        status.sources.iter().flat_map(|source| {
+            source.partitions.iter().map(move |partition| {
+                let mut labels = source_labels(source);
+                labels.push(("partition", &partition.name));
+                (labels, partition)
+            })
+        })
+    };
     let watermarks = partitions()
         .filter_map(|(labels, partition)| Some((labels, unix_seconds(partition.watermark.as_ref())?)));
     scrape.gauge("partition_watermark_timestamp_seconds", "A partition's watermark.", watermarks);
@@ -86,23 +112,30 @@ fn by_step(status: &Status, figure: impl Fn(&StepStatus) -> Option<f64>) -> Samp
 
 fn steps(scrape: &mut Exposition<'_>, status: &Status) {
     let each = |figure: fn(&StepStatus) -> u64| by_step(status, |step| Some(figure(step) as f64));
-    let of_source = |value: Option<f64>| value.map(|value| (vec![("step", "source")], value));
+    // Sources and steps share one set of names, and so one label.
+    let of_sources = |figure: fn(&SourceStatus) -> Option<f64>| {
+        status.sources.iter().filter_map(move |source| Some((vec![("step", &*source.name)], figure(source)?)))
+    };
     scrape.counter("step_rows_in_total", "Rows that a step took.", each(|step| step.rows_in));
     scrape.counter("step_rows_out_total", "Rows that a step emitted.", each(|step| step.rows_out));
-    let dead =
-        of_source(Some(status.source.dead_letters as f64)).into_iter().chain(each(|step| step.dead_letters));
-    scrape.counter("dead_letters_total", "Records that the source or a step gave up.", dead);
+    let dead = of_sources(|source| Some(source.dead_letters as f64)).chain(each(|step| step.dead_letters));
+    scrape.counter("dead_letters_total", "Records that a source or a step gave up.", dead);
     scrape.counter(
         "guest_faults_total",
         "Rows and windows on which an operator failed.",
         each(|step| step.faults),
     );
     let watermarks = by_step(status, |step| unix_seconds(step.watermark.as_ref()));
-    let watermarks = of_source(unix_seconds(status.source.watermark.as_ref())).into_iter().chain(watermarks);
+    let watermarks = of_sources(|source| unix_seconds(source.watermark.as_ref())).chain(watermarks);
     scrape.gauge(
         "watermark_timestamp_seconds",
-        "The watermark of the source or of a step's input.",
+        "The watermark of a source or of a step's inputs.",
         watermarks,
+    );
+    scrape.gauge(
+        "final_until_timestamp_seconds",
+        "The time up to which a step's rows will not be replaced or withdrawn.",
+        by_step(status, |step| unix_seconds(step.final_until.as_ref())),
     );
 
     // A step that checks finished rows has both, although an operator's counter exists only once it has counted.
@@ -222,6 +255,11 @@ fn sinks(scrape: &mut Exposition<'_>, status: &Status) {
         status.sinks.iter().map(move |sink| (vec![("sink", &*sink.name)], figure(sink)))
     };
     scrape.counter("sink_rows_total", "Rows that a sink took.", each(|sink| sink.rows as f64));
+    scrape.gauge(
+        "sink_undelivered_rows",
+        "Rows that a sink has yet to deliver.",
+        each(|sink| sink.undelivered as f64),
+    );
     scrape.gauge(
         "sink_up",
         "0 while a sink waits for its service.",

@@ -1,6 +1,6 @@
 //! What the daemon shows of itself: the page, its history and recent rows, Prometheus's metrics, and the probes.
 //!
-//! All of it is read from the engine's board on the admin thread, so no reader can hold up the stream.
+//! All of it is read from the engine's status registry on the admin thread, so no reader can hold up the stream.
 
 mod exposition;
 mod history;
