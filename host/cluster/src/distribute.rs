@@ -36,7 +36,7 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
          without `[cluster]`, and stop it with SIGTERM or Ctrl-C"
     );
     let member = Member::in_any_folder(pipeline, sandbox, options)?;
-    let topology = member.topology();
+    let topology = &member.topology;
     Share::check(&whole, pipeline)?;
     member.make_topics()?;
 
@@ -49,7 +49,7 @@ pub fn distribute(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Re
         // pages are named after it.
         let own = Header { lineage: Lineage(header.lineage.0.wrapping_add(number)), ..header };
         let transaction_timeout = &TransactionTimeout::new(TRANSACTION_TIMEOUT);
-        let takeover = Takeover { transaction_timeout, ..takeover(&member, task, member.link())? };
+        let takeover = Takeover { transaction_timeout, ..takeover(&member, task, &member.link)? };
         let store = takeover.restore()?.store;
         match store.snapshot().header()? {
             Some(found) => ensure!(

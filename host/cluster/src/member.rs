@@ -32,29 +32,29 @@ const MAINTAIN_EVERY: Duration = Duration::from_secs(2);
 const KEEP_STORES_FOR: Duration = Duration::from_secs(30 * 60);
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(120);
 
-struct Shared {
-    id: String,
+/// Runs its share of a pipeline's tasks. All its threads share it.
+pub(crate) struct Member {
+    /// Its name in the group. It lasts as long as its state folder, so a quick restart moves no task.
+    pub(crate) id: String,
     _lock: File,
-    stores: PathBuf,
-    topology: Topology,
-    brokers: Brokers,
-    sandbox: Sandbox,
-    options: Options,
-    tasks: Tasks,
-    link: Link,
+    /// The folder of its tasks' local stores.
+    pub(crate) stores: PathBuf,
+    pub(crate) topology: Topology,
+    pub(crate) brokers: Brokers,
+    pub(crate) sandbox: Sandbox,
+    pub(crate) options: Options,
+    pub(crate) tasks: Tasks,
+    /// Says what the member waits for, and ends the wait when it is stopped.
+    pub(crate) link: Link,
     is_stopping: AtomicBool,
     source_partitions: AtomicUsize,
     /// One for all tasks, since they share the brokers' quota.
-    transaction_timeout: TransactionTimeout,
+    pub(crate) transaction_timeout: TransactionTimeout,
 }
-
-/// Runs its share of a pipeline's tasks.
-#[derive(Clone)]
-pub(crate) struct Member(Arc<Shared>);
 
 impl Member {
     /// Checks the pipeline and locks the state folder. It connects to nothing.
-    pub(crate) fn prepare(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
+    pub(crate) fn prepare(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Arc<Self>> {
         let folder = options.state.as_deref().context("a member needs a state folder")?;
         if folder.join("format").exists() && !folder.join(DISTRIBUTED).exists() {
             bail!(
@@ -66,7 +66,11 @@ impl Member {
     }
 
     /// The same, also in the state folder of a single machine.
-    pub(crate) fn in_any_folder(pipeline: &Pipeline, sandbox: Sandbox, options: Options) -> Result<Self> {
+    pub(crate) fn in_any_folder(
+        pipeline: &Pipeline,
+        sandbox: Sandbox,
+        options: Options,
+    ) -> Result<Arc<Self>> {
         let program = Program::new(pipeline, &sandbox)?;
         let topology = Topology::new(pipeline, &program)?;
         for sink in &pipeline.sinks {
@@ -79,7 +83,7 @@ impl Member {
             .with_context(|| format!("cannot open the state folder {}", folder.display()))?;
         let (tasks, link, is_stopping, source_partitions) = Default::default();
         let stores = folder.join("stores");
-        Ok(Self(Arc::new(Shared {
+        Ok(Arc::new(Self {
             id,
             _lock,
             stores,
@@ -92,36 +96,26 @@ impl Member {
             is_stopping,
             source_partitions,
             transaction_timeout: TransactionTimeout::new(TRANSACTION_TIMEOUT),
-        })))
-    }
-
-    /// Its name in the group. It lasts as long as its state folder, so a quick restart moves no task.
-    pub(crate) fn id(&self) -> &str {
-        &self.0.id
-    }
-
-    /// The pipeline's stages.
-    pub(crate) fn topology(&self) -> &Topology {
-        &self.0.topology
+        }))
     }
 
     /// Ends every wait, upon which each task takes a last checkpoint.
     pub(crate) fn stop(&self) {
-        self.0.is_stopping.store(true, Ordering::Relaxed);
-        self.0.link.give_up_after(Duration::ZERO);
+        self.is_stopping.store(true, Ordering::Relaxed);
+        self.link.give_up_after(Duration::ZERO);
     }
 
     /// Refuses brokers on which no task could ever commit.
     pub(crate) fn check_brokers(&self) -> Result<()> {
-        let source = self.brokers().source();
-        let mut retry = Retry::new(source.title(), self.link().clone()).starting(true);
+        let source = self.brokers.source();
+        let mut retry = Retry::new(source.title(), self.link.clone()).starting(true);
         let inspector = retry.until(|| Inspector::new(source))?;
         for log in [CoordinatorLog::GROUPS, CoordinatorLog::TRANSACTIONS] {
             retry.until(|| inspector.check_log(log))?;
         }
-        for sink in self.topology().stages.iter().flat_map(|stage| &stage.pipeline.sinks) {
+        for sink in self.topology.stages.iter().flat_map(|stage| &stage.pipeline.sinks) {
             if let Output::Kafka(KafkaTopic { topic, .. }) = &sink.output.value {
-                let mut retry = Retry::new(self.brokers().endpoint(topic).title(), self.link().clone());
+                let mut retry = Retry::new(self.brokers.endpoint(topic).title(), self.link.clone());
                 retry.until(|| inspector.check_rights(topic, &[Right::Write]))?;
             }
         }
@@ -129,19 +123,19 @@ impl Member {
     }
 
     pub(crate) fn make_topics(&self) -> Result<()> {
-        let partitions = self.brokers().count_source_partitions(self.link())?;
-        self.0.source_partitions.fetch_max(partitions, Ordering::Relaxed);
-        self.brokers().ensure(&TopicSpec::of_tasks(self.topology(), self.brokers(), partitions), self.link())
+        let partitions = self.brokers.count_source_partitions(&self.link)?;
+        self.source_partitions.fetch_max(partitions, Ordering::Relaxed);
+        self.brokers.ensure(&TopicSpec::of_tasks(&self.topology, &self.brokers, partitions), &self.link)
     }
 
     /// Makes tasks for the source's new partitions, and removes the stores of tasks that are long gone.
     pub(crate) fn maintain(&self) {
-        let Ok(inspector) = Inspector::new(self.brokers().source()) else { return };
-        let mut retry = Retry::new(self.brokers().source().title(), self.link().clone());
+        let Ok(inspector) = Inspector::new(self.brokers.source()) else { return };
+        let mut retry = Retry::new(self.brokers.source().title(), self.link.clone());
         let mut unused_since = BTreeMap::new();
         let mut source_tasks = self.task_counts()[0];
-        while self.link().pause(MAINTAIN_EVERY).is_ok() {
-            let described = retry.note(inspector.describe(&self.brokers().source().topic));
+        while self.link.pause(MAINTAIN_EVERY).is_ok() {
+            let described = retry.note(inspector.describe(&self.brokers.source().topic));
             if let Some((_, partitions)) = described.ok().flatten().filter(|found| found.1 > source_tasks) {
                 match self.make_topics() {
                     Ok(()) => source_tasks = partitions,
@@ -150,16 +144,15 @@ impl Member {
                     }
                 }
             }
-            let stores =
-                fs::read_dir(self.stores()).into_iter().flatten().flatten().map(|entry| entry.path());
+            let stores = fs::read_dir(&self.stores).into_iter().flatten().flatten().map(|entry| entry.path());
             let since = |store: &PathBuf| unused_since.get(store).copied().unwrap_or_else(Instant::now);
             unused_since = stores
-                .filter(|store| !self.tasks().may_use(store))
+                .filter(|store| !self.tasks.may_use(store))
                 .map(|store| (store.clone(), since(&store)))
                 .collect();
             for (store, since) in &unused_since {
                 // A task may have come back while the last one was being removed.
-                if since.elapsed() > KEEP_STORES_FOR && !self.tasks().may_use(store) {
+                if since.elapsed() > KEEP_STORES_FOR && !self.tasks.may_use(store) {
                     drop(discard(store));
                 }
             }
@@ -168,40 +161,11 @@ impl Member {
 
     /// The number of each stage's tasks.
     pub(crate) fn task_counts(&self) -> Vec<usize> {
-        self.topology().task_counts(self.0.source_partitions.load(Ordering::Relaxed))
+        self.topology.task_counts(self.source_partitions.load(Ordering::Relaxed))
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
-        self.0.is_stopping.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn brokers(&self) -> &Brokers {
-        &self.0.brokers
-    }
-
-    pub(crate) fn tasks(&self) -> &Tasks {
-        &self.0.tasks
-    }
-
-    /// Says what the member waits for, and ends the wait when it is stopped.
-    pub(crate) fn link(&self) -> &Link {
-        &self.0.link
-    }
-
-    pub(crate) fn transaction_timeout(&self) -> &TransactionTimeout {
-        &self.0.transaction_timeout
-    }
-
-    pub(crate) fn sandbox(&self) -> &Sandbox {
-        &self.0.sandbox
-    }
-
-    pub(crate) fn options(&self) -> &Options {
-        &self.0.options
-    }
-
-    pub(crate) fn stores(&self) -> &Path {
-        &self.0.stores
+        self.is_stopping.load(Ordering::Relaxed)
     }
 }
 

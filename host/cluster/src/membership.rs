@@ -4,6 +4,7 @@
 //! A group evens out only the number of tasks, and the stages' tasks are not equally heavy. So each stage has a group
 //! of its own. The stages with one task share a group, so that they do not all go to the same member.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -26,13 +27,13 @@ const DUPLICATE_WINDOW: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Joins the groups, and runs the tasks that they assign until the member is stopped or a task fails.
-pub(crate) fn run(member: &Member, admission: &Admission) -> Result<()> {
+pub(crate) fn run(member: &Arc<Member>, admission: &Admission) -> Result<()> {
     match member.check_brokers().and_then(|()| member.make_topics()) {
         Err(error) if error.is::<Abandoned>() => return Ok(()),
         other => other?,
     }
     let memberships = Membership::join_all(member, admission)?;
-    tracing::info!(member = member.id(), "joined the cluster");
+    tracing::info!(member = member.id, "joined the cluster");
     let maintained = member.clone();
     std::thread::Builder::new().name("upkeep".into()).spawn(move || maintained.maintain())?;
     let followed = std::thread::scope(|scope| {
@@ -40,7 +41,7 @@ pub(crate) fn run(member: &Member, admission: &Admission) -> Result<()> {
         let threads = Vec::from_iter(memberships.into_iter().map(spawn));
         Result::<Vec<_>, _>::from_iter(threads.into_iter().map(|thread| thread.join()))
     });
-    member.tasks().stop(|_| true);
+    member.tasks.stop(|_| true);
     let (outcomes, memberships): (Vec<_>, Vec<_>) =
         followed.ok().context("a group's thread failed")?.into_iter().unzip();
     // Closing them waits for the brokers, and a static member has nothing to tell them.
@@ -52,7 +53,7 @@ pub(crate) fn run(member: &Member, admission: &Admission) -> Result<()> {
 fn follow(member: &Member, membership: &mut Membership) -> Result<()> {
     let mut outcome = Ok(());
     while outcome.is_ok() && !member.is_stopping() {
-        outcome = membership.poll().and_then(|()| member.tasks().failure().map_or(Ok(()), Err));
+        outcome = membership.poll().and_then(|()| member.tasks.failure().map_or(Ok(()), Err));
     }
     member.stop();
     outcome
@@ -69,15 +70,15 @@ struct Membership {
 
 struct RebalanceListener {
     listener: Listener,
-    member: Member,
+    member: Arc<Member>,
     admission: Admission,
     /// Each stage's changelog topic.
     changelogs: Vec<String>,
 }
 
 impl Membership {
-    fn join_all(member: &Member, admission: &Admission) -> Result<Vec<Self>> {
-        let stages = &member.topology().stages;
+    fn join_all(member: &Arc<Member>, admission: &Admission) -> Result<Vec<Self>> {
+        let stages = &member.topology.stages;
         let is_single = |&stage: &usize| stages[stage].hop.as_ref().is_some_and(|hop| hop.partitions == 1);
         let (single, split): (Vec<_>, Vec<_>) = (0..stages.len()).partition(is_single);
         let groups = split.into_iter().map(|stage| vec![stage]).chain([single]);
@@ -87,8 +88,8 @@ impl Membership {
             .collect()
     }
 
-    fn join(member: &Member, stages: Vec<usize>, admission: Admission) -> Result<Self> {
-        let (brokers, topology) = (member.brokers(), member.topology());
+    fn join(member: &Arc<Member>, stages: Vec<usize>, admission: Admission) -> Result<Self> {
+        let (brokers, topology) = (&member.brokers, &member.topology);
         // A static member that comes back with another subscription causes no rebalance, so the name has the stages.
         let group = match Vec::from_iter(stages.iter().map(|&stage| &*topology.stages[stage].name)).join("+")
         {
@@ -101,8 +102,8 @@ impl Membership {
         let (session, heartbeat) = (session.to_string(), (session / 6).min(1000).to_string());
         let fixed = [
             ("group.id", group.as_str()),
-            ("group.instance.id", member.id()),
-            ("client.id", member.id()),
+            ("group.instance.id", &member.id),
+            ("client.id", &member.id),
             ("partition.assignment.strategy", "cooperative-sticky"),
             ("session.timeout.ms", &session),
             ("max.poll.interval.ms", &poll_interval),
@@ -134,8 +135,8 @@ impl Membership {
                 if self.fenced_at.is_none_or(|at| at.elapsed() > DUPLICATE_WINDOW) =>
             {
                 let RebalanceListener { member, admission, .. } = &**self.consumer.context();
-                tracing::warn!(member = member.id(), "the group has fenced this member, which joins again");
-                member.tasks().stop(|task| self.stages.contains(&task.stage));
+                tracing::warn!(member = member.id, "the group has fenced this member, which joins again");
+                member.tasks.stop(|task| self.stages.contains(&task.stage));
                 let again = Self::join(member, self.stages.clone(), admission.clone())?;
                 *self = Self { fenced_at: Some(Instant::now()), ..again };
                 Ok(())
@@ -194,7 +195,7 @@ impl ConsumerContext for RebalanceListener {
         match rebalance {
             Rebalance::Revoke(list) => {
                 let revoked = self.tasks_in(list);
-                self.member.tasks().stop(|task| revoked.contains(&task));
+                self.member.tasks.stop(|task| revoked.contains(&task));
             }
             Rebalance::Assign(list) => {
                 list.elements().iter_mut().for_each(|entry| drop(entry.set_offset(Offset::End)))
@@ -209,7 +210,7 @@ impl ConsumerContext for RebalanceListener {
             for task in self.tasks_in(list) {
                 let (member, admission) = (self.member.clone(), self.admission.clone());
                 let open = move |link: &Link| task::open(&member, task, &admission, link);
-                self.member.tasks().start(task, self.member.topology().name_of(task), Box::new(open));
+                self.member.tasks.start(task, self.member.topology.name_of(task), Box::new(open));
             }
         }
     }

@@ -32,21 +32,21 @@ pub(crate) struct Admission {
 
 pub(crate) fn takeover<'a>(member: &'a Member, task: TaskId, link: &'a Link) -> Result<Takeover<'a>> {
     Ok(Takeover {
-        brokers: member.brokers(),
-        stage: &member.topology().stages[task.stage],
+        brokers: &member.brokers,
+        stage: &member.topology.stages[task.stage],
         partition: task.partition,
-        stores: member.stores(),
+        stores: &member.stores,
         cache_bytes: options_for(member, task).store_cache_bytes(),
         topics: topics_of(member, task.stage)?,
-        transaction_timeout: member.transaction_timeout(),
-        is_starting: member.tasks().is_starting(task),
+        transaction_timeout: &member.transaction_timeout,
+        is_starting: member.tasks.is_starting(task),
         link,
     })
 }
 
 /// The topics that a stage's transactions write.
 fn topics_of(member: &Member, stage: usize) -> Result<Vec<Endpoint>> {
-    let (brokers, stages) = (member.brokers(), &member.topology().stages);
+    let (brokers, stages) = (&member.brokers, &member.topology.stages);
     let downstream = stages.iter().filter(|next| next.hop.as_ref().is_some_and(|hop| hop.from == stage));
     let own = downstream
         .map(|next| brokers.repartition(&next.name))
@@ -61,7 +61,7 @@ fn topics_of(member: &Member, stage: usize) -> Result<Vec<Endpoint>> {
 }
 
 pub(crate) fn open(member: &Member, task: TaskId, admission: &Admission, link: &Link) -> Result<OpenTask> {
-    let (started, stage) = (Instant::now(), &member.topology().stages[task.stage]);
+    let (started, stage) = (Instant::now(), &member.topology.stages[task.stage]);
     let Restored { store, folder, outbox, entries, bytes } = takeover(member, task, link)?.restore()?;
     let has_run = store.snapshot().header()?.is_some();
     let deployment = (admission.deployment)()?;
@@ -71,15 +71,15 @@ pub(crate) fn open(member: &Member, task: TaskId, admission: &Admission, link: &
         hop: stage.hop.as_ref().map(|hop| hop.input.clone()),
         ..options_for(member, task)
     };
-    let engine = Engine::open_on(Some(store), &stage.pipeline, member.sandbox(), options)?;
+    let engine = Engine::open_on(Some(store), &stage.pipeline, &member.sandbox, options)?;
     let source = match &stage.hop {
         Some(hop) => {
-            let endpoint = member.brokers().endpoint(&member.brokers().repartition(&stage.name));
+            let endpoint = member.brokers.endpoint(&member.brokers.repartition(&stage.name));
             let upstream = Upstream {
-                stage: member.topology().stages[hop.from].name.clone(),
+                stage: member.topology.stages[hop.from].name.clone(),
                 tasks: member.task_counts()[hop.from],
             };
-            let (group, schema) = (member.brokers().topic("hops"), hop.schema.clone());
+            let (group, schema) = (member.brokers.topic("hops"), hop.schema.clone());
             NamedSource::hop(Box::new(HopSource::new(endpoint, group, task.partition, upstream, schema)))
         }
         None => {
@@ -91,14 +91,14 @@ pub(crate) fn open(member: &Member, task: TaskId, admission: &Admission, link: &
         }
     };
     let sinks = sinks(member, task, &engine, &outbox)?;
-    let (task, seconds) = (member.topology().name_of(task), started.elapsed().as_secs_f64());
+    let (task, seconds) = (member.topology.name_of(task), started.elapsed().as_secs_f64());
     tracing::info!(task, restored_entries = entries, restored_bytes = bytes, seconds, "task started");
     Ok(OpenTask { engine, source, sinks, folder })
 }
 
 /// Any member may come to run all tasks, so each has a fixed share of the memory.
 fn options_for(member: &Member, task: TaskId) -> Options {
-    let (stages, whole) = (&member.topology().stages, member.options());
+    let (stages, whole) = (&member.topology.stages, &member.options);
     let stage = &stages[task.stage];
     let later_tasks: usize =
         stages.iter().filter_map(|stage| stage.hop.as_ref()).map(|hop| hop.partitions).sum();
@@ -116,9 +116,9 @@ fn options_for(member: &Member, task: TaskId) -> Options {
 
 /// The pipeline's sinks in the task's stage, and one for each hop that leaves the stage.
 fn sinks(member: &Member, task: TaskId, engine: &Engine, outbox: &Outbox) -> Result<Vec<NamedSink>> {
-    let stages = &member.topology().stages;
+    let stages = &member.topology.stages;
     let stage = &stages[task.stage];
-    let task_name = member.topology().name_of(task);
+    let task_name = member.topology.name_of(task);
     let mut sinks = Vec::new();
     for spec in &stage.pipeline.sinks {
         let input = spec.input.value.clone();
@@ -127,7 +127,7 @@ fn sinks(member: &Member, task: TaskId, engine: &Engine, outbox: &Outbox) -> Res
     }
     for next in stages {
         if let Some(hop) = next.hop.as_ref().filter(|hop| hop.from == task.stage) {
-            let topic = member.brokers().repartition(&next.name);
+            let topic = member.brokers.repartition(&next.name);
             let sender = SenderId { stage: stage.name.clone(), partition: task.partition as u16 };
             let destination = Destination::Hop(Box::new(HopSink::new(topic, hop, sender, outbox.clone())));
             sinks.push(NamedSink {

@@ -22,7 +22,7 @@ const PINGS: u64 = 5;
 /// Returns the revision under which this member may join.
 pub(super) fn admit(state: &State, retry: &mut Retry) -> Result<CurrentRevision> {
     let (own, pipeline) = (&state.definition, &state.pipeline);
-    let mut named = &state.member.options().drop_steps[..];
+    let mut named = &state.member.options.drop_steps[..];
     loop {
         let Some(current) = catch_up(state, retry)? else {
             propose(state, None, &ClusterDeployment::default(), &[], retry)?;
@@ -76,10 +76,10 @@ pub(super) fn propose(
     retry: &mut Retry,
 ) -> Result<bool> {
     let State { member, control_topic, pipeline, definition, .. } = state;
-    let deployment = deployment.read_file(pipeline, member.sandbox(), dropped)?;
+    let deployment = deployment.read_file(pipeline, &member.sandbox, dropped)?;
     let first_source_partitions = match base {
         Some(base) => base.revision.first_source_partitions,
-        None => member.brokers().count_source_partitions(member.link())?,
+        None => member.brokers.count_source_partitions(&member.link)?,
     };
     let claim = Claim::new(base.map_or(1, |base| base.number + 1));
     let (known, mut records) = (Vec::from_iter(base.map(|base| &base.revision.deployment)), Vec::new());
@@ -106,7 +106,7 @@ fn steps_to_drop(state: &State, current: &CurrentRevision, named: &[String]) -> 
         let reason = "it moves to another stage";
         tracing::warn!(step, reason, "--drop-step drops the state of this step");
     }
-    moved.extend(current.deployment.misfits(&state.pipeline, state.member.sandbox(), &staying, &moved)?);
+    moved.extend(current.deployment.misfits(&state.pipeline, &state.member.sandbox, &staying, &moved)?);
     Ok(moved)
 }
 
@@ -139,19 +139,19 @@ fn others_run(state: &State, retry: &mut Retry) -> Result<bool> {
     let member = &state.member;
     let mut has_logged = false;
     let pings = |id: &str| state.pings.lock().get(id).copied().unwrap_or(0);
-    let enough = pings(member.id()) + PINGS;
-    let inspector: Consumer = retry.until(|| member.brokers().source().client(&[], &[]))?;
+    let enough = pings(&member.id) + PINGS;
+    let inspector: Consumer = retry.until(|| member.brokers.source().client(&[], &[]))?;
     loop {
-        state.messages.send(&Message::Ping(member.id().into()));
-        member.link().pause(REPORT_EVERY)?;
+        state.messages.send(&Message::Ping(member.id.clone()));
+        member.link.pause(REPORT_EVERY)?;
         let others = state.members.lock().list(Instant::now());
-        if others.iter().any(|other| !other.silent && other.id != member.id()) {
+        if others.iter().any(|other| !other.silent && other.id != member.id) {
             return Ok(true);
         }
-        if pings(member.id()) < enough {
+        if pings(&member.id) < enough {
             continue;
         }
-        let mut silent = retry.until(|| members_of(&member.brokers().members_group(), &inspector))?;
+        let mut silent = retry.until(|| members_of(&member.brokers.members_group(), &inspector))?;
         silent.retain(|id| pings(id) == 0);
         if silent.is_empty() {
             return Ok(false);

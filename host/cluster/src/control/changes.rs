@@ -27,7 +27,7 @@ impl Control {
         loop {
             let base = self.current_revision()?;
             let changed =
-                base.deployment.change(&self.0.pipeline, self.0.member.sandbox(), change, expected)?;
+                base.deployment.change(&self.0.pipeline, &self.0.member.sandbox, change, expected)?;
             if changed.report.effect == Effect::Shadowing && self.status().state == RunState::Paused {
                 let paused = Diagnostic::new("a paused pipeline has no rows to compare");
                 return Err(RequestError::Refused(paused.help("swap without --shadow")));
@@ -44,7 +44,7 @@ impl Control {
     /// A key's open windows, from the task that holds it.
     pub fn open_windows(&self, step: &str, key: &[String]) -> Result<OpenWindows, RequestError> {
         let (hash, topology) =
-            (self.current_revision()?.deployment.key_hash(step, key)?, self.0.member.topology());
+            (self.current_revision()?.deployment.key_hash(step, key)?, &self.0.member.topology);
         let task = topology.stage_of(step).map(|stage| topology.name_of(topology.task_for(stage, hash)));
         let query = Query::Peek { step: step.into(), key: key.into() };
         let Responses { mut received, missing } =
@@ -119,7 +119,7 @@ impl Control {
     }
 
     fn tasks_of(&self, step: &str, current: &CurrentRevision) -> BTreeSet<String> {
-        let topology = self.0.member.topology();
+        let topology = &self.0.member.topology;
         let is_its = |task: &TaskId| topology.stage_of(step) == Some(task.stage);
         all_tasks(&self.0, current).into_iter().filter(is_its).map(|task| topology.name_of(task)).collect()
     }

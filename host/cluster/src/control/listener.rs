@@ -22,17 +22,15 @@ const POLL: Duration = Duration::from_millis(100);
 pub(super) fn connect(state: &Arc<State>) -> Result<Retry> {
     let member = &state.member;
     // This comes first, so that unreachable brokers are reported soon and a mistyped source leaves no topics behind.
-    member.brokers().count_source_partitions(member.link())?;
+    member.brokers.count_source_partitions(&member.link)?;
     let (revisions, messages) = (&state.control_topic.endpoint, &state.messages.endpoint);
-    let mut retry = Retry::new(revisions.title(), member.link().clone()).starting(true);
+    let mut retry = Retry::new(revisions.title(), member.link.clone()).starting(true);
     let short_lived = TopicSpec {
         required: &[("cleanup.policy", "delete")],
         advised: &[("retention.ms", "600000"), ("segment.ms", "600000")],
         ..TopicSpec::compacted(messages.topic.clone(), 1)
     };
-    member
-        .brokers()
-        .ensure(&[TopicSpec::compacted(revisions.topic.clone(), 1), short_lived], member.link())?;
+    member.brokers.ensure(&[TopicSpec::compacted(revisions.topic.clone(), 1), short_lived], &member.link)?;
     retry.until(|| state.messages.open())?;
     let fixed = [
         // A consumer needs a group's name even if it never joins.
@@ -87,7 +85,7 @@ fn dispatch(state: &Arc<State>, message: Message) {
     *state.last_message.lock() = Instant::now();
     match message {
         Message::Ping(id) => *state.pings.lock().entry(id).or_default() += 1,
-        Message::Report(report) if report.id == state.member.id() => {}
+        Message::Report(report) if report.id == state.member.id => {}
         Message::Report(report) => {
             state.pings.lock().remove(&report.id);
             state.members.lock().record(*report, Instant::now());

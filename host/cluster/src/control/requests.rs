@@ -87,8 +87,8 @@ fn why_unreachable(state: &State, tasks: &BTreeSet<String>) -> Option<String> {
 
 /// Has those of the request's tasks that run here respond, on other threads.
 pub(super) fn serve(state: &Arc<State>, Request { id, tasks, query }: Request) {
-    let running = state.member.tasks().running().into_iter();
-    let named = running.map(|(task, handle)| (state.member.topology().name_of(task), handle));
+    let running = state.member.tasks.running().into_iter();
+    let named = running.map(|(task, handle)| (state.member.topology.name_of(task), handle));
     let is_new = |task: &String| tasks.contains(task) && state.serving.lock().insert((id, task.clone()));
     let own = Vec::from_iter(named.filter(|(task, _)| is_new(task)));
     if own.is_empty() {
@@ -143,6 +143,6 @@ fn respond(
         // The task's next run responds.
         Err(RequestError::Ended | RequestError::Unavailable(_)) => return,
     };
-    let member = state.member.id().into();
+    let member = state.member.id.clone();
     state.messages.send(&Message::Response(Response { request, task: task.into(), member, outcome }));
 }

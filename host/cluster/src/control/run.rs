@@ -46,9 +46,9 @@ impl Control {
     fn follow_revisions(&self) -> Result<()> {
         loop {
             let deployment = self.deployment_to_follow().inspect_err(|_| self.stop())?;
-            self.0.member.tasks().running().iter().for_each(|(_, task)| task.follow_soon(&deployment));
+            self.0.member.tasks.running().iter().for_each(|(_, task)| task.follow_soon(&deployment));
             status::report(&self.0, false);
-            if self.0.member.link().pause(REPORT_EVERY).is_err() {
+            if self.0.member.link.pause(REPORT_EVERY).is_err() {
                 return Ok(());
             }
         }

@@ -22,7 +22,7 @@ use super::status_sum::StatusSum;
 use crate::member::Member;
 
 pub(super) struct State {
-    pub(super) member: Member,
+    pub(super) member: Arc<Member>,
     pub(super) pipeline: Pipeline,
     pub(super) definition: Definition,
     /// Tells this run of the member from its others.
@@ -57,20 +57,20 @@ impl Control {
         Ok(Self::of(Member::prepare(pipeline, sandbox, options)?, pipeline)?)
     }
 
-    pub(crate) fn of(member: Member, pipeline: &Pipeline) -> Result<Self, Diagnostic> {
-        let endpoint = |purpose| member.brokers().endpoint(&member.brokers().topic(purpose));
+    pub(crate) fn of(member: Arc<Member>, pipeline: &Pipeline) -> Result<Self, Diagnostic> {
+        let endpoint = |purpose| member.brokers.endpoint(&member.brokers.topic(purpose));
         Ok(Self(Arc::new(State {
             pipeline: pipeline.clone(),
-            definition: Definition::of(pipeline, member.topology())?,
+            definition: Definition::of(pipeline, &member.topology)?,
             process: nonce(),
             started: Timestamp::now(),
             admin: OnceLock::new(),
             is_admitted: AtomicBool::new(false),
-            control_topic: ControlTopic::new(endpoint("control"), member.link().clone()),
+            control_topic: ControlTopic::new(endpoint("control"), member.link.clone()),
             messages: MessageTopic::new(endpoint("messages")),
             awaited: Mutex::default(),
             serving: Mutex::default(),
-            members: Mutex::new(MemberList::new(member.topology().settings.session_timeout)),
+            members: Mutex::new(MemberList::new(member.topology.settings.session_timeout)),
             last_message: Mutex::new(Instant::now()),
             pings: Mutex::default(),
             ended: Mutex::default(),

@@ -29,7 +29,7 @@ impl Control {
         drop(known);
         let current = self.0.control_topic.last_readable();
         let tasks = current.iter().flat_map(|current| all_tasks(&self.0, current));
-        let tasks = tasks.map(|task| self.0.member.topology().name_of(task));
+        let tasks = tasks.map(|task| self.0.member.topology.name_of(task));
         let unowned_tasks = Vec::from_iter(tasks.filter(|task| !phases.contains_key(task)));
         if let Some((task, others)) = unowned_tasks.split_first() {
             let subject = match others.len() {
@@ -38,7 +38,7 @@ impl Control {
             };
             sum.diagnose(Health::Degraded, format!("{subject} no owner just now."));
         }
-        let cluster = Some(ClusterStatus { member: self.0.member.id().into(), members, unowned_tasks });
+        let cluster = Some(ClusterStatus { member: self.0.member.id.clone(), members, unowned_tasks });
         Status { cluster, ..sum.into_status(empty_status(&self.0)) }
     }
 
@@ -52,7 +52,7 @@ impl Control {
         let Report { tasks, status, .. } = own_report(&self.0);
         let own = status.into_status(empty_status(&self.0)).diagnosis;
         let is_opening =
-            || self.0.member.tasks().running().iter().any(|task| task.1.status().checkpoint.is_none());
+            || self.0.member.tasks.running().iter().any(|task| task.1.status().checkpoint.is_none());
         // A member may be spare, but not while tasks wait for an owner.
         let is_awaited = || self.status().cluster.is_some_and(|cluster| !cluster.unowned_tasks.is_empty());
         Some(match () {
@@ -72,11 +72,13 @@ impl Control {
     /// The last few rows of each stream, from the tasks that run here.
     pub fn recent_rows(&self) -> BTreeMap<String, Vec<Value>> {
         let mut streams = BTreeMap::<String, Vec<std::vec::IntoIter<Value>>>::new();
-        for (task, handle) in self.0.member.tasks().running() {
-            // What a later stage calls its source are the rows of an earlier one.
-            for (stream, rows) in
-                handle.recent_rows().into_iter().filter(|it| task.stage == 0 || it.0 != "source")
-            {
+        for (task, handle) in self.0.member.tasks.running() {
+            let mut recent = handle.recent_rows();
+            // The stage that produces a hop's rows shows them.
+            if let Some(hop) = &self.0.member.topology.stages[task.stage].hop {
+                recent.remove(&hop.input.stream.to_string());
+            }
+            for (stream, rows) in recent {
                 streams.entry(stream).or_default().push(rows.into_iter());
             }
         }
@@ -99,18 +101,18 @@ pub(super) fn report(state: &State, is_last: bool) {
 /// The tasks of all stages, wherever they run.
 pub(super) fn all_tasks(state: &State, current: &CurrentRevision) -> Vec<TaskId> {
     let source_partitions = state.member.task_counts()[0].max(current.revision.first_source_partitions);
-    let counts = state.member.topology().task_counts(source_partitions).into_iter().enumerate();
+    let counts = state.member.topology.task_counts(source_partitions).into_iter().enumerate();
     counts.flat_map(|(stage, count)| (0..count).map(move |partition| TaskId { stage, partition })).collect()
 }
 
 fn own_report(state: &State) -> Report {
     let (member, deployment) = (&state.member, state.control_topic.deployment());
-    let name_of = |task| member.topology().name_of(task);
+    let name_of = |task| member.topology.name_of(task);
     let part_of = |task: TaskId, status| {
         StatusSum::of_task(&name_of(task), task.stage == 0, status, &state.pipeline, deployment.revision())
     };
     let mut ended = state.ended.lock();
-    let (running, just_ended) = member.tasks().running_and_ended();
+    let (running, just_ended) = member.tasks.running_and_ended();
     ended.drop_stale_shadows(&deployment);
     just_ended.into_iter().for_each(|(task, status)| ended.add(part_of(task, status).counters_only()));
     let mut status = ended.clone();
@@ -124,7 +126,7 @@ fn own_report(state: &State) -> Report {
         }
     }
     let mut tasks = Vec::new();
-    for (task, phase, trouble) in member.tasks().phases() {
+    for (task, phase, trouble) in member.tasks.phases() {
         let name = name_of(task);
         match trouble {
             Some(trouble) => status.diagnose(Health::Blocked, format!("Task `{name}` waits for {trouble}.")),
@@ -135,14 +137,14 @@ fn own_report(state: &State) -> Report {
         }
         tasks.push(TaskStatus { name, phase });
     }
-    if let Some(trouble) = member.link().trouble() {
-        status.diagnose(Health::Blocked, format!("Member `{}` waits for {trouble}.", member.id()));
+    if let Some(trouble) = member.link.trouble() {
+        status.diagnose(Health::Blocked, format!("Member `{}` waits for {trouble}.", member.id));
     }
     if !state.is_admitted() {
         status.diagnose(Health::Waiting, "This member is joining the cluster.".into());
     }
     let (process, admin) = (state.process, state.admin.get().cloned());
-    Report { process, id: member.id().into(), admin, tasks, status, is_last: false }
+    Report { process, id: member.id.clone(), admin, tasks, status, is_last: false }
 }
 
 /// The status of the pipeline with nothing counted.
@@ -154,11 +156,17 @@ fn empty_status(state: &State) -> Status {
         input: sink.input.value.to_string(),
         ..SinkStatus::default()
     });
-    let reads = state.member.topology().source.topic.clone();
+    let source = SourceStatus {
+        name: pipeline.sources[0].name.clone(),
+        kind: "kafka".into(),
+        reads: state.member.topology.source.topic.clone(),
+        no_event_time: pipeline.sources[0].watermark.is_none(),
+        ..SourceStatus::default()
+    };
     Status {
         name: pipeline.name.clone(),
         time: Timestamp::now().to_string(),
-        source: SourceStatus { kind: "kafka".into(), reads, ..SourceStatus::default() },
+        source,
         steps: state.control_topic.deployment().describe(pipeline, &started),
         sinks: sinks.collect(),
         started,

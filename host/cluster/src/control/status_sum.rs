@@ -2,10 +2,10 @@
 
 use mullion_engine::ClusterDeployment;
 use mullion_engine::status::{
-    CheckpointStatus, Diagnosis, Health, OperatorStatus, RunState, ShadowStatus, SourceStatus, Status,
-    StepStatus,
+    CheckpointStatus, Diagnosis, Health, OperatorStatus, RunState, ShadowStatus, SinkStatus, SourceStatus,
+    Status, StepStatus,
 };
-use mullion_model::pipeline::Pipeline;
+use mullion_model::pipeline::{Pipeline, Stream};
 use mullion_model::source::Backlog;
 use serde::{Deserialize, Serialize};
 
@@ -52,9 +52,13 @@ impl StatusSum {
         pipeline: &Pipeline,
         revision: u64,
     ) -> Self {
-        let is_last =
-            |step: &StepStatus| pipeline.steps.iter().all(|it| !it.input_names().contains(&step.name));
-        let gives_results = status.steps.iter().any(is_last) || pipeline.steps.is_empty();
+        let is_result = |stream: Stream| {
+            pipeline.sinks.iter().any(|sink| sink.input.value == stream)
+                || pipeline.last_streams().any(|last| last == stream)
+        };
+        // A task that only passes rows on to another stage says nothing of whether results flow.
+        let gives_results = status.steps.iter().any(|step| is_result(Stream::Step(step.name.clone())))
+            || reads_source && is_result(pipeline.sources[0].stream());
         let mut diagnosis = std::mem::take(&mut status.diagnosis);
         let diagnosis = if matches!(diagnosis.health, Health::Blocked | Health::Degraded) {
             diagnosis.summary = format!("Task `{task}`: {}", diagnosis.summary);
@@ -91,9 +95,12 @@ impl StatusSum {
         status.source =
             SourceStatus { dead_letters, tombstones, gaps, gap_offsets, ..SourceStatus::default() };
         (status.pause_reason, status.checkpoint, status.checkpoint_overdue_seconds) = Default::default();
-        status.sinks.iter_mut().for_each(|sink| sink.trouble = None);
+        for sink in &mut status.sinks {
+            sink.trouble = None;
+            sink.undelivered = 0;
+        }
         for step in &mut status.steps {
-            (step.watermark, step.next_close, step.set_aside_reason) = Default::default();
+            (step.watermark, step.final_until, step.next_close, step.set_aside_reason) = Default::default();
             (step.accumulators, step.unwritten_bytes, step.unmigrated, step.set_aside) = Default::default();
             step.operators.iter_mut().filter_map(|it| it.shadow.as_mut()).for_each(|it| it.dropped = None);
         }
@@ -141,7 +148,7 @@ impl StatusSum {
         }
         for sink in part.sinks {
             match sum.sinks.iter_mut().find(|known| known.name == sink.name) {
-                Some(it) => (it.rows, it.trouble) = (it.rows + sink.rows, it.trouble.take().or(sink.trouble)),
+                Some(known) => add_sink(known, sink),
                 None => sum.sinks.push(sink),
             }
         }
@@ -172,11 +179,13 @@ impl StatusSum {
         }
         for sink in &mut empty_status.sinks {
             if let Some(counted) = sum.sinks.iter().find(|known| known.name == sink.name) {
-                (sink.rows, sink.trouble) = (counted.rows, counted.trouble.clone());
+                add_sink(sink, counted.clone());
             }
         }
-        sum.source.kind = empty_status.source.kind;
-        sum.source.reads = empty_status.source.reads;
+        // Members of the first release send neither `sources` nor these, so they are never taken from a report.
+        let SourceStatus { name, kind, reads, no_event_time, .. } = empty_status.source;
+        sum.source =
+            SourceStatus { name, kind, reads, no_event_time, records: sum.records_processed, ..sum.source };
         sum.source.partitions.sort_by_key(|partition| (partition.name.len(), partition.name.clone()));
         sum.checkpoint.iter_mut().for_each(|last| last.number = sum.checkpoints);
         let idle = Diagnosis {
@@ -189,6 +198,7 @@ impl StatusSum {
             diagnosis: self.diagnosis.map_or(idle, |ranked| ranked.diagnosis),
             started: empty_status.started,
             time: empty_status.time,
+            sources: vec![sum.source.clone()],
             steps: empty_status.steps,
             sinks: empty_status.sinks,
             ..sum
@@ -219,9 +229,17 @@ fn add_source(sum: &mut SourceStatus, part: SourceStatus) {
     };
 }
 
+fn add_sink(sum: &mut SinkStatus, part: SinkStatus) {
+    add!(sum, part: rows, undelivered);
+    sum.trouble = sum.trouble.take().or(part.trouble);
+}
+
 fn add_step(sum: &mut StepStatus, part: StepStatus) {
     add!(sum, part: rows_in, records_aggregated, windows_processed, late_updates, rows_out, late, dead_letters);
     add!(sum, part: faults, accumulators, unwritten_bytes, unmigrated, set_aside);
+    // It is a promise for all tasks, so one that runs without making it, as in the first release, leaves it unknown.
+    let running = [&*sum, &part].into_iter().filter(|step| step.watermark.is_some());
+    sum.final_until = running.map(|step| step.final_until.clone()).min().flatten();
     sum.watermark = sum.watermark.take().into_iter().chain(part.watermark).min();
     sum.next_close = sum.next_close.take().into_iter().chain(part.next_close).min();
     sum.set_aside_reason = sum.set_aside_reason.take().or(part.set_aside_reason);

@@ -94,6 +94,64 @@ fn trouble_comes_before_flow_and_passing_rows_on_is_no_flow() {
 }
 
 #[test]
+fn a_middle_step_or_the_source_counts_as_flowing_where_it_feeds_a_sink() {
+    let health = |sink_input: &str, reads_source: bool| {
+        let input = format!("input = \"{sink_input}\"");
+        let last = "[steps.last]\ninput = \"sums\"\ntransform = { use = \"filter\", field = \"count\", min = 1 }\n[sinks.out]";
+        let pipeline = pipeline(&[("input = \"sums\"", &input), ("[sinks.out]", last)]);
+        let mut status = diagnosed(Health::Flowing, "");
+        status
+            .steps
+            .extend((!reads_source).then(|| StepStatus { name: "sums".into(), ..StepStatus::default() }));
+        StatusSum::of_task("t", reads_source, status, &pipeline, 0)
+            .into_status(Status::default())
+            .diagnosis
+            .health
+    };
+    assert_eq!([health("sums", false), health("source", true)], [Health::Flowing; 2]);
+    assert_eq!([health("last", false), health("last", true)], [Health::Waiting; 2]);
+}
+
+#[test]
+fn the_fields_that_the_first_release_does_not_send_are_filled_in_or_left_unknown() {
+    let deployment = deployment();
+    let empty = || Status {
+        source: SourceStatus { name: "events".into(), ..SourceStatus::default() },
+        steps: deployment.describe(&pipeline(&[]), ""),
+        sinks: vec![SinkStatus { name: "out".into(), ..SinkStatus::default() }],
+        ..Status::default()
+    };
+    let task = |time: &str| {
+        let mut status = Status { records_processed: 100, ..empty() };
+        status.steps[0].watermark = at("12:00");
+        status.steps[0].final_until = at(time);
+        status.sinks[0].undelivered = 4;
+        StatusSum::of_task("t", true, status, &pipeline(&[]), 0)
+    };
+    let mut sum = task("11:00");
+    sum.add(task("10:00"));
+    sum.add(task("09:00").counters_only());
+    let status = sum.clone().into_status(empty());
+    assert_eq!((&status.steps[0].final_until, status.sinks[0].undelivered), (&at("10:00"), 8));
+
+    let mut old = serde_json::to_value(task("08:00")).unwrap();
+    let added = [
+        ("/status", &["applies", "sources"][..]),
+        ("/status/source", &["name", "records", "ended", "no_event_time"]),
+        ("/status/steps/0", &["inputs", "final_until"]),
+        ("/status/sinks/0", &["undelivered"]),
+    ];
+    for (path, fields) in added {
+        let object = old.pointer_mut(path).unwrap().as_object_mut().unwrap();
+        fields.iter().for_each(|field| drop(object.remove(*field).unwrap()));
+    }
+    sum.add(serde_json::from_value(old).unwrap());
+    let status = sum.into_status(empty());
+    assert_eq!((&*status.sources[0].name, status.sources[0].records), ("events", 400));
+    assert_eq!((&status.steps[0].inputs, &status.steps[0].final_until), (&vec!["source".to_owned()], &None));
+}
+
+#[test]
 fn a_shadows_counts_follow_it_across_owners_and_end_with_it() {
     let first = resized(&deployment(), "2m", SwapMode::Shadow);
     let second = resized(&first, "3m", SwapMode::Shadow);
