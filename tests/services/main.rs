@@ -14,6 +14,7 @@ mod restrictions;
 mod rig;
 mod script;
 mod security;
+mod several_sources;
 mod shop;
 mod state_folder;
 mod time;
