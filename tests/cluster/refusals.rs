@@ -50,6 +50,28 @@ fn sinks_that_no_transaction_can_cover_are_refused() {
 }
 
 #[test]
+fn what_only_one_machine_can_run_is_refused_at_its_line() {
+    let (team, _) = windows(1);
+    let text =
+        team.scratch.read("pipeline.toml").replace("[steps.windows]", "[steps.windows]\ninput = 'source'");
+    let topic = format!("topic = {:?}", team.input.name);
+    let second = format!("[sources.more]\n{}\nfields.key = 'string'\n[sinks.out]", team.input.settings());
+    let changes = [
+        ("[sinks.out]", second.as_str(), "a cluster reads one source, and `more` is a second"),
+        (&topic, "topic = ['a', 'b']", "a cluster reads one topic"),
+        (&topic, &format!("end = 'latest'\n{topic}"), "remove `end`"),
+        ("input = 'source'", "input = ['source']", "a cluster cannot run a union"),
+    ];
+    for (old, new, reason) in changes {
+        let line = text[..text.find(old).unwrap()].lines().count() + 1;
+        let texts = [reason, &format!("pipeline.toml:{line}:"), "remove `[cluster]`"];
+        team.scratch.write("pipeline.toml", text.replace(old, new));
+        team.scratch.mullion(["check", "pipeline.toml"]).run().exited(2, &texts);
+        team.command("a").run().exited(2, &texts);
+    }
+}
+
+#[test]
 fn a_member_whose_state_folder_was_copied_gives_way_to_the_copy() {
     let (mut team, output) = windows(1);
     team.input.spread(&ticks(0..15));

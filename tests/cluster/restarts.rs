@@ -3,9 +3,10 @@
 use std::fs;
 
 use mullion_harness::{Signal, millis};
+use serde_json::json;
 
 use crate::services::Instance;
-use crate::services::events::{Event, assert_each_once, sessions, traffic, tumbling};
+use crate::services::events::{Event, assert_each_once, sessions, ticks, traffic, tumbling};
 use crate::team::{CLUSTER, Team};
 use crate::windows::{STATS, finish, marked_windows, windows, windows_for};
 
@@ -89,6 +90,51 @@ fn a_single_machine_moves_into_a_cluster_with_every_kind_of_state_and_its_swaps(
     }
     assert_each_once(&visits.rows(), &sessions(&events, 1000));
     team.scratch.mullion(distribute).run().exited(1, &["already"]);
+}
+
+#[test]
+fn a_source_with_a_name_of_its_own_moves_into_a_cluster_with_its_offsets_and_its_watermark() {
+    let (mut team, output) = windows(1);
+    team.edit("[source", "[sources.events");
+    team.edit(CLUSTER, "# alone\n");
+    team.input.spread(&ticks(0..15));
+    team.start(&["alone"]);
+    team.member("alone").wait_for_records(15);
+    team.stop();
+    team.edit("# alone\n", CLUSTER);
+    team.scratch.mullion(["state", "distribute", "pipeline.toml", "--state", "alone"]).run().succeeded();
+
+    team.input.send(0, &[vec![Event::new("slow", 3000, 7)], ticks(15..25)].concat());
+    team.start(&["a"]);
+    team.member("a").wait_for_status("the rows to reach their keys", |status| {
+        status["steps"][0]["late"] == 1 && status["steps"][0]["final_until"].is_string()
+    });
+    let status = team.member("a").status();
+    assert_eq!((&status["sources"][0]["name"], &status["records_processed"]), (&json!("events"), &json!(11)));
+    assert_eq!(status["steps"][0]["inputs"], json!(["events"]));
+    finish(&mut team, &output, &tumbling(&ticks(0..25)));
+}
+
+#[test]
+fn a_source_with_no_watermark_moves_into_a_cluster_with_its_open_count_windows() {
+    let (mut team, output) = windows(1);
+    team.edit("[source.watermark]\nfield = 'ts'\ndelay = '1s'\nidle = 'off'\n", "");
+    team.edit("use = 'tumbling', size = '10s'", "use = 'count', size = 4");
+    team.edit(CLUSTER, "# alone\n");
+    let events = Vec::from_iter((1..=8).map(|value| Event::new("a", 0, value)));
+    team.input.send(0, &events[..3]);
+    team.start(&["alone"]);
+    team.member("alone").wait_for_records(3);
+    team.stop();
+    team.edit("# alone\n", CLUSTER);
+    team.scratch.mullion(["state", "distribute", "pipeline.toml", "--state", "alone"]).run().succeeded();
+
+    team.input.send(0, &events[3..]);
+    team.start(&["a"]);
+    team.wait_for_rows(&output, 2);
+    team.stop();
+    let sums = Vec::from_iter(output.rows().iter().map(|row| row["sum_value"].as_f64().unwrap()));
+    assert_eq!(sums, [1.0 + 2.0 + 3.0 + 4.0, 5.0 + 6.0 + 7.0 + 8.0]);
 }
 
 #[test]

@@ -61,6 +61,9 @@ fn the_first_member_may_change_the_pipeline_and_drops_a_step_once() {
     wait_until("readiness", || first.request("GET /readyz", &[""; 0], b"").status == 200);
     first.signal(Signal::HUP);
     first.wait_for_log("does not read the pipeline file again");
+    for command in ["plan", "apply"] {
+        first.ask([command]).exited(1, &["does not read the pipeline file again", "`mullion swap`"]);
+    }
     first.end_with(Signal::TERM).succeeded();
 
     let mut second = team.command("a").args(["--drop-step", "windows"]).daemon();
