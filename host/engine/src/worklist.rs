@@ -50,7 +50,7 @@ impl Worklist {
     /// Takes out these rows of the piece, which are in rising order.
     pub(crate) fn reject(&mut self, rejected: &[u32]) {
         let len = self.piece().map_or(0, <[u32]>::len);
-        // The others close up towards the rest, so that the cost is that of the piece.
+        // The rows that stay move to the end of the piece, so that the rows after the piece need not move.
         let mut kept = self.next + len;
         for at in (self.next..self.next + len).rev() {
             if rejected.binary_search(&self.rows[at]).is_err() {
@@ -60,7 +60,8 @@ impl Worklist {
         }
         self.suspects = self.suspects.saturating_sub(kept - self.next);
         (self.next, self.timed_out) = (kept, false);
-        // A guest that names one row at a time would otherwise cost a whole piece for each.
+        // Pieces shrink after two rejections in a row. Otherwise a guest that rejects one row per call would be given
+        // the whole piece again for each.
         if std::mem::replace(&mut self.rejected_last, true) {
             self.stride = len.div_ceil(2).max(1);
         }

@@ -14,7 +14,7 @@ use crate::worklist::Breaker;
 /// The faulting rows that are remembered, to tell how close together they lie.
 const REMEMBERED_FAULTS: usize = 16 << 10;
 
-/// All of a process step that a swap can change, for one worker.
+/// All of a process step that a switch can change, for one worker.
 pub(crate) struct ProcessLogic {
     pub(crate) name: String,
     pub(crate) calls: Box<dyn ProcessCalls>,
@@ -38,7 +38,7 @@ pub(crate) struct ProcessLogic {
 pub(crate) struct Faults {
     /// The ordinals of the rows that were blamed.
     rows: BTreeSet<u64>,
-    /// Counts the keys that set timers without end. Each costs so much that the good ones make up for none.
+    /// Counts the keys that set timers without end. Each is so costly that healthy keys never reset the count.
     pub(super) endless: Breaker,
 }
 
@@ -54,8 +54,8 @@ impl ProcessLogic {
 
     /// Notes that a row is to blame. Returns why the pipeline must pause, if it must.
     ///
-    /// Rows are handled key by key, so one bad key's faults come together however far apart its rows are. What counts
-    /// is how they lie in the stream.
+    /// Rows are handled key by key, so one bad key's faults come together however far apart its rows are. The breaker
+    /// therefore judges faults by their rows' places in the stream.
     pub(super) fn row_failed(&mut self, ordinal: u64, fault: &Fault) -> Option<String> {
         let (mut breaker, mut next) = (Breaker::default(), ordinal.saturating_sub(u128::BITS.into()));
         let mut stall = None;

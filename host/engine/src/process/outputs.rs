@@ -18,7 +18,7 @@ pub(super) struct Position {
 impl Position {
     const FIRST_TIMER: u64 = 1 << 63;
 
-    /// That of a timer which fires when the watermark reaches its time.
+    /// The position of a timer that fires when the watermark reaches its time.
     pub(super) fn of_timer(time: Timestamp, key: KeyHash) -> Self {
         Self { watermark: time.min(Timestamp::LAST_VALID).previous(), number: Self::FIRST_TIMER | key.0 }
     }
@@ -34,11 +34,11 @@ pub(super) struct CallOutput {
     pub(super) rows: Rows,
     pub(super) times: Vec<i64>,
     pub(super) positions: Vec<Position>,
-    /// The row of the batch at hand that each is a copy of, where they are that.
+    /// Where the rows keep the columns of rows of the current batch: the index of each of those.
     pub(super) parents: Option<Vec<u32>>,
 }
 
-/// One batch of all the calls' rows, none of whose rows has a watermark below `floor`.
+/// One batch of all the calls' rows, with watermarks of at least `floor`.
 ///
 /// Unless they are `complete`, rows with earlier positions are still to come. All then get the watermark `floor`, so
 /// that none of those is late.

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::map_log::MapLog;
 
-/// The end of the input wakes every key up to this. Only those that wait for a mended migration lie beyond.
+/// The end of the input wakes all keys whose timer is at most this. Only stuck keys have a later one.
 pub(super) const LAST_WAKE: Timestamp = Timestamp(i64::MAX - 1);
 
 #[derive(Default, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub(crate) struct KeyRecord {
     /// What `state` means. Absent before the key's first row.
     pub(crate) tag: Option<StateTag>,
     pub(crate) state: KeyState,
-    /// The term in which its state could not be migrated. Nothing happens to it until a later one does that.
+    /// The term in which its migration failed. The key is left alone until a later term migrates it.
     pub(super) stuck: Option<u64>,
     /// The latest time among the rows that the operator has had.
     pub(super) latest: Option<Timestamp>,
@@ -85,7 +85,7 @@ impl KeyRecord {
         (self.state, self.latest, self.chain) = Default::default();
     }
 
-    /// Makes it the record of a key that has none, but for what the next checkpoint has yet to remove.
+    /// Empties the record. It keeps the extent of its map log, which the next checkpoint has to remove.
     pub(super) fn forget(&mut self) {
         *self = Self { map_log: self.map_log, ..Self::default() };
     }
@@ -132,7 +132,7 @@ pub(crate) fn alarms_of(step: StepId) -> StepId {
     StepId(step.0 | 1 << 31)
 }
 
-/// Stands for a key in a second store, whose wakes are in processing time.
+/// A key's entry in the step's second store, whose timers are in processing time.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Alarm;
 

@@ -31,16 +31,16 @@ const SHOWN_TIMERS: usize = 100;
 /// How far a process step has come: its part of a checkpoint, whatever the number of workers.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ProcessProgress {
-    /// Every key has had all that is due at this, and so it is the watermark of the output.
+    /// All rows and timers up to this have been handled. It is the watermark of the output.
     watermark: Timestamp,
     /// The latest time among its rows.
     latest_time: Timestamp,
     rows: u64,
-    /// Goes up with each start and swap, which is when a migration that failed is worth another try.
+    /// Rises with each start and switch, after which a failed migration is tried again.
     term: u64,
     pub(crate) keys: i64,
     pub(crate) stuck: i64,
-    /// Some keys may be in older versions, or wake by another `ttl`.
+    /// Some keys may be in older versions, or have timers that were set under another `ttl`.
     unswept: bool,
     ttl: Option<Duration>,
     /// Each schema that its input has had, since held rows outlast swaps.
@@ -90,7 +90,7 @@ impl Logic for ProcessInstances {
 struct ProcessStep {
     shards: Vec<Shard>,
     batches: VecDeque<Arc<Batch>>,
-    /// Its counts of keys are in the shards.
+    /// Its `keys` and `stuck` are out of date: the shards keep those counts.
     progress: ProcessProgress,
     input: Frontier,
     now: Timestamp,

@@ -19,7 +19,8 @@ const KEYS_AT_ONCE: usize = 1024;
 const KEYS_PER_TURN: usize = 64 << 10;
 
 impl Shard {
-    /// Takes its rows and brings all its keys to the round's goal, unless it has to yield first. No visit outlasts it.
+    /// Takes its rows and brings all its keys to the round's goal, unless it has to yield first. Either way it ends
+    /// every visit that it begins.
     pub(super) fn work(&mut self, round: &Round<'_>) -> Result<()> {
         self.produced_rows = 0;
         if let Some((batch, keys)) = round.input {

@@ -32,13 +32,13 @@ pub(super) struct Visit {
     pub(super) slot: Slot,
     /// Its rows that are still to do, in the worker's queue.
     pub(super) rows: Range<usize>,
-    /// That of its latest row or timer.
+    /// The position of its latest row or timer.
     pub(super) position: Position,
-    /// The most rows to bring at once. It follows what the operator takes, so few are brought in vain.
+    /// The most rows to pass in one call. It adapts to how many the operator handles, so few are copied in vain.
     pub(super) stride: usize,
     /// The timers that it has fired since its latest row.
     pub(super) fired: usize,
-    /// What comes next has timed out once, on its own.
+    /// Its next row or timer has timed out once in a call of its own.
     pub(super) timed_out: bool,
     pub(super) was_stored: bool,
     pub(super) had_alarm: bool,
@@ -50,9 +50,9 @@ pub(super) enum Event {
     /// These rows, which the watermark has reached.
     Held(Vec<HeldRow>),
     Timer(Timer),
-    /// A timer, but it has fired too many.
+    /// A timer is due, but the key has fired too many in a row.
     Endless,
-    /// A row, but its state could not be migrated.
+    /// A row is next, but the key's state could not be migrated.
     Unreadable,
     Done,
 }
@@ -107,7 +107,7 @@ impl Visit {
         }
     }
 
-    /// Where a timer of the key comes, the watermark that the operator is told, and the time of the rows that it gives.
+    /// A timer's position, the watermark that the operator is told, and the time of the rows that the timer gives.
     pub(super) fn place(
         &self,
         timer: Timer,

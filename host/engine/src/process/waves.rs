@@ -19,7 +19,8 @@ use super::visit::{Arrival, CHAIN_TIMERS, Event, LONGEST_RUN, Visit};
 use crate::batch::Batch;
 use crate::output::blame;
 
-/// A key that has fired this many timers in a row goes on alone, so that endless ones are found out one by one.
+/// A key that has fired this many timers in a row gets calls of its own, so that each endless chain is stopped before
+/// the next one costs anything.
 const LONG_CHAIN: usize = 32;
 /// A wave stops taking held rows once it has this many.
 const HELD_PER_WAVE: usize = 4 * LONGEST_RUN;
@@ -132,7 +133,7 @@ impl Shard {
         Ok(())
     }
 
-    /// Brings runs, which lie end to end in the wave, to the operator.
+    /// Passes some runs to the operator. They lie end to end in the wave.
     fn bring(
         &mut self,
         runs: &mut [Run],
@@ -286,7 +287,7 @@ impl Shard {
         self.output.stall.is_none()
     }
 
-    /// The same for a fault that has no row. The dead letter holds the key.
+    /// Makes a dead letter that holds the key and returns true, or stalls. It is for faults that have no row.
     fn blame_key(&mut self, slot: Slot, fault: Fault, stall: Option<String>) -> Result<bool> {
         (self.output.faults, self.output.stall) = (self.output.faults + 1, stall);
         if self.output.stall.is_none() {

@@ -16,7 +16,7 @@ use crate::worklist::Worklist;
 
 /// The most bytes of accumulators to hand over in one call, unless one row alone has more.
 const CALL_BYTES: usize = 16 << 20;
-/// What one row alone may have. No guest's memory would hold it.
+/// The limit for a single row's accumulators. No guest's memory would hold more.
 const ROW_BYTES: usize = 1 << 30;
 
 /// The way from an older state to the running one.
@@ -107,7 +107,7 @@ impl Declined {
 pub(crate) struct Aggregates(pub(crate) Vec<Aggregate>);
 
 impl Aggregates {
-    /// Those of a step, with instances that start when they are first called.
+    /// A step's aggregates, with instances that start when they are first called.
     pub(super) fn unstarted(step: &ProgramStep) -> Result<Self, Fault> {
         Self::of(step, |configured| Ok(configured.operator.instance()))
     }

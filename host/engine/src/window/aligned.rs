@@ -207,7 +207,7 @@ impl AlignedWindows {
         Ok(position)
     }
 
-    /// Notes the keys of some rows beside each pane that they went to.
+    /// For each pane, writes the keys of the chosen rows that went to it into its pane of notes.
     fn note_keys(
         &mut self,
         piece: &Piece<'_>,

@@ -49,7 +49,7 @@ impl WindowAssigner {
         if self.description.merging {
             return None;
         }
-        // It is asked about a record at each end of the window, whose columns are all null.
+        // The assigner is asked about two made-up records, one at each end of the window, with all columns null.
         let times = [window.bounds.start, window.bounds.last()]
             .map(|time| time.clamp(Timestamp::FIRST_VALID, Timestamp::LAST_VALID).0);
         let rows = Rows::nulls(self.description.reads.iter().cloned().collect(), times.len());
@@ -69,7 +69,7 @@ impl WindowAssigner {
             return false;
         }
         let rows = Rows::nulls(self.description.reads.iter().cloned().collect(), 1);
-        // If it cannot say without the record's columns, it may well have.
+        // An assigner that needs the record's columns fails here. The record is then assumed to have joined.
         let assigned = self.assign(Selection { rows: &rows, times: &[time.0], picks: &[0] }).ok();
         assigned.is_none_or(|assigned| assigned.windows.ends.iter().any(|&end| end >= window.start.0))
     }
@@ -142,7 +142,7 @@ impl Assigners {
         self.current.description.ordinals || self.current.description.endless
     }
 
-    /// A time below that of every first row that is still to come.
+    /// The step's output watermark: a window that has given no row yet will give one with a later time.
     pub(super) fn output_watermark(&self, clock: Clock) -> Timestamp {
         let waits = self.timing.closes_on_expiry() && clock.closed < Timestamp::MAX;
         if waits { clock.closed.minus(self.keeps_for()) } else { clock.closed }
@@ -181,8 +181,8 @@ impl Assigners {
         self.retired.iter_mut().find(|assigner| assigner.id == id).unwrap_or(&mut self.current)
     }
 
-    /// The same window under the later assigners that decide when it closes, oldest first: the running one, and those
-    /// that ran until after its end, and so may have put off its firing.
+    /// The twins of a window that decide when it closes, oldest first. They are those of the running assigner, and of
+    /// any later assigner that ran until after the window's end, and so may have put off its firing.
     pub(super) fn successors(&mut self, window: &PaneId) -> Vec<PaneId> {
         let Self { current, retired, swap_points, .. } = self;
         let ran_past = |id| swap_points.get(&id).is_some_and(|it| window.bounds.last() <= it.watermark);
@@ -194,8 +194,8 @@ impl Assigners {
         twins.into_iter().map(|twin| PaneId { kept_until: self.kept_until(&twin), ..twin }).collect()
     }
 
-    /// Slices go when their own windows expire. So such a window is kept for as long as another assigner's that it is
-    /// shared with, such as a local date that is still open in some zone.
+    /// The end that counts for a window's expiry. A window of slices is kept for as long as its twins, such as a local
+    /// date that is still open in some zone, or they would lose those slices.
     pub(super) fn kept_until(&mut self, window: &PaneId) -> Timestamp {
         if self.retired.is_empty() || !self.get(window.assigner).description.slices {
             return window.kept_until;
@@ -207,8 +207,8 @@ impl Assigners {
         twins.iter().map(|twin| twin.kept_until).fold(window.kept_until, Ord::max)
     }
 
-    /// The twins of `like` under the assigners without slices that can have had records for `window` while it was open.
-    /// It goes by the swap_points alone, so that every worker and every restart finds the same.
+    /// The twins of `like` under those assigners that have no slices, and that may have had records for `window` while
+    /// it was open. This depends only on the swap points, so every worker and every restart finds the same.
     fn sharers(&mut self, window: &PaneId, like: &PaneId) -> Vec<PaneId> {
         let (mut twins, mut horizon) = (Vec::new(), Timestamp::MIN);
         for assigner in self.retired.iter_mut().chain([&mut self.current]) {
@@ -267,7 +267,7 @@ impl Assigners {
     ) -> Result<Vec<(Field, Column)>, Fault> {
         let mut assigner = self.get(id);
         let mut columns = assigner.columns(windows);
-        // A swap can mend an operator that fails here.
+        // If a retired operator fails and the running one is a later version of it, the running one is asked instead.
         if columns.is_err() && id != self.current.id && self.get(id).name.clone() == self.current.name {
             columns = self.current.columns(windows);
             assigner = &mut self.current;

@@ -1,4 +1,4 @@
-//! Spares a window of many slices most of its merges.
+//! Saves most of the merges for a sliding window of many slices.
 //!
 //! Its span is cut into blocks whose length is a power of two and divides their start. The next window has nearly the
 //! same ones, so each is merged once and kept, and a row takes about log n merges in place of n.
@@ -11,7 +11,7 @@ use mullion_state::{AssignerId, PaneId, Panes};
 
 use super::aggregates::Aggregates;
 
-/// A window with fewer slices is merged as it is, and so is a block.
+/// Blocks are worth making only for a window, and a block, with at least this many slices.
 const LEAST_IN_WINDOW: usize = 16;
 const LEAST_IN_BLOCK: usize = 3;
 
@@ -65,7 +65,7 @@ impl Blocks {
     }
 }
 
-/// The slices that belong in `outer`, with blocks in place of those that one holds already.
+/// The slices within `outer`, where each block that exists already takes the place of its slices.
 fn with_known_blocks(slices: &[PaneId], outer: &PaneId, panes: &Panes) -> Vec<PaneId> {
     let mut pieces: Vec<PaneId> = Vec::new();
     for slice in slices {

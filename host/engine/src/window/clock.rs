@@ -16,7 +16,7 @@ pub(super) enum EmitMode {
     Complete,
 }
 
-/// The settings that state has been kept under, as far as a change to them calls for work.
+/// The settings whose change needs work on the stored state.
 #[derive(Clone, Copy)]
 pub(super) struct Settings {
     pub(super) emit: EmitMode,
@@ -108,7 +108,7 @@ impl Clock {
         Self { closed: self.closed.max(horizon), horizon: self.horizon.max(horizon), ..self }
     }
 
-    /// How far both have come.
+    /// The least of each of the two clocks' times.
     pub(super) fn least(self, other: Self) -> Self {
         Self {
             watermark: self.watermark.min(other.watermark),

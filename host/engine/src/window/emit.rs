@@ -16,7 +16,7 @@ use crate::batch::Batch;
 use crate::output::Output;
 use crate::worklist::Breaker;
 
-/// What the rows of some windows say besides their keys and aggregates.
+/// The bounds, marks and times of some windows' rows: all but their keys and aggregates.
 #[derive(Default)]
 pub(super) struct RowHeaders {
     pub(super) windows: Windows,
@@ -24,7 +24,7 @@ pub(super) struct RowHeaders {
     marks: Vec<Mark>,
     /// The time that each row has for later steps.
     times: Vec<i64>,
-    /// As in [`Rows::as_of`]. A window that was set aside has only its time to stand for it.
+    /// As in [`Rows::as_of`]. It is empty for windows that were set aside, which use their time instead.
     pub(super) as_of: Vec<i64>,
 }
 
@@ -136,7 +136,7 @@ pub(super) struct Emitter {
     pub(super) output: Output,
     pub(super) set_aside: SetAside,
     pub(super) breaker: Breaker,
-    /// The step's output watermark, which is below the time of every first row that is still to come.
+    /// The step's output watermark. A window that has given no row yet will give one with a later time.
     pub(super) watermark: Timestamp,
 }
 
@@ -199,7 +199,7 @@ impl Emitter {
                 .iter()
                 .for_each(|&row| self.set_aside.insert(unfinished(row as usize, &reason, false)));
         }
-        // A swap of any step ends a pause, and must not take the stream past these.
+        // A swap of any step ends the pause. These windows must be tried again before the watermark passes them.
         if self.output.stall.is_some() {
             self.set_aside.retry_all();
         }
@@ -248,7 +248,7 @@ impl Emitter {
                 keys.push(&window.key);
                 headers.push_at(window.time, window.bounds, &window.label, window.assigner, mark);
             }
-            // Windows that failed far apart fail in a row here, which says nothing about the operator.
+            // A retry brings together windows that failed far apart, so a run of faults here must not trip the breaker.
             let may_pause = !blamed || logic.policy.on_error == OnError::Pause;
             self.try_rows(logic, (&keys, &headers, &parts), (0..keys.len() as u32).collect(), may_pause);
         }

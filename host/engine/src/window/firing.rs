@@ -34,12 +34,12 @@ enum Cause<'a> {
     Everyone,
 }
 
-/// What tells the bounds of a labelled window's earlier rows.
+/// Where to find the bounds with which a labelled window's rows came out before.
 struct Earlier {
     notes: PaneId,
-    /// By row, those from before the window had a label.
+    /// By row: the bounds that it had before a swap gave the window a label.
     unnoted: BTreeMap<usize, Bounds>,
-    /// More rows may follow, so these must be noted.
+    /// The window may give more rows, so the present bounds must be noted.
     stays_open: bool,
 }
 
@@ -284,7 +284,7 @@ impl AlignedWindows {
     }
 }
 
-/// For each key: the bounds of its row, and the bounds whose firing is its turn.
+/// For each key: the bounds of its row, and the bounds of the firing at which the row comes out.
 fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) -> Vec<(Bounds, Bounds)> {
     let later = |one: Bounds, other: Bounds| {
         if (one.end, one.start) < (other.end, other.start) { other } else { one }
@@ -308,8 +308,8 @@ fn spans(joined: &Joined, pane_bounds: &[Bounds], continued_as: Option<Bounds>) 
     spans
 }
 
-/// Whether the row with these bounds may lack some records. The keys of a labelled window differ in
-/// their bounds, and an assigner with no labels produces the window only for those whose bounds are its own.
+/// Whether the row with these bounds may lack some records. The keys of a labelled window can have different bounds. An
+/// assigner with no labels has added to it only for keys whose bounds equal those of its own window.
 fn lacks_records(window: &Window, span: Bounds, assigners: &mut Assigners) -> bool {
     let panes = || window.members.iter().map(|member| &member.window);
     let Some(own) = panes().max_by_key(|pane| !pane.label.is_empty()) else { return false };

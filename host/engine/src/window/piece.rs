@@ -19,7 +19,7 @@ pub(super) struct Piece<'a> {
 }
 
 impl Piece<'_> {
-    /// At every so many rows, the hashes of the keys from there to the next such row.
+    /// The hashes of the next [`WARM_KEYS`] rows, to prefetch, once for each stretch of that many.
     #[inline]
     pub(super) fn keys_ahead(&self, position: usize) -> Option<impl Iterator<Item = KeyHash>> {
         let ahead =

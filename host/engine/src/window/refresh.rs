@@ -29,15 +29,15 @@ pub(super) struct Refresh {
     under_way: Option<Remaining>,
 }
 
-/// What a refresh has yet to emit: the windows that all keys share, last first, and then the keys' own.
+/// What a refresh has yet to emit: aligned windows, taken from the end of the list, and then the unaligned ones.
 struct Remaining {
     windows: Vec<WindowId>,
-    /// Of the next of those.
+    /// The key groups that are left, of the next window or of the unaligned ones.
     groups: Range<usize>,
 }
 
 impl Refresh {
-    /// Starts again if it is under way, since its windows may go by other names now.
+    /// Starts again if it is under way, since a new schedule may identify its windows differently.
     pub(super) fn restart(&mut self) {
         self.is_due |= self.under_way.take().is_some();
     }
@@ -50,7 +50,7 @@ impl Refresh {
         self.under_way.is_some()
     }
 
-    /// Which keys of a window that all keys share get a row.
+    /// Which keys of an aligned window get a row.
     pub(super) fn scope(&self, emit: Emit) -> Scope {
         if matches!(emit, Emit::Updates(_)) && !self.untracked { Scope::Changed } else { Scope::All }
     }

@@ -16,7 +16,7 @@ use super::assigner::{Assigners, SwapPoint};
 use super::clock::{Clock, Timing};
 use super::notes::{changes_of, last_bounds_of, partials_of};
 
-/// What makes a window the same window, whichever assigner assigns it.
+/// A window's identity, which is the same under every assigner: its label, or else its bounds.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum WindowId {
     Bounds { end: Timestamp, start: Timestamp },
@@ -142,7 +142,7 @@ pub(super) struct FiringSchedule {
     pub(super) due: BTreeSet<ScheduledFiring>,
     expiries: BTreeSet<(Timestamp, Expiring)>,
     slices: BTreeMap<PaneId, PaneLifetime>,
-    /// After a swap, a window with no label goes by that of another assigner's window with the same bounds.
+    /// After a swap, a window with no label takes the label of its twin with the same bounds.
     labels: BTreeMap<Bounds, Arc<[u8]>>,
 }
 
@@ -190,7 +190,8 @@ impl FiringSchedule {
         Ok(schedule)
     }
 
-    /// Enters a pane of the running assigner for a row that meets `horizon`. Returns `None` for a slice in no window.
+    /// Schedules the windows of a pane that a row goes to. `horizon` is that of the row. Returns `None` for a slice
+    /// that is in no window.
     pub(super) fn enter(
         &mut self,
         pane: &PaneId,
@@ -280,7 +281,7 @@ impl FiringSchedule {
             .collect()
     }
 
-    /// What a window of the schedule before a swap goes by in this one.
+    /// The identity that a window from before the swap has in this schedule.
     pub(super) fn renamed(&self, id: WindowId) -> WindowId {
         let WindowId::Bounds { end, start } = id else { return id };
         self.labels.get(&Bounds { start, end }).cloned().map_or(id, WindowId::Label)

@@ -34,9 +34,9 @@ pub(super) struct SetAside {
     dirty: BTreeSet<Address>,
     to_retry: Vec<Address>,
     latest: Option<Address>,
-    /// Those of all its windows since it was last empty.
+    /// The assigners of all windows that were set aside since `windows` was last empty.
     assigners: BTreeSet<AssignerId>,
-    /// Since it was last empty, none of its windows has replaced a row with this time or an earlier one.
+    /// Just before the earliest row that a retry would replace. It is reset only when `windows` is empty.
     final_until: Timestamp,
 }
 
@@ -90,7 +90,7 @@ impl SetAside {
         self.assigners.contains(&assigner)
     }
 
-    /// Why one of the latest could not be finished.
+    /// Why the latest window could not be finished, or any other if that one is gone.
     pub(super) fn reason(&self) -> Option<&str> {
         let latest = self.latest.as_ref().and_then(|latest| self.windows.get(latest));
         latest.or_else(|| self.windows.values().next()).map(|window| window.reason.as_str())

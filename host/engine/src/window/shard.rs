@@ -1,7 +1,8 @@
 //! One worker's share of a window step: a state machine with no thread, clock or sandbox in it.
 //!
-//! Each row is judged by the watermark that it carries, and windows fire when the rows are used up. Where a row
-//! could tell the difference from firing after every record, the shard stops before it and catches up first.
+//! Each row is judged by the watermark that it carries, and windows fire once all rows are taken. The result must equal
+//! that of firing after every record. So before a row that would change a window which should have expired, the shard
+//! stops and advances its clock first.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -345,7 +346,7 @@ impl Shard {
         let FiredWindows { keys, headers, parts } = firing;
         let mut rows: Vec<u32> = (0..parts.len() as u32).collect();
         rows.sort_by_key(|&row| (headers.windows.ends[row as usize], headers.windows.starts[row as usize]));
-        // One failure stands for the rest, since each may cost a time-out while the stream waits.
+        // After one failure the other windows are not tried, since each may cost a time-out while the stream waits.
         let mut failure = None;
         let mut shown = Vec::new();
         for row in rows {

@@ -25,7 +25,8 @@ use crate::step::{
 use crate::watermark::Frontier;
 use crate::workers::Workers;
 
-/// The runs that one checkpoint rewrites for one worker beyond keeping up. It sets the pace of a migration.
+/// The bytes of runs that a checkpoint may rewrite for each worker, beyond what new data calls for. This sets the pace
+/// of a migration.
 const SPARE_REWRITE_BYTES: u64 = 16 << 20;
 
 /// How far a window step has come: its part of a checkpoint, whatever the number of workers.
@@ -35,6 +36,7 @@ pub(crate) struct WindowProgress {
     /// The watermark that it was advancing to, and the key groups that were ahead of `clock` on the way there.
     goal: Option<Timestamp>,
     fired: Vec<(KeyGroup, ScheduledFiring)>,
+    /// The horizon that the advance to `goal` had under the settings with which it began.
     goal_horizon: Option<Timestamp>,
     output_watermark: Option<Timestamp>,
     seen: TimeExtent,
@@ -245,7 +247,7 @@ impl WindowStep {
         }
     }
 
-    /// The oldest retired assigners, as far as nothing needs them any more.
+    /// The retired assigners that no window needs any more.
     fn spent_assigners(&self) -> Vec<AssignerId> {
         let shards = || self.shards.iter();
         let is_over = |&(&id, swap): &(&AssignerId, &SwapPoint)| {
@@ -256,7 +258,8 @@ impl WindowStep {
         };
         let swap_points = shards().take(1).flat_map(|shard| &shard.logic.assigners.swap_points);
         let over: Vec<_> = swap_points.take_while(is_over).collect();
-        // The last of them, and the one with the latest record, tell which later windows are partial.
+        // The newest of them, and the one that had the latest record, stay: they decide which later windows are
+        // partial.
         let latest = over.iter().max_by_key(|(_, swap)| swap.seen.latest_time).map(|(id, _)| **id);
         let is_needed = |id| Some(id) == latest || shards().any(|shard| shard.emitter.set_aside.needs(id));
         over.iter().rev().skip(1).map(|(id, _)| **id).filter(|&id| !is_needed(id)).collect()
@@ -288,7 +291,7 @@ impl Step for WindowStep {
     }
 
     fn lack_until(&mut self, time: Timestamp) {
-        // A counter counts a record that came behind the watermark as just ahead of it.
+        // Count and global windows give a record that came behind the watermark the time just ahead of it.
         let counted = self.shards.iter().filter(|shard| shard.logic.assigners.are_counted());
         let time =
             counted.map(|shard| Timestamp(shard.clock.watermark.0.saturating_add(1))).fold(time, Ord::max);

@@ -43,7 +43,8 @@ pub(super) fn place(
         if !before.is_empty() && assigners.lacks_from(before.latest) {
             record.windows.iter_mut().for_each(|window| window.partial = true);
         }
-        // A missing record would have opened a global window earlier, unless `ttl` had closed that one since.
+        // A global window has no start, so any missing record makes it partial, unless the record is more than `ttl`
+        // older than this one.
         let earliest =
             if counts { time } else { assigners.timing.ttl.map_or(Timestamp::MIN, |ttl| time.minus(ttl)) };
         let bounds = assignment.of(position).iter().map(|&pick| assignment.windows.bounds(pick as usize));
@@ -78,7 +79,8 @@ pub(super) fn place(
     Ok(placed)
 }
 
-/// Fires what is left of a key and forgets it, if its `ttl` has run out at `goal`, or the input has ended at `end`.
+/// Fires a key's remaining windows and forgets the key, if its `ttl` has run out or the input has ended. In the second
+/// case the rows get the time `end`.
 pub(super) fn close(
     key: &[u8],
     record: &mut KeyWindows,

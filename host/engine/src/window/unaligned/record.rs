@@ -25,7 +25,7 @@ pub(super) struct Window {
     pub(super) next: i64,
     /// The partial accumulators of all aggregates, in merging order.
     pub(super) cells: SmallVec<[Cell; 1]>,
-    /// The number under which the current update knows it.
+    /// Its index among the accumulators of the `add` call that is being prepared.
     #[serde(skip, default = "unclaimed")]
     pub(super) claim: u32,
 }
@@ -57,7 +57,8 @@ impl Window {
             .filter(|&last| self.cells[last].tag == tag)
     }
 
-    /// Adds its row to `firing`, unless `--reset-state` has left it nothing. Returns whether it did.
+    /// Adds its row to `firing`, unless all its accumulators are of aggregates that were reset or removed. Returns
+    /// whether it did.
     pub(super) fn show(
         &self,
         owner: Owner<'_>,
@@ -132,7 +133,7 @@ impl KeyCounter {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct KeyWindows {
     pub(super) windows: SmallVec<[Window; 1]>,
-    /// Empty where they are sessions.
+    /// Empty for sessions.
     pub(super) counter: KeyCounter,
 }
 
@@ -154,7 +155,7 @@ impl KeyWindows {
             .partition_point(|other| (other.bounds.end, other.bounds.start) < (bounds.end, bounds.start))
     }
 
-    /// When one of them fires or expires, unless there is nothing to keep.
+    /// When the next window fires or expires, or `None` if the key has nothing to keep.
     #[inline]
     pub(super) fn wake(&self, timing: Timing) -> Option<Timestamp> {
         if !self.counter.is_empty() {

@@ -17,7 +17,7 @@ pub(super) enum Undo {
 /// What one piece of rows has done so far.
 #[derive(Default)]
 pub(super) struct Update {
-    /// The keys that may be left with nothing.
+    /// The keys that had no state. Those that still have none must be released from the cache.
     pub(super) loaded: Vec<Slot>,
     /// For each pair of row and window: the row, its key, and the window as it was assigned.
     pub(super) picks: Vec<u32>,

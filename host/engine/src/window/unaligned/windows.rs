@@ -25,10 +25,10 @@ const KEYS_PER_SWEEP: usize = 512;
 /// Merging sessions only joins their lists of parts. A list this long is worth a call to the guest.
 const MOST_PARTS: usize = 8;
 
-/// One worker's share of them.
+/// One worker's sessions, count windows or global windows.
 pub(in crate::window) struct UnalignedWindows {
     pub(in crate::window) keyed: Keyed<KeyWindows>,
-    /// How many more are open than when the state was opened.
+    /// Its part of the count of open windows. It can be negative, since a restore gives the whole count to one worker.
     pub(in crate::window) opened: i64,
     /// The keys with an open window that the sweep could not migrate.
     pub(in crate::window) stuck: BTreeSet<Vec<u8>>,
@@ -77,7 +77,8 @@ impl UnalignedWindows {
                 self.commit(&claimed, &added, &update.undo, logic);
                 emitter.withdraw(logic, &update.withdrawn_keys, &update.withdrawn)?;
                 self.fire_filled(&update.filled, logic, emitter)?;
-                // Its timer may be later than now, if `allowed_lateness` or `ttl` was longer when it was set.
+                // The key must expire now, though its timer may be later if `allowed_lateness` or `ttl` has been
+                // shortened.
                 update.overdue.into_iter().for_each(|slot| self.keyed.settle(slot, Some(Timestamp::MIN)));
                 Ok(placed)
             }
@@ -174,7 +175,7 @@ impl UnalignedWindows {
                 }
             }
             (window.changed, window.assigner) = (true, logic.assigners.current.id);
-            // Once at each doubling, since it may be that they cannot be merged.
+            // Merging can fail, so it is tried only each time the list has doubled.
             let cells = window.cells.len();
             if cells >= MOST_PARTS * aggregates.len() && (cells / aggregates.len()).is_power_of_two() {
                 crowded.push((slot, index));
@@ -189,7 +190,7 @@ impl UnalignedWindows {
                 Undo::Counted(_) => touched.push(*slot),
             }
         }
-        // Settling a key costs as much as it has windows, and only by counter can one piece touch many of them.
+        // Settling a key walks all its windows, so each key is settled once. Only counted windows repeat a key often.
         if !logic.assigners.current.description.merging {
             touched.sort_unstable();
         }
@@ -220,7 +221,8 @@ impl UnalignedWindows {
         }
     }
 
-    /// Leaves each of these windows one cell for each aggregate, in the running version, where the guests can.
+    /// Merges and migrates these windows' accumulators into one for each aggregate. A window that a guest fails on
+    /// stays as it is.
     fn fold(&mut self, chosen: &[(Slot, usize)], aggregates: &mut Aggregates) {
         if chosen.is_empty() {
             return;
@@ -346,7 +348,8 @@ impl UnalignedWindows {
     }
 }
 
-/// Whether some accumulator is in another version than its aggregate's. One that `--reset-state` left is in none.
+/// Whether some accumulator is in another version than its aggregate runs. Those of aggregates that were reset or
+/// removed do not count.
 fn is_unmigrated(record: &KeyWindows, tags: &[StateTag]) -> bool {
     let mut cells = record.windows.iter().flat_map(|window| &window.cells);
     cells.any(|cell| tags.iter().any(|tag| tag.slot == cell.tag.slot && *tag != cell.tag))
