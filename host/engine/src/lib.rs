@@ -29,6 +29,8 @@ mod process;
 mod program;
 pub mod request;
 mod shadow;
+#[cfg(test)]
+mod simulation;
 mod sinks;
 pub mod status;
 mod step;

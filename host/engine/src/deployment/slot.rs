@@ -59,7 +59,7 @@ pub(crate) struct Slot {
 
 impl Slot {
     /// One that runs what the pipeline file says.
-    pub(super) fn new(kind: Kind, spec: &OperatorSpec, assets: &mut Assets) -> Result<Self, Diagnostic> {
+    pub(crate) fn new(kind: Kind, spec: &OperatorSpec, assets: &mut Assets) -> Result<Self, Diagnostic> {
         let from_file = assets.add_spec(spec)?;
         Ok(Self {
             kind,

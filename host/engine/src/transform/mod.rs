@@ -5,5 +5,5 @@ mod step;
 mod step_type;
 
 #[cfg(test)]
-pub(crate) use step::TransformInstances;
+pub(crate) use step::{TransformInstances, TransformLogic};
 pub(crate) use step_type::Transform;
