@@ -4,6 +4,7 @@
 
 mod adopted;
 mod catalogs;
+mod changes;
 mod crashes;
 mod evolution;
 mod health;

@@ -16,6 +16,7 @@ mod script;
 mod security;
 mod several_sources;
 mod shop;
+mod sink_changes;
 mod state_folder;
 mod time;
 mod trials;

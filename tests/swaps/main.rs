@@ -17,6 +17,7 @@ mod reloads;
 mod rig;
 mod settings;
 mod shadows;
+mod sinks;
 mod state;
 mod window_changes;
 mod windows;
