@@ -64,7 +64,7 @@ fn assert_answers(daemon: &Daemon) {
     daemon.ask(["state", "get", "sums", "a"]).succeeded();
     daemon.ask(["plan"]).succeeded();
     daemon.ask(["swap", "sums", "stats", "--dry-run"]).succeeded();
-    daemon.ask(["swap", "sums.window", "--set", "size=20s"]).succeeded();
+    daemon.ask(["swap", "sums.tumbling", "--set", "size=20s"]).succeeded();
 }
 
 /// Starts a run, and returns once its sink `out` is blocked on the standard output that nobody reads.
@@ -102,16 +102,14 @@ fn removing_a_stalled_sink_needs_consent_and_counts_its_rows() {
     let scratch = Scratch::new();
     let (mut daemon, _unread, feeder) = clogged(&scratch);
     write_pipeline(&scratch, &[]);
-    let plan = |daemon: &Daemon| -> Value {
-        serde_json::from_str(&daemon.ask(["plan", "--json"]).succeeded().stdout).unwrap()
-    };
-    mullion_harness::wait_until("a stall", || plan(&daemon)["changes"][0]["needs"]["drop_sink"] == "out");
+    // It has only just blocked, which `apply` has to find out before it changes anything.
+    daemon.ask(["apply"]).exited(1, &["nothing was changed", "--drop-sink out"]);
     let waiting = sink(&daemon.status(), "out")["undelivered"].clone();
-    assert_eq!(plan(&daemon)["changes"][0]["undelivered_rows"], waiting);
-
-    daemon.ask(["apply"]).exited(1, &["--drop-sink out"]);
-    assert_eq!(sink(&daemon.status(), "out")["undelivered"], waiting);
-    daemon.ask(["apply", "--drop-sink", "out"]).succeeded();
+    for command in [&["plan", "--json"][..], &["apply", "--json", "--drop-sink", "out"]] {
+        let plan: Value = serde_json::from_str(&daemon.ask(command).succeeded().stdout).unwrap();
+        let change = &plan["changes"][0];
+        assert_eq!((&change["undelivered_rows"], &change["needs"]["drop_sink"]), (&waiting, &"out".into()));
+    }
     daemon.wait_for_log(&format!("rows={waiting}"));
     assert!(sink(&daemon.wait_for_records(RECORDS as u64), "out").is_null());
     drop(feeder.join());

@@ -74,7 +74,7 @@ impl Driver {
             }
         };
 
-        let Change { program, steps, sources: attached, sinks, .. } = *change;
+        let Change { program, steps, sources: attached, sinks, drop_sinks, .. } = *change;
         let mut opened = Vec::new();
         for attached in attached {
             let source = sources.iter_mut().find(|source| source.name() == attached.name);
@@ -84,8 +84,11 @@ impl Driver {
         let old_program = std::mem::replace(&mut self.program, program);
         self.plan_feed(opened);
         let changes_sinks = !sinks.is_empty();
+        let mut dropped = BTreeMap::new();
         for sink in sinks {
-            self.sinks.change(sink, checkpoint_follows)?;
+            let name = sink.name().to_owned();
+            let may_lose_rows = drop_sinks.contains(&name);
+            dropped.insert(name, self.sinks.change(sink, checkpoint_follows, may_lose_rows)?);
             self.stalled_since = None;
         }
         self.note_empty_starts(|id| old_program.step(id).map(|step| &step.deployed));
@@ -107,6 +110,7 @@ impl Driver {
             at: Instant::now(),
             standstill,
             undelivered,
+            dropped,
             _old: (old_program, steps, old_nodes),
         })));
         Ok(())

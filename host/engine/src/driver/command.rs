@@ -14,7 +14,7 @@ use crate::feed::{OpenSource, SourceProgress};
 use crate::graph::{Node, StepChange};
 use crate::program::Program;
 use crate::request::RequestError;
-use crate::sinks::{SinkChange, SinkMonitor, Undelivered};
+use crate::sinks::{DroppedRows, SinkChange, SinkMonitor, Undelivered};
 use crate::step::{Logic, StateMetrics};
 
 pub(crate) enum Command {
@@ -88,6 +88,8 @@ pub(crate) struct Changed {
     pub(crate) standstill: Duration,
     /// By the name of the sink.
     pub(crate) undelivered: BTreeMap<String, Undelivered>,
+    /// The same. It is final once a checkpoint holds the change.
+    pub(crate) dropped: BTreeMap<String, DroppedRows>,
     /// What ran before. Freeing it takes time that the stream should not pay.
     pub(super) _old: (Arc<Program>, BTreeMap<StepId, StepChange>, Vec<Node>),
 }

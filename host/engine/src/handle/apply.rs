@@ -19,7 +19,7 @@ use crate::feed::{NamedSource, Opening, SourceProgress};
 use crate::metrics::SourceMonitor;
 use crate::planner::{Connections, Occasion, Proposal, Reading, SourceChange, summarize};
 use crate::request::RequestError;
-use crate::sinks::{Destination, SinkChange, Undelivered};
+use crate::sinks::{Destination, DroppedRows, SinkChange, Undelivered};
 
 /// How long a new source or sink may take to answer.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
@@ -57,7 +57,14 @@ impl Handle {
         }
         check_consent(&plan, allowed)?;
         sinks.iter_mut().try_for_each(probe)?;
-        let sinks = self.assess(sinks, &mut plan)?;
+        let mut sinks = self.assess(sinks, &mut plan)?;
+        if plan.changes.iter().any(|change| change.undelivered_rows.is_some()) {
+            // A sink that has only just gone down looks well until it has to deliver. The first checkpoint makes it
+            // try, and the second waits for that, so that a loss is known while the change can still be refused.
+            self.checkpoint(false, None)?;
+            self.checkpoint(false, None)?;
+            sinks = self.assess(sinks, &mut plan)?;
+        }
         check_consent(&plan, allowed)?;
 
         let mut rewiring =
@@ -65,12 +72,15 @@ impl Handle {
         let Done { changed, doubt } = self.carry_out(proposal, &mut rewiring)?;
         let source_waited = rewiring.since.map(|since| changed.at - since).unwrap_or_default();
         plan.pause_seconds = Some(changed.standstill.max(source_waited).as_secs_f64());
+        let is_complete = doubt.is_none();
         plan.warnings.extend(doubt.filter(|_| !plan.changes.is_empty()));
         for change in &mut plan.changes {
             if let Some(undelivered) =
                 changed.undelivered.get(&change.name).filter(|_| change.kind == Part::Sink)
             {
-                note_undelivered(change, undelivered);
+                let dropped = changed.dropped.get(&change.name).map_or(0, DroppedRows::count);
+                let lost = if is_complete { dropped } else { dropped.max(undelivered.lost) };
+                note_undelivered(change, &Undelivered { lost, ..*undelivered });
             }
             if change.state == Some(Fate::NeedsRecompute) {
                 change.state = Some(Fate::Dropped);

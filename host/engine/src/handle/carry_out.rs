@@ -237,7 +237,7 @@ impl Handle {
         Ok(())
     }
 
-    fn checkpoint(
+    pub(super) fn checkpoint(
         &self,
         needs_state: bool,
         shadow: Option<(StepId, ShadowInput)>,

@@ -20,7 +20,7 @@ mod worker;
 pub(crate) use destination::SinkChange;
 pub use destination::{Destination, NamedSink};
 pub(crate) use monitor::SinkMonitor;
-pub(crate) use queue::SinkStopped;
+pub(crate) use queue::{DroppedRows, SinkStopped};
 pub(crate) use set::{Preparing, Sinks};
 pub(crate) use shutdown::SinkShutdown;
 pub(crate) use state::Undelivered;

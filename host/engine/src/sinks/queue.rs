@@ -4,6 +4,7 @@
 //! queue can no longer change it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -22,6 +23,16 @@ const QUEUED_ORDERS: usize = 32;
 #[derive(Debug, thiserror::Error)]
 #[error("a sink has stopped")]
 pub(crate) struct SinkStopped;
+
+/// Counts the rows that one change gives up. That happens when the successor gets the queue, some time after the change.
+#[derive(Clone, Default)]
+pub(crate) struct DroppedRows(Arc<AtomicU64>);
+
+impl DroppedRows {
+    pub(crate) fn count(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
 
 /// The bounds that all of a run's sinks share.
 #[derive(Clone, Copy)]
@@ -166,7 +177,12 @@ impl SinkQueue {
 /// For the workers.
 impl SinkQueue {
     /// Waits until the queue is the successor's, and returns how it is to open. Returns `None` where it is not needed.
-    pub(super) fn take_over(&self, id: WorkerId, successor: Option<&NamedSink>) -> Option<Start> {
+    pub(super) fn take_over(
+        &self,
+        id: WorkerId,
+        successor: Option<&NamedSink>,
+        dropped: &DroppedRows,
+    ) -> Option<Start> {
         /// Nothing signals that a worker has become stuck.
         const LOOK_EVERY: Duration = Duration::from_millis(50);
         let mut state = self.state.lock();
@@ -177,6 +193,7 @@ impl SinkQueue {
                 let lost = state.lost_to(successor);
                 if !is_in_doubt && (lost == 0 || may_lose_rows) {
                     let start = state.hand_over(id, successor);
+                    dropped.0.store(lost, Ordering::Relaxed);
                     self.tell_all(state);
                     if lost > 0 {
                         tracing::warn!(

@@ -1,6 +1,5 @@
 //! All sinks of a run, as the driver sees them.
 
-use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use mullion_model::{Rows, Timestamp};
 use super::destination::{Destination, NamedSink, SinkChange};
 use super::monitor::SinkMonitor;
 use super::order::Order;
-use super::queue::{Limits, SinkQueue, SinkStopped};
+use super::queue::{DroppedRows, Limits, SinkQueue, SinkStopped};
 use super::retained::SinkBatch;
 use super::shutdown::SinkShutdown;
 use super::state::{State, Undelivered};
@@ -35,8 +34,6 @@ struct Entry {
     queue: Arc<SinkQueue>,
     /// Absent for a sink that is removed, and may still be delivering its last rows.
     route: Option<Route>,
-    /// Whether the last [`Sinks::assess`] found rows that would be lost.
-    was_assessed_as_lossy: Cell<bool>,
 }
 
 /// What a sink takes from now on.
@@ -105,7 +102,7 @@ impl Sinks {
         let route = Some(Route::new(&sink, &queue));
         SinkWorker::spawn(queue.clone(), sink, start, is_new)?;
         self.shutdown.watch(&queue);
-        self.entries.push(Entry { queue, route, was_assessed_as_lossy: Cell::new(false) });
+        self.entries.push(Entry { queue, route });
         Ok(())
     }
 
@@ -206,14 +203,16 @@ impl Sinks {
         let Some(entry) = self.entries.iter().find(|entry| entry.queue.name == change.name()) else {
             return Undelivered::default();
         };
-        let undelivered = entry.queue.assess(change.successor(), checkpoint_follows);
-        entry.was_assessed_as_lossy.set(undelivered.lost > 0);
-        undelivered
+        entry.queue.assess(change.successor(), checkpoint_follows)
     }
 
-    /// Makes a change at this point of the stream. It gives up rows only if the last [`Sinks::assess`] of the sink
-    /// called some lost, for which the caller must have consent.
-    pub(crate) fn change(&mut self, change: SinkChange, checkpoint_follows: bool) -> Result<()> {
+    /// Makes a change at this point of the stream. Without `may_lose_rows`, it waits for as long as it would lose any.
+    pub(crate) fn change(
+        &mut self,
+        change: SinkChange,
+        checkpoint_follows: bool,
+        may_lose_rows: bool,
+    ) -> Result<DroppedRows> {
         let index = self.entries.iter().position(|entry| entry.queue.name == change.name());
         let mut successor = change.into_successor();
         if let Some(sink) = &mut successor {
@@ -221,7 +220,6 @@ impl Sinks {
         }
         if let Some(index) = index {
             let entry = &mut self.entries[index];
-            let may_lose_rows = entry.was_assessed_as_lossy.take();
             if let Some(id) = entry.queue.appoint(successor.as_ref(), checkpoint_follows, may_lose_rows) {
                 entry.route = successor.as_ref().map(|sink| Route::new(sink, &entry.queue));
                 return SinkWorker::spawn_successor(entry.queue.clone(), id, successor);
@@ -229,7 +227,8 @@ impl Sinks {
             self.entries.remove(index);
         }
         // Never `Stateless`, which would empty a file that may hold this run's rows.
-        successor.map_or(Ok(()), |sink| self.add(sink, Start::Fresh, true))
+        successor.map_or(Ok(()), |sink| self.add(sink, Start::Fresh, true))?;
+        Ok(DroppedRows::default())
     }
 
     /// The run is to stop. Each sink gets 10 s of grace, and is then given up if it is stuck.

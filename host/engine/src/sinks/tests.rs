@@ -13,7 +13,7 @@ use mullion_model::{Column, DataType, Field, Rows};
 use parking_lot::Mutex;
 
 use super::queue::Limits;
-use super::{Destination, NamedSink, SinkChange, SinkStopped, Sinks, Undelivered};
+use super::{Destination, DroppedRows, NamedSink, SinkChange, SinkStopped, Sinks, Undelivered};
 
 const NAME: &str = "out";
 const NEVER: Duration = Duration::from_secs(600);
@@ -149,6 +149,7 @@ struct Run {
     input: Stream,
     sent: i64,
     checkpoints: u64,
+    dropped: Vec<DroppedRows>,
     in_flight: Option<JoinHandle<Result<(), SinkStopped>>>,
 }
 
@@ -169,7 +170,7 @@ impl Run {
     fn new(limits: Limits, address: &Address, kind: Kind, start: Start) -> Self {
         let (mut sinks, input) = (Sinks::with_limits(limits, Arc::new(|| ())), Stream::Step("first".into()));
         sinks.start(address.sink(kind, &input), start).unwrap();
-        Self { sinks, input, sent: 0, checkpoints: 0, in_flight: None }
+        Self { sinks, input, sent: 0, checkpoints: 0, dropped: Vec::new(), in_flight: None }
     }
 
     fn send(&mut self, count: i64) {
@@ -207,7 +208,7 @@ impl Run {
 
     fn change(&mut self, change: SinkChange, checkpoint_follows: bool) -> Undelivered {
         let undelivered = self.sinks.assess(&change, checkpoint_follows);
-        self.sinks.change(change, checkpoint_follows).unwrap();
+        self.dropped.push(self.sinks.change(change, checkpoint_follows, undelivered.lost > 0).unwrap());
         if checkpoint_follows {
             self.begin_checkpoint();
         }
@@ -270,7 +271,7 @@ fn a_sink_that_turns_out_to_be_dead_while_it_leaves_hands_its_rows_over() {
 }
 
 #[test]
-fn rows_are_not_given_up_unless_they_were_called_lost() {
+fn rows_are_not_given_up_without_consent() {
     let mut run = Run::new(ROOMY, &down(), Kind::Committing, Start::Fresh);
     run.send(10);
     assert_eq!(run.change(SinkChange::Remove(NAME.into()), true).lost, 0);
@@ -281,6 +282,16 @@ fn rows_are_not_given_up_unless_they_were_called_lost() {
 
     assert_eq!(run.change(SinkChange::Remove(NAME.into()), false), Undelivered { rows: 10, lost: 10 });
     run.finish();
+}
+
+#[test]
+fn consent_also_covers_a_sink_that_is_found_dead_only_as_it_leaves() {
+    let mut run = Run::new(ROOMY, &down(), Kind::Committing, Start::Fresh);
+    run.send(10);
+    let dropped = run.sinks.change(SinkChange::Remove(NAME.into()), true, true).unwrap();
+    run.begin_checkpoint();
+    run.finish();
+    assert_eq!(dropped.count(), 10);
 }
 
 #[test]
@@ -328,7 +339,7 @@ fn a_sink_that_cannot_open_at_the_start_ends_the_run() {
 fn a_new_sink_gets_no_row_before_a_checkpoint_holds_its_token() {
     let (old, new) = (Address::default(), Address::default());
     let mut run = Run::new(ROOMY, &old, Kind::Flushing, Start::Fresh);
-    run.sinks.change(SinkChange::Replace(new.sink(Kind::Flushing, &run.input)), true).unwrap();
+    run.sinks.change(SinkChange::Replace(new.sink(Kind::Flushing, &run.input)), true, false).unwrap();
     let preparing = run.sinks.prepare(commit_id(0)).remove(0);
     run.send(3);
     let token = preparing.token().unwrap().unwrap();
@@ -412,6 +423,7 @@ fn through_random_outages_and_changes_each_row_is_delivered_once_or_counted_as_l
             }
         }
         lost += change_at_random(&mut run, &mut addresses, &mut random);
+        assert_eq!(run.dropped.iter().map(DroppedRows::count).sum::<u64>(), lost, "seed {seed}");
         let sent = run.sent;
         run.finish();
 

@@ -10,7 +10,7 @@ use mullion_model::sink::{Prepared, Start};
 
 use super::destination::{Destination, NamedSink};
 use super::order::{Done, Order};
-use super::queue::SinkQueue;
+use super::queue::{DroppedRows, SinkQueue};
 use super::state::WorkerId;
 
 pub(super) struct SinkWorker {
@@ -30,12 +30,15 @@ impl SinkWorker {
         queue: Arc<SinkQueue>,
         id: WorkerId,
         sink: Option<NamedSink>,
-    ) -> Result<()> {
+    ) -> Result<DroppedRows> {
+        let dropped = DroppedRows::default();
+        let own_count = dropped.clone();
         on_new_thread(move || {
-            if let (Some(start), Some(sink)) = (queue.take_over(id, sink.as_ref()), sink) {
+            if let (Some(start), Some(sink)) = (queue.take_over(id, sink.as_ref(), &own_count), sink) {
                 Self { queue, id, sink }.run(start, true);
             }
-        })
+        })?;
+        Ok(dropped)
     }
 
     fn run(mut self, start: Start, is_new: bool) {
