@@ -187,13 +187,16 @@ impl Program {
     }
 
     /// The sources whose event time meets that of `source` in some step, directly or through others, itself included.
-    pub(crate) fn sources_aligned_with(&self, source: &str) -> BTreeSet<String> {
-        let mut group = BTreeSet::from([source.to_owned()]);
-        let meetings = || self.steps.iter().filter(|step| step.input.timeless_source.is_none());
-        while let Some(step) = meetings()
-            .find(|step| !step.input.sources.is_disjoint(&group) && !step.input.sources.is_subset(&group))
+    pub(crate) fn sources_aligned_with<'a>(&'a self, source: &'a str) -> BTreeSet<&'a str> {
+        let has_time = |name: &&str| self.pipeline.source(name).is_some_and(|spec| spec.watermark.is_some());
+        let meeting = |step: &'a Arc<ProgramStep>| {
+            BTreeSet::from_iter(step.input.sources.iter().map(String::as_str).filter(has_time))
+        };
+        let meetings = Vec::from_iter(self.steps.iter().map(meeting));
+        let mut group = BTreeSet::from([source]);
+        while let Some(meeting) = meetings.iter().find(|it| !it.is_disjoint(&group) && !it.is_subset(&group))
         {
-            group.extend(step.input.sources.iter().cloned());
+            group.extend(meeting);
         }
         group
     }

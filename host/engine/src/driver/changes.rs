@@ -22,7 +22,8 @@ impl Driver {
     /// sink is stalled, it makes it at once.
     pub(super) fn change_if_possible(&mut self) -> Result<()> {
         let Some(mut pending) = self.pending.take() else { return Ok(()) };
-        let holdup = self.holdup();
+        let can_go_on = !self.is_paused && self.graph.has_rows() && !self.is_held_by_sinks();
+        let holdup = self.holdup().filter(|_| !can_go_on);
         let Change { steps, reopened, sources, sinks, .. } = &*pending.change;
         let must_wait = if !reopened.is_empty() {
             self.round.is_some() || !self.checkpointer.holds_all_state()

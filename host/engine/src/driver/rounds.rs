@@ -129,8 +129,10 @@ impl Driver {
         for batch in &batches {
             self.send(&Stream::Step(step.name().into()), &batch.rows, Some(batch));
         }
-        if step.deployed.kind() == Some(Kind::Window)
-            && let (Some(round), Some(node)) = (&self.round, self.graph.step(step.id()))
+        let round = self.round.get_or_insert_default();
+        let given: usize = batches.iter().map(|batch| batch.rows.len).sum();
+        round.overrun = if self.graph.has_rows() { round.overrun + given } else { 0 };
+        if let Some(node) = self.graph.step(step.id()).filter(|_| step.deployed.kind() == Some(Kind::Window))
         {
             batches.iter().for_each(|batch| node.metrics.windows.note(batch, &round.passages));
         }

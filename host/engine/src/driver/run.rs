@@ -187,7 +187,7 @@ impl Driver {
     fn must_wait(&self, lacks_memory: bool) -> bool {
         let is_held = match self.phase {
             Phase::Opening | Phase::Starting => true,
-            Phase::Running => lacks_memory || self.sinks.are_full(),
+            Phase::Running => lacks_memory || self.is_held_by_sinks(),
             Phase::Ending => self.round.is_none(),
         };
         let is_reopening = self.pending.as_ref().is_some_and(|pending| pending.holding_since.is_some());

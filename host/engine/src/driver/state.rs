@@ -23,6 +23,7 @@ use crate::workers::Workers;
 
 /// A sink counts as stalled once it has looked so for this long. A new connector needs a moment to take over.
 const STALL_PATIENCE: Duration = Duration::from_secs(1);
+const LONGEST_OVERRUN: usize = 256 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -89,6 +90,8 @@ impl SourceState {
 pub(super) struct Round {
     /// When the feed reached each watermark, for timing the windows that it fires.
     pub(super) passages: Vec<(Timestamp, Instant)>,
+    /// The rows that the steps have given since none were last on their way between two of them.
+    pub(super) overrun: usize,
 }
 
 pub(super) struct PendingChange {
@@ -206,6 +209,13 @@ impl Driver {
             (source.name().to_owned(), progress)
         };
         self.sources.iter().map(with_time).collect()
+    }
+
+    /// Whether the steps have to wait for the sinks. Rows that are on their way go through first, so that the stream
+    /// stops where a checkpoint or any change is possible. A large firing in the middle of a batch stops where it is.
+    pub(super) fn is_held_by_sinks(&self) -> bool {
+        let has_overrun = self.round.as_ref().is_some_and(|round| round.overrun > LONGEST_OVERRUN);
+        self.sinks.are_full() && (has_overrun || !self.graph.has_rows())
     }
 
     pub(super) fn holdup(&mut self) -> Option<Holdup> {

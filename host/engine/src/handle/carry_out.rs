@@ -164,9 +164,9 @@ impl Handle {
 
         // The switch has happened, so a checkpoint that does not come is no refusal.
         let doubt = match self.checkpoint(false, None) {
-            Ok(Stored { holdup, .. }) => holdup.map(|holdup| {
-                format!("{holdup}, so no checkpoint holds this yet, and a restart would undo it")
-            }),
+            Ok(Stored { holdup, .. }) => {
+                holdup.map(|holdup| format!("{holdup}, so no checkpoint holds this yet"))
+            }
             Err(_) => Some("the run ended before it confirmed that a checkpoint holds this".into()),
         };
         Ok(Done { changed, doubt })

@@ -30,7 +30,7 @@ impl Handle {
         let Done { changed, doubt } = self.carry_out(next, &mut ())?;
         if report.effect == Effect::Live {
             report.pause_seconds = changed.standstill.as_secs_f64();
-            report.warnings.extend(doubt);
+            report.warnings.extend(doubt.map(|doubt| format!("{doubt}, and a restart would undo it")));
         }
         Ok(report)
     }
