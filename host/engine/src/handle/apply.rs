@@ -244,13 +244,14 @@ impl Rewiring for Reconnection<'_> {
         // A running source stands still from when it is detached, so the quickest changes come last.
         self.sources.sort_by_key(|source| match source.reading {
             Reading::Afresh(_) => 0,
-            Reading::From(..) => 1,
+            Reading::From { .. } => 1,
             Reading::InPlace(_) => 2,
         });
         for SourceChange { spec, reading } in std::mem::take(&mut self.sources) {
             let attached = match reading {
                 Reading::Afresh(source) => self.open(&spec, source, None)?,
-                Reading::From(old, source) => {
+                Reading::From { old, source, trial: (trial, recent) } => {
+                    self.open(&spec, trial, recent)?;
                     let old = self.detach(old)?;
                     let progress = old.progress.clone();
                     self.detached.push(Detached::Replaced(Box::new(old)));

@@ -19,8 +19,9 @@ pub(crate) enum Reading {
     Afresh(Box<dyn Source>),
     /// This running source goes on, and decodes by the new settings.
     InPlace(Box<SourceSpec>),
-    /// It is opened at the positions of the running source with this name.
-    From(String, Box<dyn Source>),
+    /// It is opened at the positions of the running source named `old`, which stands still meanwhile. So `trial` is
+    /// opened first, at recent positions, to find out that this can work.
+    From { old: String, source: Box<dyn Source>, trial: (Box<dyn Source>, Option<SourceProgress>) },
 }
 
 pub(crate) struct SourceChange {
@@ -77,7 +78,10 @@ impl Connections {
                     ));
                     return Err(error.at(&spec.place).help("change only its fields and its watermark"));
                 }
-                Some(old) if continues(old) => Reading::From(old.name.clone(), source),
+                Some(old) if continues(old) => {
+                    let trial = (connectors.source(file, spec)?, progress.get(&old.name).cloned());
+                    Reading::From { old: old.name.clone(), source, trial }
+                }
                 Some(_) => {
                     change.state = Some(Fate::Dropped);
                     change.reason =
