@@ -7,6 +7,7 @@ mod generate;
 mod limits;
 mod output;
 mod signals;
+mod sources;
 mod state;
 
 use mullion_harness::{SOURCE, SUMS, Scratch, events};

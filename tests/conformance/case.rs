@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use mullion_harness::{Scratch, assert_same_table, final_table, in_repository, millis};
+use mullion_harness::{Scratch, assert_same_table, final_table, in_repository, json_lines, millis};
 use serde_json::Value;
 
 pub const FOLDER: &str = "tests/conformance/cases";
@@ -17,6 +17,22 @@ impl Case {
 
     pub fn pipeline(&self) -> PathBuf {
         self.0.join("pipeline.toml")
+    }
+
+    /// The pipeline with a diamond before its step: two filters part the records at their median, and a union joins them.
+    pub fn pipeline_with_diamond(&self) -> String {
+        let mut values =
+            Vec::from_iter(json_lines(&self.input()).iter().map(|row| row["value"].as_f64().unwrap()));
+        values.sort_by(f64::total_cmp);
+        let median = values[(values.len() - 1) / 2];
+        let above = median + 1e-7_f64.max(median.abs() * 1e-12);
+        assert!(!values.iter().any(|&value| median < value && value < above));
+        let diamond = format!(
+            "[steps.low]\ntransform = {{ use = 'filter', field = 'value', max = {median:?} }}
+            [steps.high]\ntransform = {{ use = 'filter', field = 'value', min = {above:?} }}
+            [steps.result]\ninput = ['high', 'low']"
+        );
+        self.read("pipeline.toml").replace("[steps.result]", &diamond)
     }
 
     pub fn input(&self) -> String {

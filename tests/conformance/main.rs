@@ -1,4 +1,4 @@
-//! The rules of time, against Apache Flink's answers: each case straight, and through stops and restores.
+//! The rules of time, against Apache Flink's answers: each case straight, through a diamond, and through stops and restores.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod case;
@@ -17,6 +17,14 @@ fn run_straight(case: &Case) {
         scratch.mullion(["run", "--output", "out"]).args([case.pipeline()]).args(settings).run().succeeded();
         case.assert_output(&scratch, 0);
     }
+}
+
+fn run_through_a_diamond(case: &Case) {
+    let scratch = Scratch::new();
+    scratch.write("p.toml", case.pipeline_with_diamond());
+    scratch.write("input.jsonl", case.input());
+    scratch.mullion(["run", "p.toml", "--output", "out", "--workers", "2"]).run().succeeded();
+    case.assert_output(&scratch, 0);
 }
 
 /// Feeds the input to several runs in turn. Each but the last gets a bad line after its share. Once that shows
@@ -49,6 +57,11 @@ macro_rules! cases {
             #[test]
             fn agrees_at_every_setting() {
                 super::run_straight(&super::Case::named(stringify!($name)));
+            }
+
+            #[test]
+            fn agrees_through_a_diamond() {
+                super::run_through_a_diamond(&super::Case::named(stringify!($name)));
             }
 
             #[test]

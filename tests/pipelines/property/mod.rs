@@ -29,6 +29,20 @@ fn state_that_lives_on_disk_gives_the_model_s_table() {
     });
 }
 
+/// Late records, ties and the order within count windows are all those of the undivided stream.
+#[test]
+fn a_stream_that_is_split_and_united_gives_the_model_s_table() {
+    let diamond = "[steps.low]\ntransform = { use = 'filter', field = 'value', max = 0 }
+        [steps.high]\ntransform = { use = 'filter', field = 'value', min = 0.25 }
+        [steps.higher]\ninput = 'high'\ntransform = { use = 'filter', field = 'value', min = 0 }
+        [steps.first]\ninput = ['higher', 'low']";
+    for_each_case(3_000..3_024, 1_200, |scratch, rng| {
+        scratch.write("p.toml", scratch.read("p.toml").replace("[steps.first]", diamond));
+        let batch_size = one_of(rng, &["1", "7", "64", "500", "8192"]);
+        run(scratch, rng).args(["--batch-size", batch_size]).run().succeeded();
+    });
+}
+
 #[test]
 fn crashes_and_restores_give_the_model_s_table() {
     let mut resumed_midway = 0;
