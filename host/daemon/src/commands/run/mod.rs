@@ -124,7 +124,7 @@ impl Run {
         let state = state.map(tracing::field::debug);
         tracing::info!(pipeline = %pipeline.name, workers, state, zone_rules = %zone::rules_version(), "running");
 
-        let progress = Progress::show(&pipeline.sources[0], handle.clone());
+        let progress = Progress::show(&pipeline.sources, handle.clone());
         let outcome = engine.run(sources, sinks);
         drop(progress);
         let finished = matches!(outcome?, Outcome::Finished);

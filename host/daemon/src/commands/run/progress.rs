@@ -28,10 +28,10 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// Shows the bar, where the input has an end and a person is watching.
-    pub fn show(source: &SourceSpec, engine: Handle) -> Option<Self> {
+    /// Shows the bar, where all sources are files and a person is watching.
+    pub fn show(sources: &[SourceSpec], engine: Handle) -> Option<Self> {
         let is_watched = io::stderr().is_terminal() && logging::format() == logging::Format::Text;
-        if !is_watched || !matches!(source.input.value, Input::File(_)) {
+        if !is_watched || !sources.iter().all(|source| matches!(source.input.value, Input::File(_))) {
             return None;
         }
         let style = ProgressStyle::with_template(TEMPLATE).ok()?;
@@ -54,7 +54,14 @@ impl Drop for Progress {
 }
 
 fn draw(status: &Status, style: &ProgressStyle) {
-    let Some(Backlog::Bytes { read, total }) = status.source.backlog else { return };
+    let mut read = 0;
+    let mut total = 0;
+    for source in &status.sources {
+        // A pipe has no size.
+        let Some(Backlog::Bytes { read: own_read, total: own_total }) = source.backlog else { return };
+        read += own_read;
+        total += own_total;
+    }
     let bar = terminal::bar();
     bar.set_style(style.clone());
     bar.update(|state| {

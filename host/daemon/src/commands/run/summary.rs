@@ -13,7 +13,12 @@ pub fn show(status: &Status, finished: bool, elapsed: Duration) {
     let (read, seconds) = (status.records_processed, elapsed.as_secs_f64());
     let events_per_second = (read as f64 / seconds) as u64;
     let late: u64 = status.steps.iter().map(|step| step.late).sum();
+    // The total says all there is to say of a single source.
+    let sources = if status.sources.len() > 1 { &status.sources[..] } else { &[] };
     if logging::format() == Format::Json {
+        for source in sources {
+            tracing::info!(source = source.name, read = source.records, dead = source.dead_letters, "source");
+        }
         for step in &status.steps {
             tracing::info!(
                 step = step.name,
@@ -35,6 +40,7 @@ pub fn show(status: &Status, finished: bool, elapsed: Duration) {
     }
 
     let mut lines = vec![(read, "events read".to_owned())];
+    lines.extend(sources.iter().map(|source| (source.records, format!("from {}", source.name))));
     lines.extend(status.steps.iter().map(|step| (step.rows_out, format!("rows from {}", step.name))));
     lines.extend([(late, "late".into()), (status.dead_letters, "dead".into())]);
     let width = lines.iter().map(|(number, _)| count(*number).len()).max().unwrap_or(0);

@@ -54,7 +54,7 @@ impl Test {
     pub fn execute(self) -> Result<()> {
         let (code, sandbox) = (Code::named(&self.operator, Path::new("")), sandbox::open()?);
         let component = sandbox::load(&sandbox, &code)?;
-        let Surroundings { place, mut settings, input, key, limits, sample } =
+        let Surroundings { place, mut settings, input, key, limits, sample, input_names } =
             Surroundings::find(&code, self.pipeline.as_deref(), &sandbox)?;
         settings.extend(self.set.read()?);
         let key = overlay(&key, &self.key);
@@ -62,7 +62,7 @@ impl Test {
         let (operator, input) =
             configure_alone(&component, &settings, &given, &key, limits).map_err(advise)?;
 
-        let mut words = Vec::new();
+        let mut words = input_names;
         collect_words(&settings.into(), &mut words);
         let report =
             laws::check(&Trial { operator, input, key, sample, words, cases: self.cases, seed: self.seed });

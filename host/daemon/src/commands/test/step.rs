@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use mullion_engine::Program;
 use mullion_model::operator::{Limits, Settings};
-use mullion_model::pipeline::{Code, Input, Pipeline, Step, StepKind, Stream};
+use mullion_model::pipeline::{Code, Input, Pipeline, SourceSpec, Step, StepKind, Stream};
 use mullion_model::service::Link;
 use mullion_model::source::Read;
 use mullion_model::{Diagnostic, Rows, Schema};
@@ -27,6 +27,8 @@ pub struct Surroundings {
     pub key: Schema,
     pub limits: Limits,
     pub sample: Option<Rows>,
+    /// The values of `_input`, where the step reads a union.
+    pub input_names: Vec<String>,
 }
 
 impl Surroundings {
@@ -53,16 +55,15 @@ impl Surroundings {
         let Some((step, entry)) = entries.find(|(_, entry)| is_same(&entry.code.value, code)) else {
             return Ok(None);
         };
-        let input = match &step.inputs[0].value {
-            Stream::Source(_) => pipeline.sources[0].schema(),
-            stream => Program::new(&pipeline, sandbox)?.shape(stream).schema,
-        };
+        let input = input_of(step, &pipeline, sandbox)?;
+        let key = step.key().unwrap_or_default();
         Ok(Some(Self {
             place: Some(format!("step \"{}\" of {}", step.name, file.display())),
             settings: entry.settings.clone(),
-            key: key_names(step).filter_map(|name| input.field(name).cloned()).collect(),
+            key: key.iter().filter_map(|name| input.field(&name.value).cloned()).collect(),
             limits: step.limits,
-            sample: sample(&pipeline),
+            sample: sample(step, &pipeline),
+            input_names: if step.is_union { step.input_names() } else { Vec::new() },
             input,
         }))
     }
@@ -75,21 +76,37 @@ fn is_same(one: &Code, other: &Code) -> bool {
     }
 }
 
-fn key_names(step: &Step) -> impl Iterator<Item = &str> {
-    let key = match &step.kind {
-        StepKind::Union | StepKind::Transform(_) => &[][..],
-        StepKind::Window(step) => &step.key,
-        StepKind::Process(step) => &step.key,
-    };
-    key.iter().map(|name| name.value.as_str())
+/// The columns that a step takes. Its own operators stay out, since the command line may yet mend their settings.
+fn input_of(step: &Step, pipeline: &Pipeline, sandbox: &Sandbox) -> Result<Schema, Diagnostic> {
+    if let (false, Stream::Source(name)) = (step.is_union, &step.inputs[0].value) {
+        return Ok(pipeline.source(name).map(SourceSpec::schema).unwrap_or_default());
+    }
+    let mut steps = Vec::from_iter(pipeline.steps.iter().take_while(|it| it.name != step.name).cloned());
+    let mut stream = step.inputs[0].value.clone();
+    if step.is_union {
+        steps.push(Step { kind: StepKind::Union, ttl: None, ..step.clone() });
+        stream = Stream::Step(step.name.clone());
+    }
+    let before = Pipeline { steps, sinks: Vec::new(), ..pipeline.clone() };
+    Ok(Program::new(&before, sandbox)?.shape(&stream).schema)
 }
 
-/// The first rows of a source that is a file. It connects to nothing, and takes nothing out of a pipe.
-fn sample(pipeline: &Pipeline) -> Option<Rows> {
-    if !matches!(&pipeline.sources[0].input.value, Input::File(path) if path.is_file() || path.is_dir()) {
+/// The source that a step's first input comes from.
+fn source_behind<'a>(step: &Step, pipeline: &'a Pipeline) -> Option<&'a SourceSpec> {
+    let name = step.inputs.first()?.value.to_string();
+    match pipeline.steps.iter().find(|earlier| earlier.name == name) {
+        Some(earlier) => source_behind(earlier, pipeline),
+        None => pipeline.source(&name),
+    }
+}
+
+/// The first rows of a step's source, where that is a file. It connects to nothing, and takes nothing out of a pipe.
+fn sample(step: &Step, pipeline: &Pipeline) -> Option<Rows> {
+    let spec = source_behind(step, pipeline)?;
+    if !matches!(&spec.input.value, Input::File(path) if path.is_file() || path.is_dir()) {
         return None;
     }
-    let mut source = mullion_connectors::source(pipeline, &pipeline.sources[0]).ok()?;
+    let mut source = mullion_connectors::source(pipeline, spec).ok()?;
     source.open(None, Link::default()).ok()?;
     source.partitions().first()?;
     for _ in 0..SAMPLE_WAITS {
