@@ -17,6 +17,8 @@ use crate::hop::{TimedRows, pick};
 #[derive(Clone)]
 pub(crate) struct Origins {
     pub(crate) partition: Arc<str>,
+    /// The number of the chunk that they were read in, counted over all sources in the order of the stream.
+    pub(crate) chunk: u64,
     pub(crate) kind: fn(u64) -> Location,
     pub(crate) locations: Vec<u64>,
 }
@@ -44,6 +46,7 @@ impl Batch {
     pub(crate) fn descend(&self, rows: Rows, parents: &[u32]) -> Self {
         let origins = self.origins.as_ref().map(|origins| Origins {
             partition: origins.partition.clone(),
+            chunk: origins.chunk,
             kind: origins.kind,
             locations: pick(&origins.locations, parents),
         });
@@ -51,9 +54,26 @@ impl Batch {
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
     }
 
+    /// This batch, followed by `others` that have its columns and come from its chunk.
+    pub(crate) fn concat(mut self, others: &[Self]) -> Result<Self> {
+        let rows = self.rows.concat(&Vec::from_iter(others.iter().map(|other| &other.rows)))?;
+        for other in others {
+            self.times.extend(&other.times);
+            self.watermarks.extend(&other.watermarks);
+            if let Some((own, more)) = self.origins.as_mut().zip(other.origins.as_ref()) {
+                own.locations.extend(&more.locations);
+            }
+        }
+        Ok(Self { rows, keys: Mutex::default(), ..self })
+    }
+
     pub(crate) fn from_hop(TimedRows { rows, times, watermarks, origin }: TimedRows) -> Self {
-        let origins =
-            origin.map(|(partition, locations)| Origins { partition, kind: Location::Offset, locations });
+        let origins = origin.map(|(partition, locations)| Origins {
+            partition,
+            chunk: 0,
+            kind: Location::Offset,
+            locations,
+        });
         Self { rows, times, watermarks, origins, keys: Mutex::default() }
     }
 

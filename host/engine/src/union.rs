@@ -1,4 +1,7 @@
 //! A step that puts the rows of several streams into one, with their columns matched by name.
+//!
+//! Where one stream comes by several ways, the union puts its rows back in the order in which they were read. The
+//! steps after it then find the same ties, counts and late rows however the stream was cut into batches.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -146,6 +149,27 @@ impl Port {
     fn next_watermark(&self) -> Option<i64> {
         self.batches.front().map(|batch| batch.watermarks[self.done])
     }
+
+    /// The chunk that its next row was read in, and the row's place in its partition. A window's row has none.
+    fn next_origin(&self) -> Option<(u64, u64)> {
+        let origins = self.batches.front()?.origins.as_ref()?;
+        Some((origins.chunk, origins.locations[self.done]))
+    }
+
+    fn next_chunk(&self) -> Option<u64> {
+        self.next_origin().map(|(chunk, _)| chunk)
+    }
+
+    /// Counts the first batch's rows up to `end` as out. Returns whether that is all of them.
+    fn pass(&mut self, end: usize) -> bool {
+        let is_all = self.batches.front().is_some_and(|batch| batch.rows.len == end);
+        self.done = end;
+        if is_all {
+            self.batches.pop_front();
+            self.done = 0;
+        }
+        is_all
+    }
 }
 
 struct UnionStep {
@@ -173,20 +197,78 @@ impl UnionStep {
         self.merger.merge();
     }
 
-    /// The port that is furthest behind, and the rows of its first batch that go out next.
-    ///
-    /// A row that is behind its own watermark waits until the other ports' rows up to that watermark are out. So
-    /// where one stream comes by two ways, the same rows are late however its batches are cut.
-    fn next_rows(&self) -> Option<(usize, Range<usize>)> {
-        let waiting =
-            || self.ports.iter().enumerate().filter_map(|(index, it)| Some((it.next_watermark()?, index)));
-        let (_, index) = waiting().min()?;
-        let Port { batches, done, .. } = &self.ports[index];
-        let Batch { times, watermarks, .. } = &**batches.front()?;
-        let others = waiting().filter(|&(_, other)| other != index).min();
-        let must_wait = |others: i64, row: usize| times[row] <= watermarks[row] && watermarks[row] > others;
-        let end = others.and_then(|(others, _)| (*done..times.len()).find(|&row| must_wait(others, row)));
-        Some((index, *done..end.unwrap_or(times.len())))
+    /// The next rows: those of the port that is furthest behind, with any that other ports have of the same chunk.
+    fn next_batch(&mut self) -> Result<Option<Batch>> {
+        let waiting = Vec::from_iter((0..self.ports.len()).filter(|&it| !self.ports[it].batches.is_empty()));
+        let order = |&index: &usize| (self.ports[index].next_watermark(), self.ports[index].next_origin());
+        let Some(first) = waiting.iter().copied().min_by_key(order) else { return Ok(None) };
+        let chunk = self.ports[first].next_chunk();
+        let (own, others): (Vec<usize>, Vec<usize>) = waiting.iter().partition(|&&index| {
+            index == first || (chunk.is_some() && self.ports[index].next_chunk() == chunk)
+        });
+        let others = others.iter().filter_map(|&index| self.ports[index].next_watermark()).min();
+        let others = others.unwrap_or(i64::MAX);
+        let batch = if own.len() == 1 { self.take(first, others)? } else { self.interleave(&own, others)? };
+        Ok(Some(batch))
+    }
+
+    /// Takes rows of one port's first batch. `others` is the least watermark of the rows that wait elsewhere.
+    fn take(&mut self, index: usize, others: i64) -> Result<Batch> {
+        let port = &mut self.ports[index];
+        let batch = port.batches[0].clone();
+        let start = port.done;
+        let end =
+            (start..batch.rows.len).find(|&row| must_wait(&batch, row, others)).unwrap_or(batch.rows.len);
+        port.pass(end);
+        let mut united = self.part(index, &batch, start..end)?;
+        self.merger.restamp(index, &mut united.watermarks);
+        self.merge();
+        Ok(united)
+    }
+
+    /// Takes rows of one chunk from several ports, in the order in which they were read, until one batch is used up.
+    fn interleave(&mut self, ports: &[usize], others: i64) -> Result<Batch> {
+        let batches = Vec::from_iter(ports.iter().map(|&index| self.ports[index].batches[0].clone()));
+        let mut taken =
+            Vec::from_iter(ports.iter().map(|&index| self.ports[index].done..self.ports[index].done));
+        // For each row that goes out: which of `ports` it is from, and its number among the rows taken there.
+        let mut picks = Vec::new();
+        let mut watermarks = Vec::new();
+        let order = |port: &Port| (port.next_watermark(), port.next_origin());
+        while let Some(way) = (0..ports.len()).min_by_key(|&way| order(&self.ports[ports[way]])) {
+            let range = &mut taken[way];
+            if must_wait(&batches[way], range.end, others) {
+                break;
+            }
+            picks.push((way, range.len()));
+            watermarks.push(self.merger.watermark().0);
+            range.end += 1;
+            let is_used_up = self.ports[ports[way]].pass(range.end);
+            self.merge();
+            if is_used_up {
+                break;
+            }
+        }
+
+        let mut parts = Vec::new();
+        let mut starts = vec![0];
+        for (way, range) in taken.into_iter().enumerate() {
+            starts.push(starts[way] + range.len());
+            parts.push(self.part(ports[way], &batches[way], range)?);
+        }
+        let all = parts.remove(0).concat(&parts)?;
+        let picks = Vec::from_iter(picks.iter().map(|&(way, row)| (starts[way] + row) as u32));
+        let mut united = all.descend(all.rows.take(&picks)?, &picks);
+        united.watermarks = watermarks;
+        Ok(united)
+    }
+
+    /// Some rows of a port's batch, with the union's columns.
+    fn part(&self, index: usize, batch: &Batch, range: Range<usize>) -> Result<Batch> {
+        let picks = Vec::from_iter(range.start as u32..range.end as u32);
+        let rows =
+            if picks.len() == batch.rows.len { batch.rows.clone() } else { batch.rows.take(&picks)? };
+        Ok(batch.descend(self.widen(rows, &self.ports[index].name), &picks))
     }
 
     /// The same rows with the union's columns, of which the last is [`INPUT_COLUMN`].
@@ -197,6 +279,13 @@ impl UnionStep {
         }
         rows
     }
+}
+
+/// A row that is behind its own watermark waits until the other ports' rows up to that watermark are out, so that
+/// whether it is late does not depend on where batches are cut.
+fn must_wait(batch: &Batch, row: usize, others: i64) -> bool {
+    let watermark = batch.watermarks[row];
+    batch.times[row] <= watermark && watermark > others
 }
 
 impl Step for UnionStep {
@@ -220,20 +309,8 @@ impl Step for UnionStep {
     fn work(&mut self, _workers: &Workers) -> Result<Output> {
         let mut output = Output::default();
         self.merge();
-        while let Some((index, range)) = self.next_rows() {
-            let port = &mut self.ports[index];
-            let batch = port.batches[0].clone();
-            port.done = range.end % batch.rows.len;
-            if port.done == 0 {
-                port.batches.pop_front();
-            }
-            let picks = Vec::from_iter(range.start as u32..range.end as u32);
-            let rows =
-                if picks.len() == batch.rows.len { batch.rows.clone() } else { batch.rows.take(&picks)? };
-            let mut united = batch.descend(self.widen(rows, &self.ports[index].name), &picks);
-            self.merger.restamp(index, &mut united.watermarks);
-            output.batches.push(united);
-            self.merge();
+        while let Some(batch) = self.next_batch()? {
+            output.batches.push(batch);
         }
         let watermark = self.merger.watermark();
         // An idle input can still wake and correct its rows.

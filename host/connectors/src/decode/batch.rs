@@ -219,7 +219,12 @@ impl<'a> Batch<'a> {
     pub fn reject(&mut self, location: Location, record: &[u8], reason: String) {
         self.roll_back();
         let origin = Some(Origin { partition: self.partition.clone(), location });
-        self.dead.push(DeadLetter { step: "source".into(), reason, origin, record: record.to_vec() });
+        self.dead.push(DeadLetter {
+            step: self.fields.source.clone(),
+            reason,
+            origin,
+            record: record.to_vec(),
+        });
     }
 
     /// The rows as Arrow columns.

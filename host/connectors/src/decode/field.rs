@@ -22,6 +22,8 @@ const ROWS_TO_MATCH: usize = 1000;
 
 /// The declared fields of a source, ready to read values.
 pub struct Fields {
+    /// The source's name, for its dead letters.
+    pub(super) source: String,
     pub(super) schema: Schema,
     pub(super) readers: Vec<FieldReader>,
     /// The path of the list to explode.
@@ -57,7 +59,15 @@ impl Fields {
             };
             reaches.push(way.map_or(0, str::len));
         }
-        Ok(Self { schema: spec.schema(), readers, list: spec.explode.clone(), inner, outer, reaches })
+        Ok(Self {
+            source: spec.name.clone(),
+            schema: spec.schema(),
+            readers,
+            list: spec.explode.clone(),
+            inner,
+            outer,
+            reaches,
+        })
     }
 
     /// How many there are.

@@ -49,7 +49,7 @@ impl Decoder {
             Some((_, Some(Column::Timestamp(times)))) => times.values().to_vec(),
             Some((name, _)) => bail!("the source has no timestamp `{name}`"),
         };
-        let origins = Origins { partition: partition.clone(), kind: self.location, locations };
+        let origins = Origins { partition: partition.clone(), chunk: 0, kind: self.location, locations };
         let batch = Batch::new(rows, times, Timestamp::MIN, Some(origins));
         self.keys.iter().try_for_each(|key| batch.keys(key).map(drop))?;
         Ok(Delivery { dead, tombstones, sent_at, ..Delivery::new(batch, partition) })

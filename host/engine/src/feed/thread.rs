@@ -79,6 +79,8 @@ pub(crate) struct Feed {
     pending: VecDeque<Pending>,
     /// The chunks that were read so far.
     reads: u64,
+    /// The chunks that were handed on so far.
+    handed_on: u64,
     /// The source whose group is asked next, so that groups take turns.
     cursor: usize,
     is_reading: bool,
@@ -102,6 +104,7 @@ impl Feed {
             sources: Vec::new(),
             pending: VecDeque::new(),
             reads: 0,
+            handed_on: 0,
             cursor: 0,
             is_reading: false,
             batch_size,
@@ -255,6 +258,10 @@ impl Feed {
             Pending::End { .. } => source.watermarks.ended(partition),
             Pending::Chunk { decoded, .. } => {
                 let mut delivery = decoded.recv().context("a decoder failed")??;
+                self.handed_on += 1;
+                if let Some(origins) = &mut delivery.batch.origins {
+                    origins.chunk = self.handed_on;
+                }
                 source.stamp(partition, &mut delivery)?;
                 let frontier = source.frontier();
                 source.announced = frontier;
