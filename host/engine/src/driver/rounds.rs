@@ -142,9 +142,10 @@ impl Driver {
     fn end_round(&mut self) {
         self.round = None;
         self.graph.end_round();
-        let records = self.sources.iter_mut().map(|source| source.metrics.end_round()).sum();
+        let now = Instant::now();
+        let records = self.sources.iter_mut().map(|source| source.metrics.end_round(now)).sum();
         self.publish();
-        self.registry.update(|metrics| metrics.end_round(records, Instant::now()));
+        self.registry.update(|metrics| metrics.end_round(records));
     }
 
     /// Waits for a swap from now on.

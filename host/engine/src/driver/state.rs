@@ -249,8 +249,7 @@ impl Driver {
             self.sources.iter_mut().map(|it| it.metrics.measure(it.progress.watermark, now)).collect();
         self.registry.update(|metrics| {
             metrics.program = self.program.clone();
-            metrics.steps = steps;
-            metrics.sources = sources;
+            metrics.post(sources, steps);
             metrics.sinks = self.sinks.monitors();
         });
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use mullion_model::Timestamp;
-use mullion_model::pipeline::{DEFAULT_SOURCE, Input, SourceSpec};
+use mullion_model::pipeline::{DEFAULT_SOURCE, Input, SourceSpec, Stream};
 use mullion_model::service::Link;
 use mullion_model::source::Backlog;
 use parking_lot::Mutex;
@@ -35,10 +35,12 @@ pub(crate) struct SourceMetrics {
     pub(crate) name: String,
     pub(super) kind: &'static str,
     pub(super) reads: String,
+    /// In a cluster's later stage, the stream that arrives.
+    hop: Option<Stream>,
     pub(crate) monitor: Arc<SourceMonitor>,
     pub(crate) has_ended: bool,
     /// The records that every step is done with, and those of the round that is under way.
-    pub(super) records: u64,
+    pub(super) records: Pulse,
     in_round: u64,
     decoded: u64,
     pub(super) dead_letters: u64,
@@ -62,7 +64,18 @@ impl SourceMetrics {
     }
 
     pub(crate) fn of_hop(hop: &HopInput) -> Self {
-        Self { name: DEFAULT_SOURCE.into(), kind: "hop", reads: hop.stream.to_string(), ..Self::default() }
+        Self {
+            name: DEFAULT_SOURCE.into(),
+            kind: "hop",
+            reads: hop.stream.to_string(),
+            hop: Some(hop.stream.clone()),
+            ..Self::default()
+        }
+    }
+
+    /// The stream that its rows are.
+    pub(super) fn stream(&self) -> Stream {
+        self.hop.clone().unwrap_or_else(|| Stream::Source(self.name.clone()))
     }
 
     /// Takes over the counts of the source that had its name before a change.
@@ -79,12 +92,12 @@ impl SourceMetrics {
     }
 
     pub(crate) fn has_read(&self) -> bool {
-        self.records + self.in_round > 0
+        self.records.value + self.in_round > 0
     }
 
     /// Returns the records of the round.
-    pub(crate) fn end_round(&mut self) -> u64 {
-        self.records += self.in_round;
+    pub(crate) fn end_round(&mut self, now: Instant) -> u64 {
+        self.records.set(self.records.value + self.in_round, now);
         std::mem::take(&mut self.in_round)
     }
 

@@ -7,7 +7,6 @@ use mullion_model::Timestamp;
 use parking_lot::Mutex;
 
 use super::parts::{SourceMetrics, StepMetrics};
-use super::pulse::Pulse;
 use super::recent::Recent;
 use crate::program::Program;
 use crate::sinks::SinkMonitor;
@@ -24,7 +23,9 @@ pub(crate) struct Metrics {
     pub(crate) pause_reason: Option<String>,
     pub(crate) longest_standstill: Duration,
     pub(crate) applies: u64,
-    pub(super) records: Pulse,
+    pub(super) records: u64,
+    /// Those of the sources and steps that an apply has removed, so that the total never falls.
+    departed_dead_letters: u64,
     /// When the steps got the records that they are not done with yet.
     pub(super) round_began: Option<Instant>,
     /// When the oldest change was made that no checkpoint holds.
@@ -34,14 +35,27 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
+    pub(crate) fn post(&mut self, sources: Vec<SourceMetrics>, steps: Vec<StepMetrics>) {
+        let before = self.dead_letters();
+        self.sources = sources;
+        self.steps = steps;
+        self.departed_dead_letters += before.saturating_sub(self.dead_letters());
+    }
+
+    pub(super) fn dead_letters(&self) -> u64 {
+        let of_sources: u64 = self.sources.iter().map(|source| source.dead_letters).sum();
+        let of_steps: u64 = self.steps.iter().map(|step| step.dead_letters).sum();
+        self.departed_dead_letters + of_sources + of_steps
+    }
+
     pub(crate) fn begin_round(&mut self, has_rows: bool, now: Instant) {
         self.round_began = has_rows.then_some(now);
         self.unsaved_since.get_or_insert(now);
     }
 
-    pub(crate) fn end_round(&mut self, records: u64, now: Instant) {
+    pub(crate) fn end_round(&mut self, records: u64) {
         self.round_began = None;
-        self.records.set(self.records.value + records, now);
+        self.records += records;
     }
 
     pub(crate) fn note_checkpoint(&mut self, checkpoint: CheckpointStatus, unsaved_since: Option<Instant>) {
@@ -69,7 +83,8 @@ impl StatusRegistry {
             pause_reason: None,
             longest_standstill: Duration::ZERO,
             applies: 0,
-            records: Pulse::default(),
+            records: 0,
+            departed_dead_letters: 0,
             round_began: None,
             // The first checkpoint is due before any record.
             unsaved_since: Some(Instant::now()),

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use mullion_model::Timestamp;
-use mullion_model::pipeline::TimeBase;
+use mullion_model::pipeline::{Stream, TimeBase};
 
-use super::diagnosis::{Silences, StepSilences, diagnose};
+use super::diagnosis::{Silences, SourceSilences, StepSilences, diagnose};
 use super::parts::{SourceMetrics, StepMetrics};
 use super::registry::{Metrics, StatusRegistry};
 use crate::sinks::SinkMonitor;
@@ -19,8 +19,6 @@ impl StatusRegistry {
         let metrics = self.metrics.lock().clone();
         let sources = Vec::from_iter(metrics.sources.iter().map(|source| self.source(&metrics, source)));
         let steps = Vec::from_iter(metrics.steps.iter().map(step));
-        let dead_letters =
-            sources.iter().map(|it| it.dead_letters).chain(steps.iter().map(|it| it.dead_letters));
         let unsaved = metrics.unsaved_since.map(|since| since.elapsed()).unwrap_or_default();
         let mut status = Status {
             name: metrics.program.pipeline.name.clone(),
@@ -29,8 +27,8 @@ impl StatusRegistry {
             started: self.started.0.to_string(),
             time: Timestamp::now().to_string(),
             pause_reason: metrics.pause_reason.clone(),
-            records_processed: metrics.records.value,
-            dead_letters: dead_letters.sum(),
+            records_processed: metrics.records,
+            dead_letters: metrics.dead_letters(),
             longest_standstill_seconds: metrics.longest_standstill.as_secs_f64(),
             applies: metrics.applies,
             source: sources.first().cloned().unwrap_or_default(),
@@ -42,22 +40,7 @@ impl StatusRegistry {
             checkpoint_overdue_seconds: unsaved.saturating_sub(self.checkpoint_every).as_secs_f64(),
             cluster: None,
         };
-        let step_silences = metrics.steps.iter().map(|metrics| StepSilences {
-            taken: metrics.intake.taken.silence(),
-            emitted: metrics.emitted.silence(),
-            loss: metrics.intake.loss(),
-            goes_by_clock: metrics.step.spec.time == TimeBase::Processing,
-        });
-        let silences = Silences {
-            records: metrics.records.silence(),
-            decoded: metrics.sources.iter().filter_map(|source| source.intake.taken.silence()).min(),
-            round: metrics.round_began.map(|began| began.elapsed()),
-            loss: metrics.sources.iter().find_map(|source| source.intake.loss()),
-            steps: step_silences.collect(),
-            sinks: metrics.sinks.iter().map(|monitor| monitor.silence()).collect(),
-        };
-        let first = metrics.program.pipeline.sources.first();
-        status.diagnosis = diagnose(&status, &silences, first.and_then(|it| it.watermark.as_ref()?.idle));
+        status.diagnosis = diagnose(&status, &silences(&metrics));
         status
     }
 
@@ -70,7 +53,7 @@ impl StatusRegistry {
             name: metrics.name.clone(),
             kind: if all.in_process_source.is_some() { "in-process" } else { metrics.kind }.into(),
             reads: all.in_process_source.as_ref().unwrap_or(&metrics.reads).clone(),
-            records: metrics.records,
+            records: metrics.records.value,
             ended: metrics.has_ended,
             no_event_time: spec.is_some_and(|spec| spec.watermark.is_none()),
             watermark_still_seconds: still.as_secs_f64(),
@@ -84,6 +67,34 @@ impl StatusRegistry {
             gap_offsets: metrics.gap_offsets,
             trouble: metrics.monitor.link.trouble(),
         }
+    }
+}
+
+fn silences(metrics: &Metrics) -> Silences {
+    let pipeline = &metrics.program.pipeline;
+    let gives_results = |stream: &Stream| {
+        pipeline.sinks.iter().any(|sink| sink.input.value == *stream)
+            || pipeline.steps.iter().all(|step| !step.reads(stream))
+    };
+    let sources = metrics.sources.iter().map(|source| SourceSilences {
+        records: source.records.silence(),
+        decoded: source.intake.taken.silence(),
+        loss: source.intake.loss(),
+        idle: pipeline.source(&source.name).and_then(|spec| spec.watermark.as_ref()?.idle),
+        gives_results: gives_results(&source.stream()),
+    });
+    let steps = metrics.steps.iter().map(|metrics| StepSilences {
+        taken: metrics.intake.taken.silence(),
+        emitted: metrics.emitted.silence(),
+        loss: metrics.intake.loss(),
+        goes_by_clock: metrics.step.spec.time == TimeBase::Processing,
+        gives_results: gives_results(&Stream::Step(metrics.step.name().into())),
+    });
+    Silences {
+        round: metrics.round_began.map(|began| began.elapsed()),
+        sources: sources.collect(),
+        steps: steps.collect(),
+        sinks: metrics.sinks.iter().map(|monitor| monitor.silence()).collect(),
     }
 }
 
