@@ -47,6 +47,7 @@ impl Planner<'_> {
         let (edit, incoming, kind) =
             (desired.edit_of(index, slot), &operators[slot], deployed.slots[slot].kind);
         let reset = edit.is_some_and(|edit| edit.reset_state);
+        let target = format!("{}.{}", spec.name, deployed.slots[slot].name);
         let Some(new) = incoming.description().state.clone() else {
             let help = "swap without --reset-state; open windows close under the rule that opened them";
             let nothing = || Diagnostic::new(format!("a {kind} has no state to reset")).help(help);
@@ -56,7 +57,9 @@ impl Planner<'_> {
             deployed.slots_made += 1;
             let empty = SlotState { slot: SlotId(deployed.slots_made), id: new.clone(), older: Vec::new() };
             if deployed.slots[slot].state.replace(empty).is_some_and(|old| old.id != new) {
-                warnings.push("there is no way back: a rollback would find none of its state".into());
+                warnings.push(format!(
+                    "there is no way back for `{target}`: a rollback would find none of its state"
+                ));
             }
             return Ok(if reset { StateFate::Reset } else { StateFate::TakenOver });
         };
@@ -99,7 +102,10 @@ impl Planner<'_> {
             return Err(Obstacle::misfit(index, Some(slot), why));
         }
         if forward && !is_rollback && !incoming.description().migrates_back_to.contains(&state.id) {
-            warnings.push(format!("there is no way back: it has no `migrate_back` to {}", state.id));
+            warnings.push(format!(
+                "there is no way back for `{target}`: it has no `migrate_back` to {}",
+                state.id
+            ));
         }
         let outgoing = OlderState { id: std::mem::replace(&mut state.id, new), owner };
         state.older.retain(|older| older.id != state.id);
