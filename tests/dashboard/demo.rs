@@ -66,5 +66,8 @@ fn the_demo_gives_way_on_a_taken_port_and_stops_when_told() {
         .0;
     assert_ne!(address, taken);
     scratch.mullion(["rollback", "user_features", "--admin", address]).run().succeeded();
+    for command in ["plan", "apply"] {
+        scratch.mullion([command, "--admin", address]).run().exited(1, &["the demo has no pipeline file"]);
+    }
     demo.end_with(Signal::INT).succeeded();
 }

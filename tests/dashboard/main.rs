@@ -3,6 +3,7 @@
 //! These need Chromium with its driver, promtool and dpkg-dev, which `scripts/setup test` installs.
 
 mod browser;
+mod changes;
 mod demo;
 mod metrics;
 mod page;

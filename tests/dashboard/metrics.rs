@@ -16,18 +16,18 @@ input = "sums"
 transform = { use = "validate", field = "sum_value", default = { max = 100 }, on_invalid = "flag", count_as = "aggregations" }
 "#;
 
-fn scrape(daemon: &Daemon) -> String {
+pub fn scrape(daemon: &Daemon) -> String {
     daemon.request("GET /metrics", NO_HEADERS, b"").body
 }
 
 /// The value of `mullion_NAME`, with labels after the pipeline's.
-fn value(scrape: &str, name: &str, labels: &str) -> Option<f64> {
+pub fn value(scrape: &str, name: &str, labels: &str) -> Option<f64> {
     let series =
         format!("mullion_{name}{{pipeline=\"test\"{}{labels}}} ", if labels.is_empty() { "" } else { "," });
     scrape.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok())
 }
 
-fn check_with_promtool(scratch: &Scratch, scrape: &str) {
+pub fn check_with_promtool(scratch: &Scratch, scrape: &str) {
     let file = File::open(scratch.write("scrape.txt", scrape)).expect("it was just written");
     output_of(Command::new("promtool").args(["check", "metrics"]).stdin(file));
 }

@@ -6,6 +6,10 @@ use mullion_harness::{Daemon, SOURCE, SUMS, Scratch, Signal, events, wait_until}
 use serde_json::{Value, json};
 
 use crate::browser::{Browser, ENTER};
+use crate::changes::{
+    a_plan_is_applied_with_a_tick_for_each_drop_and_only_as_it_was_shown,
+    sources_and_unions_come_and_go_while_the_page_is_open,
+};
 use crate::start;
 
 const FILTERS: &str = r#"
@@ -31,6 +35,8 @@ fn in_one_browser() {
         a_frozen_daemon_is_stale_within_three_seconds,
         a_change_with_no_answer_has_an_unknown_outcome,
         settings_are_shown_where_they_change,
+        a_plan_is_applied_with_a_tick_for_each_drop_and_only_as_it_was_shown,
+        sources_and_unions_come_and_go_while_the_page_is_open,
         fifteen_steps_can_be_told_apart_and_used_at_any_width
     ];
     let scratch = Scratch::new();
@@ -47,7 +53,7 @@ fn in_one_browser() {
 }
 
 /// Opens a daemon's page, with the token.
-fn visit(page: &Browser, daemon: &Daemon) {
+pub fn visit(page: &Browser, daemon: &Daemon) {
     page.visit("about:blank");
     page.visit(&format!("http://{}/#token={}", daemon.address, daemon.token().expect("it made one")));
     page.wait_for("#name", "test");
@@ -66,7 +72,7 @@ fn causes(daemon: &Daemon) -> Value {
 }
 
 #[track_caller]
-fn wait_until_true(page: &Browser, expression: &str) {
+pub fn wait_until_true(page: &Browser, expression: &str) {
     wait_until(expression, || page.evaluate(expression) == true);
 }
 
@@ -77,7 +83,7 @@ fn wait_for_answers(page: &Browser) {
 }
 
 #[track_caller]
-fn assert_shows(page: &Browser, selector: &str, wanted: &str) {
+pub fn assert_shows(page: &Browser, selector: &str, wanted: &str) {
     let text = page.text(selector);
     assert!(text.contains(wanted), "no {wanted:?} in {selector}: {text}");
 }

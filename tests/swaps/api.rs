@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use mullion_harness::{Answer, Daemon, SUMS, events};
 use serde_json::{Value, json};
 
-use crate::rig::{built_in, causes, folder, operator_in, report, send, start};
+use crate::rig::{built_in, causes, folder, operator_in, report, send, start, write_steps};
 
 const JSON: &str = "content-type: application/json";
 const WASM: &str = "content-type: application/wasm";
@@ -101,7 +101,7 @@ fn the_description_has_exactly_the_routes_and_methods_that_are_served_and_says_w
 
 #[test]
 fn the_answers_are_as_described() {
-    let (_scratch, mut daemon) = start(&format!(
+    let (scratch, mut daemon) = start(&format!(
         "{SUMS}[steps.kept]\ntransform = {{ use = \"filter\", field = \"value\", min = 0 }}\n"
     ));
     let description = Description::of(&daemon);
@@ -129,6 +129,15 @@ fn the_answers_are_as_described() {
     check(&daemon, "get", "/v1/steps/{step}/state", "?key=a", Value::Null);
     check(&daemon, "post", "/v1/operators/{target}/promote", "", Value::Null);
     check(&daemon, "post", "/v1/operators/{target}/rollback", "", Value::Null);
+    write_steps(&scratch, &SUMS.replace("sums", "other"));
+    check(&daemon, "get", "/v1/plan", "", Value::Null);
+    check(&daemon, "post", "/v1/apply", "", json!({ "drop_steps": ["sums"] }));
+    write_steps(&scratch, &(SUMS.replace("sums", "other") + SUMS));
+    assert_eq!(call(&daemon, "POST /v1/apply", "accept: */*", b"").json()["changes"][0]["name"], "sums");
+    write_steps(&scratch, "[steps");
+    let invalid = call(&daemon, "GET /v1/plan", JSON, b"");
+    assert_eq!((invalid.status, &invalid.json()["error"]["code"]), (422, &json!("invalid-pipeline")));
+    description.assert_describes("/v1/plan", "get", &invalid);
 }
 
 #[test]
@@ -198,7 +207,8 @@ fn a_change_is_refused_once_its_step_is_not_at_the_revision_that_it_expects() {
 
 #[test]
 fn every_bad_request_gets_a_json_error_and_changes_nothing() {
-    let (_scratch, daemon) = start(SUMS);
+    let (scratch, daemon) = start(SUMS);
+    write_steps(&scratch, &SUMS.replace("10s", "20s"));
     let swap = "POST /v1/operators/sums/swap";
     let deep = format!(r#"{{ "set": {{ "field": {}{} }} }}"#, "[".repeat(100_000), "]".repeat(100_000));
     let dotted = format!(r#"{{ "built_in": "stats", "set": {{ "{}": 1 }} }}"#, "x.".repeat(100_000));
@@ -210,6 +220,12 @@ fn every_bad_request_gets_a_json_error_and_changes_nothing() {
         ("POST /v1/operators/sums/rollback?mode=dry-run", JSON, "", 400, "bad-request"),
         ("GET /v1/steps/sums/state?kee=a", JSON, "", 400, "bad-request"),
         ("GET /v1/steps/sums/state?key=a&key=b", JSON, "", 422, "refused"),
+        ("GET /v1/plan?file=other.toml", JSON, "", 400, "bad-request"),
+        ("POST /v1/apply?mode=dry-run", JSON, "", 400, "bad-request"),
+        ("POST /v1/apply", JSON, r#"{ "dry_run": true }"#, 400, "bad-request"),
+        ("POST /v1/apply", JSON, r#"{ "drop_steps": "sums" }"#, 400, "bad-request"),
+        ("POST /v1/apply", JSON, "[]", 400, "bad-request"),
+        ("POST /v1/apply", JSON, r#"{ "expect": "another" }"#, 409, "conflict"),
         (swap, "content-type: text/plain", r#"{ "built_in": "stats" }"#, 415, "unsupported-media-type"),
         (swap, JSON, "{", 400, "bad-request"),
         (swap, JSON, "{}", 400, "bad-request"),

@@ -1,7 +1,8 @@
-//! Swaps, the admin API that they come through, and operators that misbehave.
+//! Swaps and applies, the admin API that they come through, and operators that misbehave.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod api;
+mod apply;
 mod containment;
 mod crashes;
 mod dropping;

@@ -113,7 +113,7 @@ fn state_that_would_be_misread() {
 
 #[test]
 #[cfg(feature = "redis")]
-fn dropping_a_column_that_a_sink_needs_even_while_a_fitting_swap_has_to_wait_for_that_sink() {
+fn dropping_a_column_that_a_sink_needs_even_while_that_sink_is_stalled() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("redis://{}", silent.local_addr().unwrap());
     let sink =
@@ -122,6 +122,6 @@ fn dropping_a_column_that_a_sink_needs_even_while_a_fitting_swap_has_to_wait_for
     let daemon = scratch.mullion(["run", "pipeline.toml", "--input", "-"]).daemon();
     let refused = daemon.ask(["swap", "sums.aggregate", "--unset", "marker"]);
     refused.exited(1, &["sink `hashes` needs the int column `marker`"]);
-    let mut waiting = daemon.command(["swap", "sums.aggregate", "--set", "marker=2"]).spawn();
-    waiting.wait_for_log("sink `hashes` is waiting");
+    let fitting = daemon.ask(["swap", "sums.aggregate", "--set", "marker=2"]);
+    fitting.exited(0, &["sink `hashes` is stalled, so no checkpoint holds this yet"]);
 }

@@ -33,7 +33,7 @@ fn a_changed_entry_is_swapped_on_sighup_and_at_a_start_and_an_unchanged_one_neve
     let mut daemon = resume(&scratch);
     send(&mut daemon, &[("a", 1, 1.0)]);
     write_steps(&scratch, &format!("# Every line moves down.\n{}", sums(V2_ENTRY)));
-    assert!(!reload(&mut daemon).contains("restart"));
+    assert!(!reload(&mut daemon).contains("mullion apply"));
     daemon.ask(["swap", "sums.aggregate", "--set", "marker=1"]).succeeded();
     reload(&mut daemon);
     assert_eq!(causes(&daemon, "sums"), ["start", "file", "swap"]);
@@ -119,8 +119,8 @@ fn sighup_names_each_change_that_it_cannot_apply_and_applies_the_rest() {
     let log = reload(&mut daemon);
     let named = log
         .lines()
-        .filter(|line| line.contains("needs a restart"))
-        .map(|line| line.split('"').nth(1).unwrap());
+        .filter(|line| line.contains("` changed. SIGHUP swaps only operators; run `mullion apply`"))
+        .map(|line| line.split('`').nth(1).unwrap());
     assert_eq!(
         Vec::from_iter(named),
         [
