@@ -1,5 +1,14 @@
 //! Swaps and applies, the admin API that they come through, and operators that misbehave.
 #![allow(clippy::unwrap_used, reason = "all of this is test code")]
+#![allow(
+    missing_docs,
+    clippy::new_without_default,
+    reason = "the borrowed rig is public only so that parts of it may go unused"
+)]
+
+#[cfg(all(feature = "kafka", feature = "redis"))]
+#[path = "../services/rig/mod.rs"]
+pub mod services;
 
 mod api;
 mod apply;
@@ -13,6 +22,8 @@ mod leftovers;
 mod load;
 mod partial;
 mod pauses;
+#[cfg(all(feature = "kafka", feature = "redis"))]
+mod random_changes;
 mod refusals;
 mod reloads;
 mod rig;
