@@ -1,6 +1,6 @@
 //! The Kafka source's positions, the Kafka sink's transactions and Redis's hashes.
 
-use mullion_harness::Signal;
+use mullion_harness::{Signal, millis};
 
 use crate::released;
 use crate::services::events::{assert_each_once, ticks, traffic, tumbling};
@@ -82,4 +82,50 @@ fn a_trial_goes_on_in_the_folder_that_the_release_gave_it() {
     new.wait_until("the second window", |_| job.rows("out/windows").len() == 2);
     new.end_with(Signal::TERM).succeeded();
     assert_each_once(&job.rows("out/windows"), &tumbling(&ticks(0..20)));
+}
+
+#[test]
+#[ignore = "scripts/upgrade runs it"]
+fn the_release_s_state_takes_a_second_source_and_a_union_by_apply() {
+    let mut job = Job::new(2);
+    let second = job.input.cluster.topic(1);
+    let (events, others) = (traffic(1, 6000, 20), traffic(2, 6000, 20));
+    let mut old = job.command("state").args(["--checkpoint-every", "100ms"]).run_by(&released()).spawn();
+    job.input.spread(&events[..1500]);
+    job.catch_up(&mut old);
+    job.input.spread(&events[1500..2500]);
+    assert_eq!(old.end_with(Signal::KILL).code, None);
+
+    let mut new = job.daemon();
+    job.catch_up(&mut new);
+    second.spread(&others);
+    job.more = format!(
+        "input = 'source'\n\
+         [sources.second]\n{}\nfields = {{ key = 'string', ts = 'timestamp', value = 'float' }}\n\
+         watermark = {{ field = 'ts', delay = '1s', idle = 'off' }}\n\
+         [steps.both]\ninput = ['source', 'second']\nkey = ['key']\n\
+         window = {{ use = 'tumbling', size = '10s' }}\naggregate = {{ use = 'stats', field = 'value' }}\n",
+        second.settings()
+    );
+    job.sink("both", "both", "type = 'file'\npath = 'both.jsonl'");
+    drop(job.command("state"));
+    new.ask(["apply"]).succeeded();
+    assert_eq!(new.end_with(Signal::KILL).code, None);
+
+    job.input.spread(&events[2500..]);
+    job.input.close_windows();
+    second.close_windows();
+    // The union began at second 25 of the first source.
+    let mut whole = tumbling(&[&events[..], &others].concat());
+    whole.retain(|(_, start, _), _| *start >= 30_000);
+    let whole_rows = || Vec::from_iter(job.rows("both").into_iter().filter(|row| row["_partial"].is_null()));
+    let mut last = job.start();
+    last.wait_until("the union's last window", |_| {
+        whole_rows().iter().any(|row| millis(&row["window_start"]) == 50_000)
+    });
+    _ = job.finish(last);
+    assert_each_once(&whole_rows(), &whole);
+    assert_each_once(&job.rows("windows"), &tumbling(&events));
+    assert!(job.rows("windows").iter().all(|row| row["_partial"].is_null()));
+    assert_eq!(job.rows("records").len(), events.len() + 2);
 }
