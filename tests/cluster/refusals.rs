@@ -1,7 +1,7 @@
 //! Members, pipelines and topics that do not fit.
 
 use crate::services::events::{ticks, tumbling};
-use crate::team::Team;
+use crate::team::{CLUSTER, Team};
 use crate::windows::{finish, windows};
 
 /// Asserts that a member with this change to its pipeline file is refused.
@@ -69,6 +69,18 @@ fn what_only_one_machine_can_run_is_refused_at_its_line() {
         team.scratch.mullion(["check", "pipeline.toml"]).run().exited(2, &texts);
         team.command("a").run().exited(2, &texts);
     }
+}
+
+#[test]
+fn the_state_of_a_source_that_has_ended_does_not_move_into_a_cluster() {
+    let (team, _) = windows(1);
+    let text = team.scratch.read("pipeline.toml");
+    team.edit(&format!("{CLUSTER}[source]"), "[source]\nend = 'latest'");
+    team.input.spread(&ticks(0..5));
+    team.command("alone").run().succeeded();
+    team.scratch.write("pipeline.toml", text);
+    let distribute = team.scratch.mullion(["state", "distribute", "pipeline.toml", "--state", "alone"]);
+    distribute.run().exited(2, &["has been read to its end", "help:"]);
 }
 
 #[test]

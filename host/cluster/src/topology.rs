@@ -130,7 +130,7 @@ impl Topology {
         self.stages[stage].pipeline.steps.push(step.clone());
     }
 
-    /// Whether the rows of a stream are already with the owner of `key`. A transform may have changed the key's columns.
+    /// Whether the rows of a stream are already with the owner of `key`. A transform may have changed the key.
     fn keeps_key(&self, stream: &Stream, key: &[String]) -> bool {
         let steps = &self.stages[self.stage_producing(stream)].pipeline.steps;
         let producer = steps.iter().find(|step| matches!(stream, Stream::Step(name) if *name == step.name));

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use anyhow::{Result, bail, ensure};
-use mullion_model::Diagnostic;
 use mullion_model::pipeline::{DEFAULT_SOURCE, Pipeline};
+use mullion_model::{Diagnostic, Timestamp};
 use mullion_state::{Address, Header, Snapshot, Store};
 
 use crate::checkpoint::Manifest;
@@ -25,10 +25,16 @@ impl Share<'_> {
     /// Checks that no state would be left behind by the shares of `pipeline`, or be given to the wrong one.
     pub fn check(whole: &Snapshot, pipeline: &Pipeline) -> Result<()> {
         let mut manifest = Manifest::read(whole)?;
+        let sources = manifest.take_sources();
         ensure!(
-            manifest.take_sources().len() <= 1,
+            sources.len() <= 1,
             Diagnostic::new("the state has several sources, and a cluster reads one")
                 .help("change the pipeline on the single machine first")
+        );
+        ensure!(
+            sources.values().all(|source| source.watermark < Timestamp::MAX),
+            Diagnostic::new("the state's source has been read to its end, and all its windows have closed")
+                .help("start the members on new state folders, with `start` where they are to go on")
         );
         for stored in manifest.deployment.steps {
             let step = pipeline.steps.iter().find(|step| step.name == stored.name);
