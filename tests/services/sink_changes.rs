@@ -1,6 +1,8 @@
 //! Kafka and Redis sinks that `apply` points elsewhere, while they work and while they are down.
 
 use std::ops::Range;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use mullion_harness::{Daemon, Signal};
 use serde_json::Value;
@@ -56,7 +58,7 @@ fn a_sink_that_goes_from_topic_to_topic_to_redis_and_to_a_file_delivers_each_row
     let targets =
         [second.settings(), compressed.settings(), redis(&job, &hashes.url), file, first.settings()];
     set_sinks(&mut job, &[("out", &first.settings())]);
-    // No checkpoint comes by itself, so each change finds rows that are not committed.
+    // No checkpoint comes by itself, so only the changes deliver rows.
     let mut daemon = job.command("state").args(["--checkpoint-every", "1h"]).daemon();
 
     for (stage, target) in (0..).zip(&targets) {
@@ -79,6 +81,41 @@ fn a_sink_that_goes_from_topic_to_topic_to_redis_and_to_a_file_delivers_each_row
     assert_eq!(values(&second.rows()), all(100..300));
     assert_eq!(values_in(&hashes, &job), all(300..400));
     assert_eq!(values(&job.rows("out")), all(400..500));
+}
+
+#[test]
+fn topics_that_take_turns_under_load_share_the_rows_exactly() {
+    let mut job = Job::new(1);
+    let topics = [(); 4].map(|()| Cluster::shared().topic(1));
+    set_sinks(&mut job, &[("out", &topics[0].settings())]);
+    let mut daemon = job.daemon();
+    let (sender, (stop, stopped)) = (job.input.producer(&[]), mpsc::channel::<()>());
+    let feeder = std::thread::spawn(move || {
+        let mut sent = 0;
+        while stopped.recv_timeout(Duration::from_millis(2)) == Err(RecvTimeoutError::Timeout) {
+            sender.events(0, &ticks(sent..sent + 10)).flush();
+            sent += 10;
+        }
+        sent
+    });
+    let let_rows_pass = |daemon: &mut Daemon| {
+        let so_far = daemon.status()["records_processed"].as_u64().unwrap();
+        daemon.wait_for_records(so_far + 100);
+    };
+    for (name, topic) in ["out", "other", "other"].into_iter().zip(&topics[1..]) {
+        let_rows_pass(&mut daemon);
+        set_sinks(&mut job, &[(name, &topic.settings())]);
+        daemon.ask(["apply"]).succeeded();
+    }
+    let_rows_pass(&mut daemon);
+    drop(stop);
+    let sent = feeder.join().unwrap();
+    daemon.wait_for_records(sent as u64);
+    daemon.end_with(Signal::TERM).succeeded();
+
+    let shares = topics.map(|topic| values(&topic.rows()));
+    assert!(shares.iter().all(|share| share.len() >= 100));
+    assert_eq!(shares.concat(), all(0..sent));
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! The Kafka sink: one JSON message for each row, sent when a checkpoint holds it.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use mullion_model::pipeline::KafkaTopic;
-use mullion_model::service::{Abandoned, Link};
+use mullion_model::service::Link;
 use mullion_model::sink::{CommitId, Prepared, Sink, Start, TokenKind};
 use mullion_model::{Diagnostic, Rows, Shape};
 
@@ -52,14 +52,11 @@ impl Sink for KafkaSink {
 
     fn probe(&mut self, link: Link) -> Result<()> {
         let endpoint = &self.messages.destination().endpoint;
-        let checked = Retry::new(endpoint.title(), link).until(|| {
+        Retry::new(endpoint.title(), link).until(|| {
             let inspector = Inspector::new(endpoint)?;
             inspector.check_present_or_made(&endpoint.topic)?;
             inspector.check_rights(&endpoint.topic, &[Right::Write])?;
             inspector.check_log(CoordinatorLog::TRANSACTIONS)
-        });
-        checked.map_err(|error| {
-            error.downcast().map_or_else(|error| error, |Abandoned(trouble)| anyhow!(trouble))
         })
     }
 
