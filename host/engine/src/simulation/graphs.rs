@@ -41,6 +41,8 @@ struct FakeSource {
     stream: Stream,
     records: Generator,
     is_idle: bool,
+    /// It falls idle once in so many rounds.
+    rarity_of_idle: u32,
 }
 
 impl FakeSource {
@@ -123,6 +125,7 @@ impl<'a> Simulation<'a> {
             stream: Stream::Source(format!("source{number}")),
             records: Generator::random(&mut rng).starting_at(rng.i64(0..300)),
             is_idle: false,
+            rarity_of_idle: one_of(&mut rng, &[2, 25, 1_000]),
         };
         let world = World { sources: (0..count).map(source).collect(), steps: Vec::new(), now: 0 };
         let mut simulation = Self {
@@ -201,13 +204,14 @@ impl<'a> Simulation<'a> {
                 continue;
             }
             let mut batches = Vec::new();
-            for _ in 0..rng.usize(0..3) {
+            let stays_idle = source.is_idle && rng.bool();
+            for _ in 0..if stays_idle { 0 } else { rng.usize(0..3) } {
                 let records = Vec::from_iter((0..rng.usize(1..10)).map(|_| source.records.record(rng)));
                 batches.push(Arc::new(batch(&records, false)));
                 source.is_idle = false;
             }
             let is_rough = self.weather == Weather::Rough;
-            source.is_idle |= is_rough && once_in(rng, 25);
+            source.is_idle |= is_rough && once_in(rng, source.rarity_of_idle);
             if source.is_idle && rng.bool() {
                 source.records.idle(rng);
             }
@@ -227,8 +231,9 @@ impl<'a> Simulation<'a> {
             assert!(turn < 10_000, "the round never ends");
             match self.graph.turn(&Workers::default()).unwrap() {
                 Some(turn) => self.observe(turn),
-                None if self.graph.stall().is_some() => self.change(),
-                None => break,
+                None if self.graph.stall().is_none() => break,
+                None if self.rng.bool() => self.interfere(),
+                None => self.change(),
             }
             self.check_watermarks();
             if once_in(&mut self.rng, 8) {
@@ -389,6 +394,8 @@ impl<'a> Simulation<'a> {
             } else if is_rewired || step.common.on_error == OnError::Pause || once_in(rng, 4) {
                 step.common.on_error =
                     if is_rough && once_in(rng, 3) { OnError::Pause } else { OnError::DeadLetter };
+                let may_break = step.common.on_error == OnError::Pause && rng.bool();
+                step.common.build.broken_key = may_break.then_some(0);
                 step.common.build.version = one_of(rng, &[0, 1]);
                 changes.insert(step.id, StepChange::Switch(step.logic()));
             }

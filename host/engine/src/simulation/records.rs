@@ -37,6 +37,8 @@ pub(super) struct Generator {
     delay: i64,
     disorder: i64,
     has_partial: bool,
+    /// Two in so many records are bad.
+    rarity_of_bad: u32,
     time: i64,
     pub(super) highest_time: Option<i64>,
     pub(super) watermark: i64,
@@ -49,6 +51,7 @@ impl Generator {
             delay: one_of(rng, &[0, 5, 30]),
             disorder: one_of(rng, &[0, 10, 60]),
             has_partial: once_in(rng, 3),
+            rarity_of_bad: one_of(rng, &[10, 60]),
             time: one_of(rng, &[-200, 100_000]),
             highest_time: None,
             watermark: i64::MIN,
@@ -66,7 +69,7 @@ impl Generator {
     pub(super) fn record(&mut self, rng: &mut Rng) -> Record {
         self.time += if once_in(rng, 30) { rng.i64(0..80) } else { rng.i64(0..3) };
         let time = self.time - if once_in(rng, 3) { rng.i64(0..=self.disorder) } else { 0 };
-        let quality = match rng.u32(..60) {
+        let quality = match rng.u32(..self.rarity_of_bad) {
             0 => Quality::Rejected,
             1 => Quality::Poison,
             _ => Quality::Good,

@@ -22,7 +22,7 @@ use crate::window::{
 
 #[test]
 fn a_window_step_gives_the_model_s_rows() {
-    for_each_seed(0..400, |rng, disk| Rig::<WindowScenario>::run(rng, disk));
+    for_each_seed(0..600, |rng, disk| Rig::<WindowScenario>::run(rng, disk));
 }
 
 /// The instances for one shard. The last of `assigners` runs, and the aggregate of slot N writes `sumN`.
@@ -94,7 +94,7 @@ struct WindowScenario {
 }
 
 pub(super) fn random_sliding(rng: &mut Rng) -> Assigner {
-    let (size, slide) = one_of(rng, &[(10, 10), (30, 30), (30, 10), (40, 2), (5, 10)]);
+    let (size, slide) = one_of(rng, &[(10, 10), (30, 30), (30, 10), (40, 2), (6, 2), (5, 10)]);
     Assigner::Sliding { size, slide, sliced: size > slide && (slide == 2 || rng.bool()) }
 }
 
@@ -197,7 +197,7 @@ impl Scenario for WindowScenario {
         let assigner = match rng.u32(..8) {
             0..4 => random_sliding(rng),
             4 | 5 => Assigner::Session { gap: rng.i64(1..20) },
-            6 => Assigner::Count { size: rng.i64(1..6), slide: rng.i64(1..4) },
+            6 => Assigner::Count { size: rng.i64(1..5), slide: rng.i64(1..4) },
             _ => Assigner::Global,
         };
         let ttl = random_ttl(rng).filter(|_| assigner.is_counted());
