@@ -184,6 +184,12 @@ struct UnionStep {
 impl UnionStep {
     /// Merges how far each port has come: to its next row, or else to its frontier.
     fn merge(&mut self) {
+        // A change can give it an input that goes on, after all the earlier ones have ended.
+        let goes_on = |port: &Port| port.frontier.watermark < Timestamp::MAX;
+        if self.merger.watermark() == Timestamp::MAX && self.ports.iter().any(goes_on) {
+            self.merger = WatermarkMerger::new(Timestamp::MIN);
+            self.ports.iter().for_each(|_| self.merger.add(Timestamp::MIN));
+        }
         for (index, port) in self.ports.iter().enumerate() {
             let (watermark, activity) = match port.next_watermark() {
                 Some(watermark) => (Timestamp(watermark), Activity::Active),

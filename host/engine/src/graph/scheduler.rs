@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use mullion_model::pipeline::Stream;
-use mullion_model::{DeadLetter, Rows, Timestamp};
+use mullion_model::{DeadLetter, Diagnostic, Rows, Timestamp};
 use mullion_state::StepId;
 
 use super::node::{Node, Port, Role, Upstream};
@@ -201,9 +201,10 @@ impl Graph {
         for node in &self.nodes {
             let time = node.ports.iter().filter_map(|port| of(port.from, &of_nodes)).max();
             let time = time.map(|time| if node.goes_by_clock() { self.now } else { time });
-            // While a source is idle, windows can close that end after its last record.
-            let closed =
-                if node.step.deployed.has_state() { node.frontier.watermark } else { Timestamp::MIN };
+            // While a source is idle, windows can close that end after its last record. A step in the middle of a
+            // firing has given some rows beyond its own watermark.
+            let reached = node.frontier.watermark.max(node.input_frontier().watermark);
+            let closed = if node.step.deployed.has_state() { reached } else { Timestamp::MIN };
             of_nodes.push(time.map(|time| if node.role == Role::Step { time.max(closed) } else { time }));
         }
         streams.filter_map(|stream| of(self.upstream(stream)?, &of_nodes)).max()
@@ -217,6 +218,7 @@ impl Graph {
         steps: &[Arc<ProgramStep>],
         changes: &mut BTreeMap<StepId, StepChange>,
     ) -> Result<Vec<Node>> {
+        self.check_ended_steps(sources, steps, changes)?;
         self.prepare_change(steps, changes)?;
         let resumes = !changes.is_empty();
         let source = |(stream, frontier): &(Stream, Frontier)| SourceNode {
@@ -241,6 +243,43 @@ impl Graph {
         }
         self.pass_on(None, &[]);
         Ok(old)
+    }
+
+    /// Refuses to give a source that goes on to a step whose time has ended, since every row would be late there.
+    fn check_ended_steps(
+        &self,
+        sources: &[(Stream, Frontier)],
+        steps: &[Arc<ProgramStep>],
+        changes: &BTreeMap<StepId, StepChange>,
+    ) -> Result<()> {
+        for step in steps.iter().filter(|step| step.deployed.has_state()) {
+            let kept = self.nodes.iter().find(|node| node.role == Role::Step && node.step.id() == step.id());
+            let watermark = match (changes.get(&step.id()), kept) {
+                (Some(StepChange::Start(machine)), _) => machine.frontier().watermark,
+                (_, Some(node)) => node.frontier.watermark.max(node.input_frontier().watermark),
+                _ => continue,
+            };
+            let goes_on = |name: &&String| {
+                let stream = Stream::Source(name.to_string());
+                sources
+                    .iter()
+                    .any(|(known, frontier)| *known == stream && frontier.watermark < Timestamp::MAX)
+            };
+            if watermark == Timestamp::MAX
+                && let Some(source) = step.input.sources.iter().find(goes_on)
+            {
+                let name = step.name();
+                let error = Diagnostic::new(format!(
+                    "step `{name}` has reached the end of its input, so every record of `{source}` would be late for it"
+                ));
+                bail!(
+                    error
+                        .at(&step.spec.place)
+                        .help(format!("give the step another name, and pass --drop-step {name}"))
+                );
+            }
+        }
+        Ok(())
     }
 
     /// All of a change that can fail.

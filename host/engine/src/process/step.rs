@@ -33,6 +33,9 @@ const SHOWN_TIMERS: usize = 100;
 pub(crate) struct ProcessProgress {
     /// All rows and timers up to this have been handled. It is the watermark of the output.
     watermark: Timestamp,
+    /// The watermark that some keys have reached and others not. It takes no row until all have, even if its input's
+    /// watermark is lower after a restart or a change.
+    goal: Option<Timestamp>,
     /// The latest time among its rows.
     latest_time: Timestamp,
     rows: u64,
@@ -53,6 +56,7 @@ impl Default for ProcessProgress {
         let (rows, term, keys, stuck, unswept, ttl, layouts, remains) = Default::default();
         Self {
             watermark: Timestamp::MIN,
+            goal: None,
             latest_time: Timestamp::MIN,
             rows,
             term,
@@ -162,7 +166,7 @@ impl Step for ProcessStep {
     }
 
     fn is_settled(&self) -> bool {
-        let watermark = self.input.watermark;
+        let watermark = self.progress.goal.unwrap_or(self.input.watermark);
         let reached = self.progress.watermark;
         let has_work = self.shards.iter().any(|shard| shard.has_work(reached, self.now));
         !(self.has_rows() || watermark > reached || has_work || self.sweeps_first(watermark))
@@ -170,11 +174,12 @@ impl Step for ProcessStep {
 
     /// Does its next batch, or else some of the way to its input's watermark.
     fn work(&mut self, workers: &Workers) -> Result<Output> {
-        let watermark = self.input.watermark;
+        let watermark = self.progress.goal.unwrap_or(self.input.watermark);
         if self.sweeps_first(watermark) {
             return self.sweep().map(|()| Output::default());
         }
-        let (batch, progress) = (self.batches.front().cloned(), &mut self.progress);
+        let progress = &mut self.progress;
+        let batch = self.batches.front().filter(|_| progress.goal.is_none()).cloned();
         let keys = batch.as_ref().map(|batch| batch.keys(&self.shards[0].logic.key)).transpose()?;
         let (mut goal, mut layout) = (watermark, 0);
         if let Some(batch) = &batch {
@@ -210,9 +215,13 @@ impl Step for ProcessStep {
             call_outputs.append(&mut shard.call_outputs);
         }
         output.batches.extend(outputs::in_order(&call_outputs, batch.as_deref(), round.floor, complete)?);
+        progress.goal = (!complete && batch.is_none() && round.goal > round.floor).then_some(round.goal);
         if complete {
-            (progress.watermark, progress.rows) = (round.goal, progress.rows + rows as u64);
-            self.batches.pop_front();
+            progress.watermark = round.goal;
+            progress.rows += rows as u64;
+            if batch.is_some() {
+                self.batches.pop_front();
+            }
             self.shards.iter_mut().for_each(|shard| shard.waiting = None);
         }
         Ok(output)

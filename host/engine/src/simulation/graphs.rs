@@ -21,19 +21,46 @@ use crate::workers::Workers;
 
 #[test]
 fn every_step_of_a_changing_graph_gives_the_model_s_rows() {
-    for_each_seed(0..300, |rng, disk| Simulation::new(rng, disk, Weather::Rough).run());
+    for_each_seed(0..300, |rng, disk| Simulation::new(rng, disk, Mode::Disturbed).run());
 }
 
 #[test]
 fn a_row_that_comes_by_two_ways_is_as_late_as_at_its_source() {
-    for_each_seed(0..100, |rng, disk| Simulation::new(rng, disk, Weather::Calm).run());
+    for_each_seed(0..100, |rng, disk| Simulation::new(rng, disk, Mode::Steady).run());
+}
+
+#[test]
+fn a_source_that_goes_on_revives_a_union_that_has_ended_but_no_window() {
+    let [ended, live] = ["ended", "live"].map(|name| Stream::Source(name.into()));
+    let sources = [(ended.clone(), Frontier::at(Timestamp::MAX)), (live.clone(), Frontier::at(Timestamp(5)))];
+    let rewire = |kind: Kind| {
+        let mut step =
+            FakeStep::random(&mut Rng::with_seed(0), StepId(0), "step".into(), std::slice::from_ref(&ended));
+        step.model.kind = kind;
+        step.is_union = true;
+        let mut graph = Graph::new(Timestamp(0));
+        let started = step.restored(&Progress::default(), &Snapshot::default());
+        graph.change(&sources, &[step.program()], &mut [(step.id, started)].into())?;
+        while graph.turn(&Workers::default())?.is_some() {}
+        assert_eq!(graph.frontier(&step.stream()).watermark, Timestamp::MAX);
+
+        step.inputs.push(live.clone());
+        let mut program = step.program();
+        Arc::make_mut(&mut program).input.sources = ["ended", "live"].map(String::from).into();
+        graph.change(&sources, &[program], &mut [(step.id, StepChange::Switch(step.logic()))].into())?;
+        while graph.turn(&Workers::default())?.is_some() {}
+        anyhow::Ok(graph.frontier(&step.stream()).watermark)
+    };
+    assert_eq!(rewire(Kind::Union).unwrap(), Timestamp(5));
+    let refusal = rewire(Kind::Window { size: 10, by_clock: false }).unwrap_err().to_string();
+    assert!(refusal.contains("every record of `live` would be late"), "{refusal}");
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Weather {
+enum Mode {
     /// One source that is never idle, no pause, and no step gets other inputs.
-    Calm,
-    Rough,
+    Steady,
+    Disturbed,
 }
 
 #[derive(Clone)]
@@ -108,7 +135,7 @@ impl World {
 struct Simulation<'a> {
     rng: Rng,
     disk: &'a Disk,
-    weather: Weather,
+    mode: Mode,
     graph: Graph,
     world: World,
     /// The highest watermark that each step has given, by name. One that may fall in this round has none.
@@ -119,8 +146,8 @@ struct Simulation<'a> {
 }
 
 impl<'a> Simulation<'a> {
-    fn new(mut rng: Rng, disk: &'a Disk, weather: Weather) -> Self {
-        let count = if weather == Weather::Calm { 1 } else { rng.usize(1..=3) };
+    fn new(mut rng: Rng, disk: &'a Disk, mode: Mode) -> Self {
+        let count = if mode == Mode::Steady { 1 } else { rng.usize(1..=3) };
         let source = |number| FakeSource {
             stream: Stream::Source(format!("source{number}")),
             records: Generator::random(&mut rng).starting_at(rng.i64(0..300)),
@@ -131,7 +158,7 @@ impl<'a> Simulation<'a> {
         let mut simulation = Self {
             rng,
             disk,
-            weather,
+            mode,
             graph: Graph::new(Timestamp(0)),
             world,
             watermarks: BTreeMap::new(),
@@ -210,8 +237,8 @@ impl<'a> Simulation<'a> {
                 batches.push(Arc::new(batch(&records, false)));
                 source.is_idle = false;
             }
-            let is_rough = self.weather == Weather::Rough;
-            source.is_idle |= is_rough && once_in(rng, source.rarity_of_idle);
+            let is_disturbed = self.mode == Mode::Disturbed;
+            source.is_idle |= is_disturbed && once_in(rng, source.rarity_of_idle);
             if source.is_idle && rng.bool() {
                 source.records.idle(rng);
             }
@@ -269,7 +296,7 @@ impl<'a> Simulation<'a> {
         }
         for position in 0..self.world.steps.len() {
             let inputs = &self.world.steps[position].inputs;
-            let is_exact = self.weather == Weather::Calm
+            let is_exact = self.mode == Mode::Steady
                 && (inputs.len() == 1 || inputs.iter().all(|it| self.world.is_stateless(it)));
             let (now, step) = (self.world.now, &mut self.world.steps[position]);
             for &(row, watermark) in rows.iter().filter(|_| step.inputs.contains(stream)) {
@@ -375,8 +402,8 @@ impl<'a> Simulation<'a> {
             let step = self.new_step(position);
             self.world.steps.insert(position, step);
         }
-        let is_rough = self.weather == Weather::Rough;
-        if is_rough && before.steps.len() > 2 && once_in(&mut self.rng, 4) {
+        let is_disturbed = self.mode == Mode::Disturbed;
+        if is_disturbed && before.steps.len() > 2 && once_in(&mut self.rng, 4) {
             self.world.steps.remove(self.rng.usize(..self.world.steps.len()));
         }
         let (mut changes, mut rewired) = (BTreeMap::new(), Vec::new());
@@ -384,7 +411,7 @@ impl<'a> Simulation<'a> {
             let streams = self.world.streams_before(position);
             let (step, rng) = (&mut self.world.steps[position], &mut self.rng);
             let is_rewired =
-                step.inputs.iter().any(|it| !streams.contains(it)) || is_rough && once_in(rng, 20);
+                step.inputs.iter().any(|it| !streams.contains(it)) || is_disturbed && once_in(rng, 20);
             if is_rewired {
                 step.wire(rng, &streams);
                 rewired.push(step.stream());
@@ -393,7 +420,7 @@ impl<'a> Simulation<'a> {
                 changes.insert(step.id, step.restored(&Progress::default(), &Snapshot::default()));
             } else if is_rewired || step.common.on_error == OnError::Pause || once_in(rng, 4) {
                 step.common.on_error =
-                    if is_rough && once_in(rng, 3) { OnError::Pause } else { OnError::DeadLetter };
+                    if is_disturbed && once_in(rng, 3) { OnError::Pause } else { OnError::DeadLetter };
                 let may_break = step.common.on_error == OnError::Pause && rng.bool();
                 step.common.build.broken_key = may_break.then_some(0);
                 step.common.build.version = one_of(rng, &[0, 1]);
@@ -424,10 +451,11 @@ impl<'a> Simulation<'a> {
             let model = &mut self.world.steps[position].model;
             model.overtaken_until = model.overtaken_until.max(inherited);
         }
-        // A step with no state passes on the watermark of its new input, which may be lower.
+        // A filter passes on the watermark of its new input, which may be lower. So does a union that had ended.
         for position in self.world.downstream(rewired) {
             let step = &self.world.steps[position];
-            if step.model.kind == Kind::Filter {
+            let has_ended = step.model.overtaken_until == i64::MAX;
+            if step.model.kind == Kind::Filter || step.model.kind == Kind::Union && has_ended {
                 self.watermarks.remove(&step.name);
             }
         }
