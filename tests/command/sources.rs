@@ -125,3 +125,18 @@ fn test_gives_an_operator_the_columns_of_its_step_s_union() {
     let ended = scratch.mullion(["test", "filter", "--pipeline", "p.toml", "--cases", "5"]).run();
     assert!(ended.succeeded().stdout.contains("step \"all\""), "{}", ended.stdout);
 }
+
+#[test]
+fn drop_step_lets_a_source_read_another_file_and_keeps_positions_that_fit() {
+    let scratch = folder();
+    let run = |dropped: &[&str]| {
+        let flags = dropped.iter().flat_map(|source| ["--drop-step", source]);
+        scratch.mullion(["run", "p.toml", "--state", "state"].into_iter().chain(flags)).run()
+    };
+    assert_eq!(ids(&run(&[]).succeeded().rows()), ["orders 1", "orders 2", "refunds 3"]);
+    scratch.write("p.toml", PIPELINE.replace("orders.csv", "more.csv"));
+    scratch.write("more.csv", "id\n4\n");
+    run(&[]).exited(1, &["orders.csv", "is missing from the input"]);
+    assert_eq!(ids(&run(&["orders", "refunds"]).succeeded().rows()), ["orders 4"]);
+    assert_eq!(ids(&run(&["orders"]).succeeded().rows()), [""; 0]);
+}

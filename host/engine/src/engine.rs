@@ -81,7 +81,7 @@ impl Engine {
         let program = Arc::new(proposal.program);
 
         let mut graph = Graph::new(manifest.now());
-        let resumed = match_sources(manifest.take_sources(), pipeline);
+        let resumed = match_sources(manifest.take_sources(), pipeline, &options.drop_steps);
         let sources = SourceState::all_of(&program, |name| resumed.get(name).cloned().unwrap_or_default());
         let Manifest { deployment: stored, mut progress, .. } = manifest;
         progress.retain(|name| program.step_named(name).is_some_and(|step| stored.step(step.id()).is_some()));
@@ -200,7 +200,10 @@ fn propose(
     let stored = &manifest.deployment;
     let dropped = match &options.cluster {
         Some(cluster) => cluster.dropped_from(stored, pipeline),
-        None => options.drop_steps.clone(),
+        None => {
+            let is_step = |name: &&String| pipeline.source(name).is_none();
+            options.drop_steps.iter().filter(is_step).cloned().collect()
+        }
     };
     for step in stored.gone_from(pipeline).filter(|step| !dropped.contains(&step.name)) {
         ensure!(!snapshot.holds_step(step.id)?, step.still_has_state(pipeline));
@@ -229,11 +232,19 @@ fn propose(
     Ok((proposal, waits))
 }
 
-/// Gives a source that has no stored progress that of one which has left, if it reads the same: it was renamed.
+/// Drops the progress of each `droppable` source that reads something else now. Then gives a source that has none that
+/// of one which has left, if it reads the same: it was renamed.
 fn match_sources(
     mut stored: BTreeMap<String, SourceProgress>,
     pipeline: &Pipeline,
+    droppable: &[String],
 ) -> BTreeMap<String, SourceProgress> {
+    for source in pipeline.sources.iter().filter(|source| droppable.contains(&source.name)) {
+        if stored.get(&source.name).is_some_and(|progress| !progress.is_read_by(source)) {
+            tracing::warn!(source = source.name, "--drop-step drops the positions of this source");
+            stored.remove(&source.name);
+        }
+    }
     let departed =
         stored.keys().filter(|name| !pipeline.sources.is_empty() && pipeline.source(name).is_none());
     for old in Vec::from_iter(departed.cloned()) {

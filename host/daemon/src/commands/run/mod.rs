@@ -72,7 +72,7 @@ pub struct Run {
     #[arg(long, value_name = "DURATION", value_parser = |text: &str| positive(parse_duration(text)))]
     checkpoint_every: Option<Duration>,
 
-    /// Drop the state of a step, if it no longer fits the pipeline. May be repeated
+    /// Drop the state of a step or a source, if it no longer fits the pipeline. May be repeated
     #[arg(long, value_name = "STEP")]
     drop_step: Vec<String>,
 
