@@ -1,4 +1,5 @@
 //! The command line: its flags, exit codes, messages and signals.
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
 
 mod bad_input;
 mod check;

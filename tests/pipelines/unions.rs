@@ -205,10 +205,7 @@ fn only_a_record_that_is_behind_its_own_source_can_be_late() {
         for row in scratch.rows("out/minutes.late.jsonl") {
             let (key, input) = (row["key"].as_str().unwrap(), row["_input"].as_str().unwrap());
             let (seconds, value) = (millis(&row["ts"]) / 1000, row["value"].as_f64().unwrap());
-            assert!(
-                behind[input].iter().any(|record| *record == (key, seconds, value)),
-                "{row} is not behind"
-            );
+            assert!(behind[input].contains(&(key, seconds, value)), "{row} is not behind");
             add(&mut sums, &[key, input], 60, seconds, value);
         }
         assert_eq!(sums, expected_minutes(&[("left", &left), ("right", &right)]));
