@@ -29,33 +29,6 @@ fn a_row_that_comes_by_two_ways_is_as_late_as_at_its_source() {
     for_each_seed(0..100, |rng, disk| Simulation::new(rng, disk, Mode::Steady).run());
 }
 
-#[test]
-fn a_source_that_goes_on_revives_a_union_that_has_ended_but_no_window() {
-    let [ended, live] = ["ended", "live"].map(|name| Stream::Source(name.into()));
-    let sources = [(ended.clone(), Frontier::at(Timestamp::MAX)), (live.clone(), Frontier::at(Timestamp(5)))];
-    let rewire = |kind: Kind| {
-        let mut step =
-            FakeStep::random(&mut Rng::with_seed(0), StepId(0), "step".into(), std::slice::from_ref(&ended));
-        step.model.kind = kind;
-        step.is_union = true;
-        let mut graph = Graph::new(Timestamp(0));
-        let started = step.restored(&Progress::default(), &Snapshot::default());
-        graph.change(&sources, &[step.program()], &mut [(step.id, started)].into())?;
-        while graph.turn(&Workers::default())?.is_some() {}
-        assert_eq!(graph.frontier(&step.stream()).watermark, Timestamp::MAX);
-
-        step.inputs.push(live.clone());
-        let mut program = step.program();
-        Arc::make_mut(&mut program).input.sources = ["ended", "live"].map(String::from).into();
-        graph.change(&sources, &[program], &mut [(step.id, StepChange::Switch(step.logic()))].into())?;
-        while graph.turn(&Workers::default())?.is_some() {}
-        anyhow::Ok(graph.frontier(&step.stream()).watermark)
-    };
-    assert_eq!(rewire(Kind::Union).unwrap(), Timestamp(5));
-    let refusal = rewire(Kind::Window { size: 10, by_clock: false }).unwrap_err().to_string();
-    assert!(refusal.contains("every record of `live` would be late"), "{refusal}");
-}
-
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
     /// One source that is never idle, no pause, and no step gets other inputs.

@@ -12,6 +12,7 @@ mod graph_model;
 mod graphs;
 mod process_model;
 mod processes;
+mod rare_cases;
 mod records;
 mod rig;
 mod seeds;

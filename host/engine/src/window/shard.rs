@@ -322,13 +322,14 @@ impl Shard {
             let latest_end = if counts { i64::MAX } else { ends.max().unwrap_or(i64::MIN) };
             self.seen.latest_end = self.seen.latest_end.max(Timestamp(latest_end));
             let mut placed = self.unaligned.add(&piece, &mut self.logic, self.clock, &mut self.emitter)?;
-            // A rejected row takes no ordinal. That may move a later one between two count windows, where no
-            // aggregate sees it.
-            if let Err(Declined::Rows(rejected)) = &mut placed
-                && counts
-                && (0..rows.len()).any(|row| assignment.of(row).is_empty())
-            {
-                rejected.truncate(1);
+            if let Err(Declined::Rows(rejected)) = &mut placed {
+                // Without the first rejected row, a later one may reach no aggregate: it may fall between two count
+                // windows, or be late for lack of a session to join. Such rows are tried again.
+                let first = rejected.first().map(|&(row, _)| row);
+                let has_gaps = counts && (0..rows.len()).any(|row| assignment.of(row).is_empty());
+                let merges = self.logic.assigners.current.description.merging;
+                let may_be_late = |row: usize| merges && batch.times[row] <= batch.watermarks[row];
+                rejected.retain(|&(row, _)| Some(row) == first || !(has_gaps || may_be_late(row as usize)));
             }
             Ok(placed.inspect(|placed| self.note_unaligned_changes(keys, &rows[..placed.rows])))
         } else {
