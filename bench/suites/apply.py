@@ -102,7 +102,7 @@ CHANGES = [
     Change("unset it", PLAIN),
     Change("set `parallelism`, which reopens the step", Pipeline(settings="parallelism = 1")),
     Change("unset it", PLAIN),
-    Change("add a topic, which reopens the source", Pipeline(topics=("events", "spare"))),
+    Change("add a topic", Pipeline(topics=("events", "spare"))),
     Change("remove it", PLAIN),
 ]
 LAST_CHANGE = Change("remove the step that has the state", Pipeline(has_result=False), ("result",))

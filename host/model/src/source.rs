@@ -35,6 +35,15 @@ pub trait Source<T = Decoded>: Send {
     /// Starts from a checkpoint's positions, or afresh. Fails where they no longer fit the input.
     fn open(&mut self, resume: Option<&Positions>, link: Link) -> Result<()>;
 
+    /// After `open`: waits a moment for its first records to be fetched, so that the first `read` finds them.
+    fn prefetch(&mut self) {}
+
+    /// After `open` and before any `read`: moves on to `positions`, which another source has reached in the same input
+    /// meanwhile. Returns false where it cannot, and is then of no more use.
+    fn skip_to(&mut self, _positions: &Positions) -> bool {
+        false
+    }
+
     /// What `open` has passed over.
     fn gaps(&self) -> Vec<Gap> {
         Vec::new()

@@ -173,6 +173,25 @@ impl Fetcher {
         read.iter().map(left).sum()
     }
 
+    /// Has all partitions fetched. Returns whether the brokers have answered for each. An error is left for `take`.
+    pub(super) fn prefetch(&mut self) -> bool {
+        let mut is_ready = true;
+        for partition in self.partitions.iter_mut().filter(|partition| !partition.place.is_finished()) {
+            is_ready &=
+                partition.fetch().is_ok() && partition.is_checked() && partition.queue.fetched_end() >= 0;
+        }
+        is_ready
+    }
+
+    /// Moves a partition on. What is queued from before `place` is passed over when it is taken.
+    pub(super) fn skip_to(&mut self, index: usize, place: Place) -> Option<Place> {
+        let partition = self.partitions.get_mut(index).filter(|it| it.place.offset <= place.offset)?;
+        partition.place =
+            Place { end: place.end.filter(|end| end.offset.is_some()).or(partition.place.end), ..place };
+        partition.start = partition.place;
+        Some(partition.place)
+    }
+
     /// Takes up to `limit` messages of one partition. Never waits.
     pub(super) fn take(&mut self, index: usize, limit: usize) -> Result<Fetched, Fault> {
         let partition = &mut self.partitions[index];

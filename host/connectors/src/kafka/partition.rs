@@ -70,6 +70,10 @@ impl Partition {
         self.assignment != Assignment::None
     }
 
+    pub(super) fn is_checked(&self) -> bool {
+        self.assignment == Assignment::Checked
+    }
+
     pub(super) fn is_behind(&self) -> bool {
         self.place.offset < self.log_end
     }
@@ -124,7 +128,7 @@ impl Partition {
 
     /// Moves queued messages into the chunk, up to a halt or its `end`.
     pub(super) fn drain(&mut self, messages: &mut Messages, limit: usize) {
-        let is_checked = self.assignment == Assignment::Checked;
+        let is_checked = self.is_checked();
         let has_room = |messages: &Messages| messages.len() < limit && messages.bytes() < CHUNK_BYTES;
         while self.halt.is_none() && !self.place.is_finished() && has_room(messages) {
             let place = &mut self.place;

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
 use std::task::Waker;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mullion_model::Diagnostic;
@@ -25,6 +25,7 @@ use crate::decode::MessageDecoder;
 
 /// How long the end of a run waits for the last offsets to be committed.
 const FAREWELL: Duration = Duration::from_secs(5);
+const LONGEST_PREFETCH: Duration = Duration::from_secs(2);
 
 /// Reads one topic, or several of the same brokers.
 pub(crate) struct KafkaSource {
@@ -195,6 +196,31 @@ impl Source for KafkaSource {
         }
         drop(opening);
         self.catch_up()
+    }
+
+    fn prefetch(&mut self) {
+        let started = Instant::now();
+        let are_waiting = || self.readers.iter().filter(|(reader, _)| !reader.prefetch()).count() > 0;
+        while are_waiting() && started.elapsed() < LONGEST_PREFETCH {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    fn skip_to(&mut self, positions: &Positions) -> bool {
+        let Ok(stored) = self.stored_offsets(Some(positions)) else { return false };
+        for (reader, _) in &self.readers {
+            let Some(offsets) = stored.iter().find(|offsets| offsets.topic == reader.name()) else {
+                continue;
+            };
+            for (&partition, &place) in &offsets.next {
+                let skipped = reader.skip_to(partition, place).filter(|_| offsets.topic_id == reader.id());
+                let Some(place) = skipped else { return false };
+                self.partitions
+                    .starts
+                    .insert(partition_name(reader.name(), partition), position(reader.id(), place));
+            }
+        }
+        true
     }
 
     fn gaps(&self) -> Vec<Gap> {

@@ -163,6 +163,16 @@ impl TopicReader {
         self.topic.fetcher.lock().starts().skip(first).collect()
     }
 
+    /// Has all partitions fetched. Returns whether the brokers have answered for each.
+    pub(super) fn prefetch(&self) -> bool {
+        self.topic.fetcher.lock().prefetch()
+    }
+
+    /// Moves a partition that has not been read yet on to `place`, and returns where it then stands.
+    pub(super) fn skip_to(&self, partition: usize, place: Place) -> Option<Place> {
+        self.topic.fetcher.lock().skip_to(partition, place)
+    }
+
     /// Takes up to `limit` messages of one partition. Never waits.
     pub(super) fn take(&self, partition: usize, limit: usize) -> Result<Fetched> {
         let fetched = self.topic.fetcher.lock().take(partition, limit);

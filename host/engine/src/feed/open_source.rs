@@ -85,7 +85,8 @@ impl Opening<'_> {
         call!(&mut reader, wake_with(self.waker));
         call!(&mut reader, open(resumes.then_some(&progress.positions), self.monitor.link.clone()))?;
         let gaps = call!(&reader, gaps());
-        progress.pass_over(&gaps, call!(&reader, start_positions()), self.clock.now());
+        progress.stand_at(call!(&reader, start_positions()));
+        progress.pass_over(&gaps, self.clock.now());
 
         let time = self.spec.and_then(|spec| spec.watermark.clone());
         let is_topic = self.spec.is_some_and(|spec| matches!(spec.input.value, Input::Kafka { .. }));
@@ -120,6 +121,22 @@ impl OpenSource {
         self.watermarks.spec.clone_from(&spec.watermark);
         Arc::make_mut(&mut self.decoder).time_field = spec.watermark.as_ref().map(|time| time.field.clone());
         Ok(())
+    }
+
+    pub(crate) fn prefetch(&mut self) {
+        call!(&mut self.reader, prefetch());
+    }
+
+    /// Has a source that was just opened go on where another has stopped. Returns where it stands, if it can do that.
+    pub(crate) fn take_over(&mut self, mut progress: SourceProgress) -> Option<SourceProgress> {
+        if !call!(&mut self.reader, skip_to(&progress.positions)) {
+            return None;
+        }
+        progress.stand_at(call!(&self.reader, start_positions()));
+        self.watermarks = PartitionWatermarks::new(self.watermarks.spec.take(), progress.watermark);
+        self.restored = progress.partition_watermarks.clone();
+        self.announced = Frontier::at(progress.watermark);
+        Some(progress)
     }
 
     pub(super) fn hash_keys(&mut self, keys: Vec<Schema>) {

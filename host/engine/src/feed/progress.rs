@@ -67,12 +67,15 @@ impl SourceProgress {
         self.read_up_to.values().copied().max()
     }
 
-    /// Goes on from where the source was opened: at `positions`, if it has any, which lie after the gaps.
-    pub(super) fn pass_over(&mut self, gaps: &[Gap], positions: Positions, now: Timestamp) {
+    /// Goes on from where the source was opened, if it has such `positions`.
+    pub(super) fn stand_at(&mut self, positions: Positions) {
         if !positions.is_empty() {
             self.partition_watermarks.retain(|partition, _| positions.contains_key(partition));
             self.positions = positions;
         }
+    }
+
+    pub(super) fn pass_over(&mut self, gaps: &[Gap], now: Timestamp) {
         self.open_gaps.extend(gaps.iter().map(|gap| (gap.partition.clone(), now)));
     }
 
@@ -112,7 +115,7 @@ mod tests {
     fn after_a_gap_at(accepted: i64) -> SourceProgress {
         let gap = Gap { partition: "t/0".into(), offsets: Some(3), cause: String::new() };
         let mut progress = SourceProgress::default();
-        progress.pass_over(&[gap], Positions::new(), Timestamp(accepted));
+        progress.pass_over(&[gap], Timestamp(accepted));
         progress
     }
 

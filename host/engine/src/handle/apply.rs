@@ -241,33 +241,34 @@ impl Rewiring for Reconnection<'_> {
     fn add_to(&mut self, change: &mut Change) -> Result<(), RequestError> {
         change.sinks = std::mem::take(&mut self.sinks);
         change.drop_sinks.clone_from(&self.allowed.drop_sinks);
-        // A running source stands still from when it is detached, so the quickest changes come last.
-        self.sources.sort_by_key(|source| match source.reading {
-            Reading::Afresh(_) => 0,
-            Reading::From { .. } => 1,
-            Reading::InPlace(_) => 2,
-        });
+        // A running source stands still from when it is detached, so all that is slow comes before the first of them.
+        let (mut successors, mut in_place) = (Vec::new(), Vec::new());
         for SourceChange { spec, reading } in std::mem::take(&mut self.sources) {
-            let attached = match reading {
-                Reading::Afresh(source) => self.open(&spec, source, None)?,
-                Reading::From { old, source, trial: (trial, recent) } => {
-                    self.open(&spec, trial, recent)?;
-                    let old = self.detach(old)?;
-                    let progress = old.progress.clone();
-                    self.detached.push(Detached::Replaced(Box::new(old)));
-                    self.open(&spec, source, Some(progress))?
+            match reading {
+                Reading::Afresh(source) => change.sources.push(self.open(&spec, source, None)?),
+                Reading::From { old, recent, source, spare } => {
+                    successors.push((self.open(&spec, source, recent)?, spec, old, spare));
                 }
-                Reading::InPlace(old) => {
-                    let mut attached = self.detach(old.name.clone())?;
-                    if let Err(refusal) = attached.source.reconfigure(&spec) {
-                        self.detached.push(Detached::Replaced(Box::new(attached)));
-                        return Err(RequestError::Refused(refusal));
-                    }
-                    self.detached.push(Detached::Reconfigured { name: spec.name.clone(), old });
-                    AttachedSource { name: spec.name, ..attached }
-                }
-            };
-            change.sources.push(attached);
+                Reading::InPlace(old) => in_place.push((spec, old)),
+            }
+        }
+        for (mut successor, spec, old, spare) in successors {
+            let old = self.detach(old)?;
+            let reached = old.progress.clone();
+            self.detached.push(Detached::Replaced(Box::new(old)));
+            change.sources.push(match successor.source.take_over(reached.clone()) {
+                Some(progress) => AttachedSource { progress, ..successor },
+                None => self.open(&spec, spare, Some(reached))?,
+            });
+        }
+        for (spec, old) in in_place {
+            let mut attached = self.detach(old.name.clone())?;
+            if let Err(refusal) = attached.source.reconfigure(&spec) {
+                self.detached.push(Detached::Replaced(Box::new(attached)));
+                return Err(RequestError::Refused(refusal));
+            }
+            self.detached.push(Detached::Reconfigured { name: spec.name.clone(), old });
+            change.sources.push(AttachedSource { name: spec.name, ..attached });
         }
         Ok(())
     }
@@ -328,8 +329,9 @@ impl Reconnection<'_> {
             monitor.link.give_up_after(Duration::ZERO);
             Err(Abandoned(monitor.link.trouble().unwrap_or_else(|| "it gives no answer".into())).into())
         });
-        let (source, progress, _) =
+        let (mut source, progress, _) =
             opened.map_err(|error| cannot_open(&format!("source `{}`", spec.name), error))?;
+        source.prefetch();
         Ok(AttachedSource { name: spec.name.clone(), source, progress })
     }
 }

@@ -19,9 +19,9 @@ pub(crate) enum Reading {
     Afresh(Box<dyn Source>),
     /// This running source goes on, and decodes by the new settings.
     InPlace(Box<SourceSpec>),
-    /// It is opened at the positions of the running source named `old`, which stands still meanwhile. So `trial` is
-    /// opened first, at recent positions, to find out that this can work.
-    From { old: String, source: Box<dyn Source>, trial: (Box<dyn Source>, Option<SourceProgress>) },
+    /// `source` is opened at `recent` positions while the running source named `old` goes on, and then skips to where
+    /// that has stopped. If it cannot skip, `spare` is opened there.
+    From { old: String, recent: Option<SourceProgress>, source: Box<dyn Source>, spare: Box<dyn Source> },
 }
 
 pub(crate) struct SourceChange {
@@ -78,10 +78,12 @@ impl Connections {
                     ));
                     return Err(error.at(&spec.place).help("change only its fields and its watermark"));
                 }
-                Some(old) if continues(old) => {
-                    let trial = (connectors.source(file, spec)?, progress.get(&old.name).cloned());
-                    Reading::From { old: old.name.clone(), source, trial }
-                }
+                Some(old) if continues(old) => Reading::From {
+                    old: old.name.clone(),
+                    recent: progress.get(&old.name).cloned(),
+                    source,
+                    spare: connectors.source(file, spec)?,
+                },
                 Some(_) => {
                     change.state = Some(Fate::Dropped);
                     change.reason =

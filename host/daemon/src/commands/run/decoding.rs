@@ -99,6 +99,14 @@ impl Source for Watched {
         self.source.open(resume, link)
     }
 
+    fn prefetch(&mut self) {
+        self.source.prefetch();
+    }
+
+    fn skip_to(&mut self, positions: &Positions) -> bool {
+        self.source.skip_to(positions)
+    }
+
     fn gaps(&self) -> Vec<Gap> {
         self.source.gaps()
     }
