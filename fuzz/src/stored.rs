@@ -26,13 +26,13 @@ pub fn position(input: &[u8]) {
     }
 }
 
-/// A checkpoint's manifest or a cluster's lineup, and the values of a key to look up in it.
+/// A checkpoint's manifest or a cluster's deployment, and the values of a key to look up in it.
 pub fn manifest(input: &[u8]) {
     let Some(texts) = crate::texts(input) else { return };
     assert_settles(texts[0], mullion_engine::fuzzing::manifest);
-    if let Ok(lineup) = ClusterDeployment::from_bytes(texts[0].as_bytes(), Default::default()) {
+    if let Ok(deployment) = ClusterDeployment::from_bytes(texts[0].as_bytes(), Default::default()) {
         let key = Vec::from_iter(texts[1..].iter().map(|value| value.to_string()));
-        lineup.stateful_steps().for_each(|step| _ = lineup.key_hash(step, &key));
+        deployment.stateful_steps().for_each(|step| _ = deployment.key_hash(step, &key));
     }
 }
 
