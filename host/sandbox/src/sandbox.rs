@@ -79,6 +79,8 @@ fn open_cache(folder: &Path) -> Option<Cache> {
     let open = || {
         let mut config = CacheConfig::new();
         config.with_directory(std::path::absolute(folder)?);
+        // By default an entry's 256th use has it compressed harder, which takes over 100 MiB beside the stream.
+        config.with_optimized_compression_usage_counter_threshold(u64::MAX);
         Cache::new(config)
     };
     open().inspect_err(|error| tracing::debug!("compiling without a cache: {error:#}")).ok()

@@ -1,7 +1,7 @@
 //! Files that are not operators, and operators that no compiler would make.
 
 use std::fs::{self, File};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mullion_model::Diagnostic;
 use mullion_model::operator::{Limits, TransformCalls};
@@ -205,4 +205,38 @@ fn the_compile_cache_is_filled_and_one_that_cannot_be_written_is_no_error() {
         assert_eq!(component.manifest().name, "x");
     }
     assert!(fs::read_dir(cache.join("modules")).unwrap().next().is_some());
+}
+
+#[test]
+fn a_much_used_entry_of_the_compile_cache_is_not_compressed_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let load_two = || {
+        let sandbox = Sandbox::new(Some(folder.path())).unwrap();
+        for name in ["tumbling", "sliding"] {
+            sandbox.load(built_in(name).unwrap().into()).unwrap();
+        }
+    };
+    let await_stats = |wanted: &str| {
+        let started = Instant::now();
+        loop {
+            let version = fs::read_dir(folder.path().join("modules")).unwrap().next().unwrap().unwrap();
+            let files = fs::read_dir(version.path()).unwrap().map(|entry| entry.unwrap().path());
+            let mut stats = Vec::from_iter(files.filter(|path| path.extension() == Some("stats".as_ref())));
+            stats.retain(|path| fs::read_to_string(path).unwrap().contains(wanted));
+            if stats.len() == 2 {
+                return stats;
+            }
+            assert!(started.elapsed().as_secs() < 120, "no two entries have {wanted}");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    };
+    load_two();
+    for path in await_stats("usages = 1") {
+        fs::write(path, "usages = 5000\noptimized-compression = 3\n").unwrap();
+    }
+    load_two();
+    // One thread tends the entries in turn, so it is done with the first once it has counted the second.
+    for path in await_stats("usages = 5001") {
+        assert!(fs::read_to_string(path).unwrap().contains("optimized-compression = 3"));
+    }
 }
