@@ -36,7 +36,12 @@ class Daemon:
             time.sleep(0.005)
 
     def get(self, path: str) -> Json:
-        return self._request(self.connection, "GET", path, None)
+        try:
+            return self._request(self.connection, "GET", path, None)
+        except ConnectionError:
+            # The daemon closes a connection that has been idle for long.
+            self.connection.close()
+            return self._request(self.connection, "GET", path, None)
 
     def post(self, path: str, body: Json) -> Json:
         """It has a connection of its own, so another thread may go on asking for the status."""
